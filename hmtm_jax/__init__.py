@@ -1,0 +1,31 @@
+"""Bayesian change-point detection for networks observed over time.
+
+Names are imported on first use, so that reading a file does not load JAX.
+"""
+
+from importlib import import_module
+from typing import Any
+
+from hmtm_jax._version import __version__
+from hmtm_jax.errors import HMTMWarning, InputError
+
+_HOMES = {
+    "Network": "hmtm_jax.data",
+    "read": "hmtm_jax.data",
+    "simulate": "hmtm_jax.simulation",
+}
+_MODULES = ("datasets",)
+
+__all__ = ["HMTMWarning", "InputError", "__version__", *_HOMES, *_MODULES]  # noqa: PLE0604, RUF100
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    if name in _MODULES:
+        return import_module(f"hmtm_jax.{name}")
+    raise AttributeError(f"module 'hmtm_jax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
