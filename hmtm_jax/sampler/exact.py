@@ -1,0 +1,59 @@
+"""One sweep of the exact sampler."""
+
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from hmtm_jax.sampler import blocks
+from hmtm_jax.sampler.likelihood import residual_squares
+from hmtm_jax.sampler.noise import draw_noise
+from hmtm_jax.sampler.positions import draw_positions, rotate_positions
+from hmtm_jax.sampler.state import State, Target
+
+
+class Tuning(NamedTuple):
+    """How a sweep moves, as opposed to what it samples."""
+
+    step_size: Float[Array, " regime"]  # of the leapfrog steps; 0.5 is a good start
+    hold_breaks: Bool[Array, ""]  # sample given the current breaks
+    warming: Bool[Array, ""]  # the draws of this sweep are discarded
+
+
+class Draw(NamedTuple):
+    """What a sweep records: the state just before the positions move, when its residuals are known."""
+
+    state: State
+    residual_squares: Float[Array, " time"]  # RSS_t
+    acceptance: Float[Array, "regime rank"]  # of each column of U
+
+
+def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tuple[State, Draw]:
+    """Update every parameter once, leaving the posterior invariant.
+
+    The order matters. The first blocks integrate V out, so V is drawn afresh before any block that
+    conditions on it. The incoming V and μ_v are never read.
+    """
+    noise = draw_noise(key, state)
+    state, projection = rotate_positions(noise, state, target)
+    if target.model.intercept:
+        state = blocks.draw_intercept(noise, state, target, projection)
+    collapsed = blocks.collapse_rules(state, target, projection)
+    state = blocks.draw_rule_mean(noise, state, collapsed)
+    state = blocks.draw_stay(noise, state, target)
+    state = unless(tuning.hold_breaks, state, blocks.draw_breaks(noise, state, target, collapsed))
+    state = blocks.draw_rules(noise, state, collapsed)
+    state = blocks.draw_rule_spread(noise, state, target)
+    squares = residual_squares(state, target.layers, projection)
+    if target.model.student_t:
+        state = blocks.draw_layer_weights(noise, state, target, squares)
+        state = blocks.draw_noise_level(noise, state, target)
+    else:
+        state = blocks.draw_noise_variance(noise, state, target, squares)
+    moved, acceptance = draw_positions(noise, state, target, tuning.step_size)
+    return moved, Draw(state, squares, acceptance)
+
+
+def unless(hold: Bool[Array, ""], old: State, new: State) -> State:
+    """The new state, or the old one where `hold` is set."""
+    return jax.tree.map(lambda a, b: a if a is b else jax.lax.select(hold, a, b), old, new)

@@ -1,0 +1,48 @@
+"""Drawing the path of a forward-only Markov chain. Nothing here knows about networks."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+
+def draw_ends(
+    uniform: Float[Array, " regime"],
+    log_likelihood: Float[Array, "regime time"],
+    stay: Float[Array, " regime"],
+    n_breaks: Int[Array, ""],
+    min_length: int,
+    anchor: Int[Array, " regime"],
+) -> Int[Array, " regime"]:
+    """Draw where each regime ends, given that the path visits regimes 0 to `n_breaks` in order.
+
+    The log probability of a path is a sum of one score per break, so filtering takes one cumulative
+    log-sum-exp per break rather than a step per layer. Scores are summed outward from `anchor`, any
+    likely path. That changes no probability, and keeps float32 accurate where the mass is.
+    """
+    regimes, times = log_likelihood.shape
+    if regimes == 1:
+        return anchor
+    time = jnp.arange(times)
+    log_stay = jnp.where(jnp.arange(regimes) < n_breaks, jnp.log(jnp.maximum(stay, 1e-30)), 0)
+    lead = (log_likelihood[:-1] - log_likelihood[1:]) + (log_stay[:-1] - log_stay[1:])[:, None]
+    before = time[None] < anchor[:-1, None]
+    onward = jnp.cumsum(jnp.where(before, 0, lead), 1)
+    backward = jax.lax.cumsum(jnp.where(before, lead, 0), 1, reverse=True)
+    scores = jnp.pad(onward[:, :-1], ((0, 0), (1, 0))) - backward
+
+    def filter_break(reach: Array, score: Array) -> tuple[Array, Array]:
+        earlier = jnp.pad(reach[: times - min_length], (min_length, 0), constant_values=-jnp.inf)
+        reach = jax.lax.cumlogsumexp(score + earlier)
+        return reach, reach
+
+    def draw_break(following: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        index, reach, variate = step
+        mass = jnp.where(time == following - min_length, reach, -jnp.inf).max()
+        end = jnp.where(reach >= mass + jnp.log(variate), time, following - min_length).min()
+        end = jnp.where(index < n_breaks, end, times).astype(anchor.dtype)
+        return end, end
+
+    last = jnp.full((), times, anchor.dtype)
+    _, reaches = jax.lax.scan(filter_break, jnp.zeros_like(scores[0]), scores)
+    _, ends = jax.lax.scan(draw_break, last, (jnp.arange(regimes - 1), reaches, uniform[:-1]), reverse=True)
+    return jnp.append(ends, last)

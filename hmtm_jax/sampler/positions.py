@@ -1,0 +1,209 @@
+"""Exact moves of the orthonormal positions.
+
+U = GramSchmidt(X) does not see the scale or the triangular factor of X. With those and (μ_u, ψ_u)
+integrated out, U has a closed-form prior, so the chain moves on the orthonormal matrices directly:
+each column along the sphere that the others leave it, and pairs of columns by rotation.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from hmtm_jax.sampler.blocks import collapse_rules
+from hmtm_jax.sampler.noise import Noise, normal
+from hmtm_jax.sampler.projection import Projection, cross_terms, einsum, project
+from hmtm_jax.sampler.state import State, Target, layer_precision, membership
+
+LEAPFROG_STEPS = 2
+# Two steps of π/4 carry a Gaussian column to an independent point, and longer ones bring it back.
+LONGEST_STEP = 0.9
+
+Column = Float[Array, "regime node"]
+
+
+def log_position_prior(sums: Float[Array, "*batch rank"], nodes: int) -> Float[Array, "*batch"]:
+    """The log prior density of U against the uniform distribution, from its column sums s = U'1.
+
+    The columns of X are multiples of N(0, I + 11') vectors. With d_k = 1 - Σ_{r≤k} s_r² / (N + 1),
+    the density of their Gram-Schmidt factor is (N + 1)^(-R/2) d_R^(-(N-R+1)/2) / Π_{k<R} d_k.
+    """
+    rank = sums.shape[-1]
+    remaining, value = 1.0, -rank / 2 * math.log(nodes + 1)
+    for k, column in enumerate(jnp.unstack(sums, axis=-1)):
+        remaining = jnp.maximum(remaining - column**2 / (nodes + 1), 1 / (nodes + 1))
+        value -= jnp.log(remaining) * (1 if k < rank - 1 else (nodes - rank + 1) / 2)
+    return jnp.asarray(value)
+
+
+def _dot(a: Column, b: Column) -> Float[Array, "regime 1"]:
+    return (a * b).sum(-1, keepdims=True)
+
+
+def _apply(matrix: Float[Array, "regime node node"], column: Column) -> Column:
+    return einsum("mij,mj->mi", matrix, column)
+
+
+def _column_likelihood(
+    state: State,
+    target: Target,
+    pull: Float[Array, "regime time"],
+    others: Float[Array, "regime rank node"],
+    chosen: Float[Array, " rank"],
+) -> Callable[[Column], tuple[Column, Column]]:
+    """The map u -> (Cu, Gu²), where a column's log likelihood is u'Cu / 2 - (u²)'G(u²) / 4.
+
+    `pull` is 1[S_t = m] λ_t v_tr. Summing the layers with it is the step's one pass over the data.
+    """
+    layers = target.layers
+    summed = einsum("mt,tij->mij", pull, layers.values)
+    shared = pull[:, None] * state.rules[None]
+    if layers.observed is not None:
+        overlap = einsum("mst,tij->msij", shared, layers.observed)
+        summed -= (overlap * others[..., None] * others[:, :, None]).sum(1)
+        if target.model.intercept:
+            summed -= state.intercept * einsum("mt,tij->mij", pull, layers.observed)
+        quartic = (overlap * chosen[None, :, None, None]).sum(1)
+        return lambda u: (_apply(summed, u), _apply(quartic, u**2))
+
+    # For complete data the sums over dyads are sums over all cells, less the diagonal.
+    strength = shared.sum(-1)
+    diagonal = (strength[..., None] * others**2).sum(1)
+    own_strength = _dot(strength, chosen[None])
+    level = state.intercept * pull.sum(-1, keepdims=True)
+
+    def forces(u: Column) -> tuple[Column, Column]:
+        linear = _apply(summed, u) + diagonal * u
+        if target.model.intercept:
+            linear -= level * (u.sum(-1, keepdims=True) - u)
+        return linear, own_strength * (_dot(u, u) - u**2)
+
+    return forces
+
+
+def _move_column(
+    state: State,
+    target: Target,
+    chosen: Float[Array, " rank"],
+    momentum: Column,
+    uniform: Float[Array, "regime 2"],
+    step_size: Float[Array, " regime"],
+) -> tuple[Float[Array, "regime rank node"], Float[Array, " regime"]]:
+    """One Hamiltonian move of the one-hot `chosen` column in every regime, along great circles."""
+    nodes = momentum.shape[-1]
+    start = (state.positions * chosen[None, :, None]).sum(1)
+    others = state.positions * (1 - chosen)[None, :, None]
+    other_sums = others.sum(-1)
+    rule = (state.rules * chosen[:, None]).sum(0)[None]
+    pull = jnp.where(membership(state), layer_precision(state, target.model) * rule, 0)
+    likelihood = _column_likelihood(state, target, pull, others, chosen)
+
+    def log_prior(total: Float[Array, "regime 1"]) -> Float[Array, "regime 1"]:
+        return log_position_prior(other_sums + total * chosen[None], nodes)[:, None]
+
+    def free(vector: Column) -> Column:
+        return vector - (others * (others * vector[:, None]).sum(-1, keepdims=True)).sum(1)
+
+    def evaluate(u: Column) -> tuple[Column, Column, Array, Column]:
+        linear, quartic = likelihood(u)
+        total = u.sum(-1, keepdims=True)
+        prior, slope = jax.jvp(log_prior, (total,), (jnp.ones_like(total),))
+        gradient = free(linear - u * quartic + slope)
+        return linear, quartic, prior, gradient - u * _dot(u, gradient)
+
+    # The data give each direction a precision near Σ λ v², and the sphere alone gives N. In those
+    # units a kick of tan(ε/2) and a drift of sin ε follow a Gaussian without error.
+    seen = target.layers.count[None] / (nodes * (nodes - 1) / 2)
+    scale = jax.lax.rsqrt(_dot(pull, rule * seen) + nodes)
+    step = step_size[:, None] * (1 - uniform[:, :1] ** 4)  # now and then short, for stiff corners
+    kick, drift = jnp.tan(step / 2) * scale, jnp.sin(step) * scale
+
+    def leapfrog(carry: tuple, _: None) -> tuple[tuple, None]:
+        u, p, values = carry
+        p += kick * values[-1]
+        speed = jnp.sqrt(_dot(p, p))
+        cos, sin = jnp.cos(speed * drift), jnp.sin(speed * drift)
+        u, p = u * cos + p * (sin / speed), p * cos - u * (speed * sin)
+        values = evaluate(u)
+        return (u, p + kick * values[-1], values), None
+
+    first = free(momentum) - start * _dot(start, momentum)
+    before = evaluate(start)
+    (end, last, after), _ = jax.lax.scan(leapfrog, (start, first, before), length=LEAPFROG_STEPS)
+
+    # The log likelihood can be millions of nats, so its change is formed from differences.
+    slope = (before[0] + after[0]) / 2 - (start + end) * (before[1] + after[1]) / 4
+    change = _dot(end - start, slope) + after[2] - before[2] - _dot(last - first, last + first) / 2
+    probability = jnp.where(jnp.isnan(change), 0, jnp.exp(jnp.minimum(change, 0)))
+    column = free(jnp.where(uniform[:, 1:] < probability, end, start))
+    column *= jax.lax.rsqrt(_dot(column, column))
+    return others + column[:, None] * chosen[None, :, None], probability[:, 0]
+
+
+def draw_positions(
+    noise: Noise, state: State, target: Target, step_size: Float[Array, " regime"]
+) -> tuple[State, Float[Array, "regime rank"]]:
+    """Each column of U_m | the other columns and everything else, by Hamiltonian Monte Carlo.
+
+    Returns the state and each column's acceptance probability.
+    """
+
+    def move(positions: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        return _move_column(state._replace(positions=positions), target, *column, step_size)
+
+    identity = jnp.eye(state.positions.shape[1], dtype=state.positions.dtype)
+    columns = identity, normal(noise.momentum).swapaxes(0, 1), noise.leapfrog.swapaxes(0, 1)
+    positions, acceptance = jax.lax.scan(move, state.positions, columns)
+    return state._replace(positions=positions), acceptance.T
+
+
+def _propose_rotation(
+    uniform: Float[Array, "regime 3"], cross: Float[Array, "regime rank rank time"], weight: Array
+) -> Float[Array, "regime rank rank"]:
+    """A turn of one random pair of columns, as wide as the data leave their angle."""
+    rank = cross.shape[1]
+    pairs = np.stack(np.triu_indices(rank, 1), 1)
+    pair = jnp.asarray(np.eye(rank)[pairs], cross.dtype)[(uniform[:, 0] * len(pairs)).astype(int)]
+    a, b = pair[:, 0, :, None], pair[:, 1, :, None]
+    aa, bb, ab = a * a.mT, b * b.mT, a * b.mT
+    # A turn by φ multiplies x + iy by exp(2iφ). The width depends on its modulus alone, so the
+    # proposal is symmetric.
+    x, y = ((cross * form[..., None]).sum((1, 2)) for form in ((aa - bb) / 2, ab))
+    amplitude = jnp.hypot((weight * (x**2 - y**2)).sum(1), (weight * 2 * x * y).sum(1))
+    angle = (normal(uniform[:, 1]) * 0.6 * jax.lax.rsqrt(amplitude + 1))[:, None, None]
+    identity = jnp.eye(rank, dtype=cross.dtype)[None]
+    return identity + (jnp.cos(angle) - 1) * (aa + bb) + jnp.sin(angle) * (ab - ab.mT)
+
+
+def rotate_positions(noise: Noise, state: State, target: Target) -> tuple[State, Projection]:
+    """The angle between two columns of U_m | its span, S, σ², γ, β, ψ_v, with V and μ_v integrated out.
+
+    When two rules are alike the data barely fix this angle, but any draw of V would. This is a
+    Metropolis step. It makes the sweep's other pass over the data and returns the projection.
+    """
+    layers, member = target.layers, membership(state)
+    _, rank, nodes = state.positions.shape
+    if rank == 1:
+        return state, project(layers, state.positions)
+    cross = cross_terms(layers, state.positions)
+    weight = jnp.where(member, layer_precision(state, target.model), 0)
+    proposal = _propose_rotation(noise.rotation, cross, weight)
+
+    def evaluate(turn: Float[Array, "regime rank rank"]) -> tuple[tuple[Array, Projection], Array, Array]:
+        positions = (turn[..., None] * state.positions[:, None]).sum(2)
+        linear = ((turn[:, :, :, None] * turn[:, :, None])[..., None] * cross[:, None]).sum((2, 3))
+        projection = project(layers, positions, linear)
+        by_layer, rest = collapse_rules(state, target, projection).regime_evidence(member)
+        return (positions, projection), by_layer, rest + log_position_prior(positions.sum(-1), nodes)
+
+    identity = jnp.broadcast_to(jnp.eye(rank, dtype=cross.dtype), proposal.shape)
+    options, by_layer, rest = jax.vmap(evaluate)(jnp.stack([identity, proposal]))
+    change = jnp.where(member, by_layer[1] - by_layer[0], 0).sum(1) + rest[1] - rest[0]
+    accepted = jnp.log(noise.rotation[:, 2]) < change
+    positions, projection = jax.tree.map(
+        lambda both: jnp.where(accepted.reshape(-1, *[1] * (both.ndim - 2)), both[1], both[0]), options
+    )
+    return state._replace(positions=positions), projection

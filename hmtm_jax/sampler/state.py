@@ -1,0 +1,109 @@
+"""What a sweep reads and what it carries.
+
+Arrays keep their long axis last, so positions are stored as (regime, rank, node) and rules as
+(rank, time). Every candidate is padded to the same number of regimes; a padded regime owns no layer.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+Scalar = Float[Array, ""]
+
+
+class Layers(NamedTuple):
+    """The corrected layers. Sums run over the observed dyads of the upper triangle."""
+
+    values: Float[Array, "time node node"]  # B_t, zero on the diagonal and where unobserved
+    observed: Float[Array, "time node node"] | None  # ones and zeros; None for complete data
+    count: Float[Array, " time"]  # D_t
+    total: Float[Array, " time"]  # Σ b
+    energy: Float[Array, " time"]  # Σ b²
+
+
+class Prior(NamedTuple):
+    """The constants of `hmtm_jax.Priors` as arrays, so that new values need no new compilation."""
+
+    u0: Scalar
+    u1: Scalar
+    v0: Scalar
+    v1: Scalar
+    c0: Scalar
+    d0: Scalar
+    b0: Scalar
+    B0: Scalar
+    nu0: Scalar
+    nu1: Scalar
+
+
+class Candidate(NamedTuple):
+    """One number of breaks, with its Beta(a, b) prior on staying in a regime."""
+
+    n_breaks: Int[Array, ""]
+    a: Scalar
+    b: Scalar
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Model:
+    """The choices that change the compiled program."""
+
+    student_t: bool = False
+    intercept: bool = False
+    min_length: int = 2
+
+
+class Target(NamedTuple):
+    """The posterior that a chain samples."""
+
+    layers: Layers
+    prior: Prior
+    candidate: Candidate
+    model: Model
+
+
+class State(NamedTuple):
+    """One chain's parameters."""
+
+    positions: Float[Array, "regime rank node"]  # U_m, transposed
+    rules: Float[Array, "rank time"]  # v_t
+    rule_mean: Float[Array, "regime rank"]  # μ_v
+    rule_variance: Float[Array, "regime rank"]  # ψ_v
+    noise_variance: Float[Array, " regime"]  # σ²
+    layer_weight: Float[Array, " time"]  # γ
+    intercept: Scalar  # β
+    ends: Int[Array, " regime"]  # S, as one past each regime's last layer; T from the last regime on
+    stay: Float[Array, " regime"]  # p_mm
+
+
+def starts(state: State) -> Int[Array, " regime"]:
+    """Each regime's first layer."""
+    return jnp.pad(state.ends[:-1], (1, 0))
+
+
+def membership(state: State) -> Bool[Array, "regime time"]:
+    """1[S_t = m]."""
+    time = jnp.arange(state.layer_weight.shape[0])[None]
+    return (starts(state)[:, None] <= time) & (time < state.ends[:, None])
+
+
+def own(member: Bool[Array, "regime time"], values: Float[Array, "regime ..."]) -> Float[Array, "... time"]:
+    """For each layer, its own regime's entry. The last axis of `values` is time, or has length one."""
+    inner = tuple(range(1, values.ndim - 1))
+    return jnp.where(jnp.expand_dims(member, inner), values, 0).sum(0)
+
+
+def layer_precision(state: State, model: Model) -> Float[Array, "regime #time"]:
+    """The precision γ_t / σ² that each layer would have in each regime.
+
+    With Student-t errors a layer takes its variance along when it changes regime. Holding γ_t
+    instead would tie every layer to the regime that it is in.
+    """
+    if not model.student_t:
+        return 1 / state.noise_variance[:, None]
+    precision = state.layer_weight / own(membership(state), state.noise_variance[:, None])
+    return jnp.broadcast_to(precision[None], (*state.ends.shape, *precision.shape))

@@ -1,0 +1,134 @@
+"""A joint-distribution test: one sweep must map exact posterior draws to exact posterior draws.
+
+Parameters drawn from the prior, with data drawn from them, are an exact posterior draw given those
+data. Each replicate is independent, so the means of any statistic before and after some sweeps can
+be compared with a plain paired z-score. The generator is plain NumPy and follows the paper's
+hierarchy (X, mu_u, psi_u, Gram-Schmidt), not the sampler's collapsed form.
+"""
+
+import itertools
+
+import jax
+import numpy as np
+
+from hmtm_jax.priors import Priors
+from hmtm_jax.sampler import State, Target, Tuning
+from hmtm_jax.sampler.prepare import make_candidate, make_prior
+from hmtm_jax.sampler.state import Layers
+
+PRIORS = Priors(v0=8, v1=24, c0=12, d0=6, b0=0.3, B0=0.5, nu0=8, nu1=8, a=3, b=1.5)
+
+
+def inverse_gamma(rng, degrees, scale, shape):
+    return scale / rng.chisquare(degrees, shape)
+
+
+def draw_paths(rng, n, times, n_breaks, min_length, priors):
+    """(ends, stay) from the Markov chain, keeping only the paths that are allowed."""
+    stay = rng.beta(priors.a, priors.b, (40 * n, n_breaks))
+    lengths = rng.geometric(1 - stay)
+    allowed = (lengths >= min_length).all(1) & (lengths.sum(1) <= times - min_length)
+    assert allowed.sum() >= n
+    return lengths[allowed][:n].cumsum(1), stay[allowed][:n]
+
+
+def draw_joint(n, model, *, nodes=5, times=8, rank=2, n_breaks=2, padding=1, hidden=0.0, priors=PRIORS):
+    rng = np.random.default_rng(0)
+    regimes = n_breaks + 1 + padding
+    psi_u = inverse_gamma(rng, priors.u0, priors.u1, (n, regimes, 1, rank))
+    x = np.sqrt(psi_u) * (rng.normal(size=psi_u.shape) + rng.normal(size=(n, regimes, nodes, rank)))
+    q, r = np.linalg.qr(x)
+    positions = (q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[:, :, None]).swapaxes(2, 3)
+    breaks, stay = draw_paths(rng, n, times, n_breaks, model.min_length, priors)
+    regime = (np.arange(times)[None, :, None] >= breaks[:, None]).sum(2)
+    pick = np.arange(n)[:, None], regime
+    psi_v = inverse_gamma(rng, priors.v0, priors.v1, (n, regimes, rank))
+    mu_v = np.sqrt(psi_v) * rng.normal(size=psi_v.shape)
+    rules = mu_v[pick] + np.sqrt(psi_v[pick]) * rng.normal(size=(n, times, rank))
+    sigma2 = inverse_gamma(rng, priors.c0, priors.d0, (n, regimes))
+    gamma = rng.chisquare(priors.nu0, (n, times)) / priors.nu1 if model.student_t else np.ones((n, times))
+    beta = rng.normal(priors.b0, np.sqrt(priors.B0), n) * model.intercept
+    pad = ((0, 0), (0, 1 + padding))
+    ends = np.pad(breaks, pad, constant_values=times).astype(np.int32)
+    stay = np.pad(stay, pad, constant_values=1)
+    state = State(positions, rules.swapaxes(1, 2), mu_v, psi_v, sigma2, gamma, beta, ends, stay)
+
+    seen = np.triu(rng.random((times, nodes, nodes)) >= hidden, 1)
+    if hidden:
+        seen[3] = False
+    deviation = np.sqrt(sigma2[pick] / gamma)[..., None, None]
+    upper = seen * (fitted(state) + deviation * rng.normal(size=(n, times, nodes, nodes)))
+    observed = (seen | seen.mT).astype(float) if hidden else None
+    sums = seen.sum((1, 2)).astype(float), upper.sum((2, 3)), (upper**2).sum((2, 3))
+    layers = Layers(upper + upper.mT, observed, *sums)
+    return state, Target(layers, make_prior(priors), make_candidate(priors, times, n_breaks), model)
+
+
+def regimes_of(state):
+    times = np.arange(state.rules.shape[-1])
+    return np.arange(len(state.ends))[:, None], (times[None, :, None] >= state.ends[:, None]).sum(2)
+
+
+def fitted(state):
+    u = state.positions[regimes_of(state)]
+    return state.intercept[:, None, None, None] + np.einsum("ntri,nrt,ntrj->ntij", u, state.rules, u)
+
+
+def statistics(state, target):
+    """Functions of the parameters, and of the parameters with the data, whose means must not move."""
+    layers, real = target.layers, int(target.candidate.n_breaks) + 1
+    seen = 1 - np.eye(layers.values.shape[-1]) if layers.observed is None else layers.observed
+    mean = fitted(state)
+    precision = state.layer_weight / state.noise_variance[regimes_of(state)]
+    u, mu, psi = state.positions[:, :real], state.rule_mean, state.rule_variance
+    standard = (state.rules.mT - mu[regimes_of(state)]) ** 2 / psi[regimes_of(state)]
+    lengths = np.diff(state.ends, prepend=0)[:, :real]
+    found = {
+        "scaled residuals": precision * (seen * (layers.values - mean) ** 2).sum((2, 3)),
+        "fit": np.tanh((layers.values * mean).mean((2, 3))),
+        "column sums": u.sum(-1) ** 2,
+        "kurtosis": (u**4).sum(-1),
+        "overlap": (u[:, :, 0] ** 2 * u[:, :, -1] ** 2).sum(-1),
+        "rules": np.log1p(state.rules**2),
+        "standardised rules": standard,
+        "rule mean": (mu**2 / psi)[:, :real],
+        "rule variance": np.log(psi[:, :real]),
+        "noise": np.log(state.noise_variance[:, :real]),
+        "noise spread": np.log(state.noise_variance[:, :real]) ** 2,
+        "weights": np.log(state.layer_weight),
+        "weight spread": np.log(state.layer_weight) ** 2,
+        "intercept": np.stack([state.intercept, state.intercept**2], 1),
+        "lengths": lengths,
+        "stay": np.concatenate([state.stay[:, :real], state.stay[:, :real] * lengths], 1),
+    }
+    flat = {name: value.reshape(len(value), -1) for name, value in found.items()}
+    return {name: np.column_stack([value, value.mean(1)]) for name, value in flat.items()}
+
+
+def run_sweeps(sweep, state, target, sweeps=6):
+    tuning = Tuning(np.full(state.ends.shape[1], 0.7, np.float32), np.False_, np.False_)
+
+    def chain(key, state, target):
+        step = lambda state, key: (sweep(key, state, target, tuning)[0], None)  # noqa: E731
+        return jax.lax.scan(step, state, jax.random.split(key, sweeps))[0]
+
+    axes = Target(Layers(0, None, None, 0, 0), None, None, target.model)
+    keys = jax.random.split(jax.random.key(1), len(state.ends))
+    return jax.device_get(jax.jit(jax.vmap(chain, (0, 0, axes)))(keys, state, target))
+
+
+def z_scores(before, after, target):
+    """The largest |z| of each statistic."""
+    scores = {}
+    for (name, a), b in zip(
+        statistics(before, target).items(), statistics(after, target).values(), strict=True
+    ):
+        change = b - a
+        scores[name] = np.abs(change.mean(0) / (change.std(0) / np.sqrt(len(a)) + 1e-9)).max()
+    return scores
+
+
+def allowed_paths(times, n_breaks, min_length):
+    for breaks in itertools.combinations(range(1, times), n_breaks):
+        if np.diff([0, *breaks, times]).min() >= min_length:
+            yield breaks
