@@ -1,0 +1,202 @@
+"""Binary block-model networks with planted breaks, returned together with the truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from hmtm_jax.data import Network
+from hmtm_jax.errors import InputError
+
+# The group of each third of the nodes, regime by regime.
+_TWO, _THREE = (0, 0, 1), (0, 1, 2)
+SCENARIOS = {
+    "constant": (_TWO,),
+    "split": (_TWO, _THREE),
+    "merge": (_THREE, _TWO),
+    "merge-split": (_THREE, _TWO, _THREE),
+    "split-merge": (_TWO, _THREE, _TWO),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A simulated network and what was planted in it.
+
+    Attributes:
+        network: the layers.
+        break_index: the 0-based first layer of each new regime.
+        groups: each node's group in each regime, numbered from 0.
+    """
+
+    network: Network
+    break_index: tuple[int, ...]
+    groups: Int[np.ndarray, "regime node"]
+
+
+def simulate(
+    scenario: str | None = None,
+    *,
+    n_nodes: int | None = None,
+    n_layers: int = 40,
+    breaks: int | Sequence[int] | None = None,
+    within: float = 0.5,
+    between: float = 0.05,
+    groups: ArrayLike | None = None,
+    block_probabilities: Sequence[ArrayLike] | None = None,
+    transition: int = 0,
+    persistence: float = 0.0,
+    seed: int = 0,
+) -> Simulation:
+    """Draw a binary network whose groups change at known layers.
+
+    Args:
+        scenario: one of the paper's five: ``"constant"``, ``"split"`` (the default), ``"merge"``,
+            ``"merge-split"`` or ``"split-merge"``. The nodes form three equal groups, of which the
+            first two merge or split.
+        n_nodes: 30 by default, or the length of the vectors in ``groups``.
+        n_layers: the number of layers.
+        breaks: the 0-based first layer of each new regime. By default the regimes are equally long,
+            except that the paper's two-break scenarios break at one and three quarters.
+        within, between: the probability of a tie inside a group and across groups.
+        groups: one vector of group labels per regime, in place of a scenario. Labels that are not
+            integers from 0 up are numbered in sorted order.
+        block_probabilities: one symmetric matrix of tie probabilities per regime, indexed by group
+            number, in place of ``within`` and ``between``.
+        transition: the number of layers, centred on each break, over which the tie probabilities
+            move linearly from one regime's to the next. 0 is an abrupt change.
+        persistence: the probability that a dyad keeps its last state instead of being drawn afresh.
+        seed: the same seed gives the same network.
+    """
+    for name, count, least in (("n_layers", n_layers, 1), ("transition", transition, 0), ("seed", seed, 0)):
+        _check_count(name, count, least)
+    for name, chance in (("within", within), ("between", between), ("persistence", persistence)):
+        if not isinstance(chance, Real) or not 0 <= chance <= 1:
+            raise InputError(f"{name} is {chance!r}. Give a probability from 0 to 1.")
+    if groups is None:
+        labels = _scenario_groups("split" if scenario is None else scenario, n_nodes)
+        if breaks is None and len(labels) == 3:
+            breaks = (n_layers // 4, 3 * n_layers // 4)
+    elif scenario is None:
+        labels = _planted_groups(groups, n_nodes)
+    else:
+        raise InputError("Both a scenario and groups were given. Give one of them.")
+    starts = _break_index(breaks, len(labels), n_layers)
+    chances = _tie_probabilities(labels, within, between, block_probabilities)
+    shares = _regime_shares(starts, n_layers, transition)
+    values = _draw_layers(shares, chances, labels.shape[1], persistence, np.random.default_rng(seed))
+    return Simulation(Network(values), starts, labels)
+
+
+def _check_count(name: str, value: Any, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+
+
+def _scenario_groups(scenario: str, n_nodes: int | None) -> Int[np.ndarray, "regime node"]:
+    if not isinstance(scenario, str) or scenario not in SCENARIOS:
+        raise InputError(f"Unknown scenario {scenario!r}. Choose one of {', '.join(SCENARIOS)}.")
+    n_nodes = 30 if n_nodes is None else n_nodes
+    _check_count("n_nodes", n_nodes, 3)
+    return np.array(SCENARIOS[scenario])[:, np.arange(n_nodes) * 3 // n_nodes]
+
+
+def _planted_groups(groups: ArrayLike, n_nodes: int | None) -> Int[np.ndarray, "regime node"]:
+    remedy = "Give one vector of labels per regime, each with one label for each of at least two nodes."
+    try:
+        labels = np.array(groups, ndmin=2)
+    except ValueError:
+        raise InputError(f"The vectors in groups differ in length. {remedy}") from None
+    if labels.ndim != 2 or labels.shape[1] < 2:
+        raise InputError(f"groups has shape {labels.shape}. {remedy}")
+    if n_nodes not in (None, labels.shape[1]):
+        raise InputError(f"groups labels {labels.shape[1]} nodes but n_nodes is {n_nodes}. Omit n_nodes.")
+    if labels.dtype.kind in "iub" and labels.min() >= 0:
+        return labels.astype(int)
+    return np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
+
+
+def _break_index(breaks: int | Sequence[int] | None, n_regimes: int, n_layers: int) -> tuple[int, ...]:
+    if n_layers < n_regimes:
+        raise InputError(f"{n_regimes} regimes do not fit in {n_layers} layers. Raise n_layers.")
+    if breaks is None:
+        return tuple(regime * n_layers // n_regimes for regime in range(1, n_regimes))
+    starts = np.atleast_1d(breaks)
+    if (
+        starts.shape != (n_regimes - 1,)
+        or (starts.size and starts.dtype.kind not in "iu")
+        or (np.diff([0, *starts.tolist(), n_layers]) <= 0).any()
+    ):
+        raise InputError(
+            f"The breaks {breaks!r} do not divide {n_layers} layers into {n_regimes} regime(s). "
+            f"Give {n_regimes - 1} increasing whole number(s) from 1 to {n_layers - 1}."
+        )
+    return tuple(starts.tolist())
+
+
+def _tie_probabilities(
+    labels: Int[np.ndarray, "regime node"],
+    within: float,
+    between: float,
+    blocks: Sequence[ArrayLike] | None,
+) -> Float[np.ndarray, "regime dyad"]:
+    rows, columns = np.triu_indices(labels.shape[1], 1)
+    if blocks is None:
+        return np.array([np.where(group[rows] == group[columns], within, between) for group in labels])
+    if len(blocks) != len(labels):
+        raise InputError(
+            f"block_probabilities has {len(blocks)} entries for {len(labels)} regime(s). "
+            "Give one matrix per regime."
+        )
+    return np.array(
+        [
+            _block_matrix(block, group.max() + 1)[group[rows], group[columns]]
+            for block, group in zip(blocks, labels, strict=True)
+        ]
+    )
+
+
+def _block_matrix(block: ArrayLike, n_groups: int) -> Float[np.ndarray, "group group"]:
+    refusal = InputError(
+        f"block_probabilities holds {block!r}. Give each regime a symmetric matrix of probabilities "
+        f"with a row for each group from 0 to {n_groups - 1}."
+    )
+    try:
+        matrix = np.asarray(block, float)
+    except (TypeError, ValueError):
+        raise refusal from None
+    square = matrix.ndim == 2 and n_groups <= matrix.shape[0] == matrix.shape[1]
+    if not (square and np.allclose(matrix, matrix.T) and ((matrix >= 0) & (matrix <= 1)).all()):
+        raise refusal
+    return matrix
+
+
+def _regime_shares(
+    starts: tuple[int, ...], n_layers: int, transition: int
+) -> Float[np.ndarray, "time regime"]:
+    """How much of each regime's tie probabilities goes into each layer."""
+    since = np.arange(n_layers)[:, None] + 0.5 - np.array([-np.inf, *starts, np.inf])
+    begun = np.clip(0.5 + since / max(transition, 1), 0, 1)
+    return begun[:, :-1] - begun[:, 1:]
+
+
+def _draw_layers(
+    shares: Float[np.ndarray, "time regime"],
+    chances: Float[np.ndarray, "regime dyad"],
+    n_nodes: int,
+    persistence: float,
+    generator: np.random.Generator,
+) -> Float[np.ndarray, "time node node"]:
+    values = np.zeros((len(shares), n_nodes, n_nodes), np.float32)
+    upper = np.triu(np.ones((n_nodes, n_nodes), bool), 1)
+    for time, share in enumerate(shares):
+        ties = generator.random(chances.shape[1]) < share @ chances
+        if time and persistence:
+            ties = np.where(generator.random(ties.size) < persistence, values[time - 1][upper], ties)
+        values[time][upper] = ties
+        values[time].T[upper] = ties
+    return values

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+from hmtm_jax import InputError, simulate
+
+
+@pytest.mark.parametrize(
+    ("scenario", "breaks", "merged"),
+    [
+        ("constant", (), [True]),
+        ("split", (20,), [True, False]),
+        ("merge", (20,), [False, True]),
+        ("merge-split", (10, 30), [False, True, False]),
+        ("split-merge", (10, 30), [True, False, True]),
+    ],
+)
+def test_the_five_scenarios(scenario, breaks, merged):
+    truth = simulate(scenario)
+    values = truth.network.values
+    assert values.shape == (40, 30, 30)
+    assert truth.break_index == breaks
+    np.testing.assert_array_equal(values, values.transpose(0, 2, 1))
+    for layers, groups, joined in zip(np.split(values, breaks), truth.groups, merged, strict=True):
+        assert (groups[0] == groups[10]) == joined
+        assert layers[:, :10, 10:20].mean() == pytest.approx(0.5 if joined else 0.05, abs=0.05)
+        assert layers[:, :20, 20:].mean() == pytest.approx(0.05, abs=0.02)
+        assert layers[:, 20:, 20:].mean() == pytest.approx(0.45, abs=0.06)
+
+
+def test_the_seed_fixes_the_draw():
+    first, again, other = (simulate(seed=seed).network.values for seed in (1, 1, 2))
+    assert (first == again).all() and (first != other).any()
+
+
+def test_planted_groups_change_exactly_at_the_break():
+    truth = simulate(groups=[list("aabb"), list("abab")], breaks=[3], n_layers=5, within=1, between=0)
+    assert truth.groups.tolist() == [[0, 0, 1, 1], [0, 1, 0, 1]]
+    assert truth.network.values[:, 0, 1].tolist() == [1, 1, 1, 0, 0]
+    assert truth.network.values[:, 0, 2].tolist() == [0, 0, 0, 1, 1]
+
+
+def test_block_probabilities_give_a_core_and_a_periphery():
+    blocks = [[[0.9, 0.4], [0.4, 0.0]], [[0.3, 0.1], [0.1, 0.3]]]
+    values = simulate(groups=[np.repeat([0, 1], 15)] * 2, block_probabilities=blocks).network.values
+    assert not values[:20, 15:, 15:].any()
+    assert values[:20, :15, 15:].mean() == pytest.approx(0.4, abs=0.03)
+    assert values[20:, :15, 15:].mean() == pytest.approx(0.1, abs=0.03)
+
+
+def test_a_gradual_transition_is_centred_on_the_break():
+    values = simulate("merge", n_nodes=150, n_layers=8, within=1, between=0, transition=4).network.values
+    expected = np.array([0, 0, 1, 3, 5, 7, 8, 8]) / 8
+    np.testing.assert_allclose(values[:, :50, 50:100].mean((1, 2)), expected, atol=0.03)
+
+
+def test_persistence_is_the_autocorrelation_and_keeps_the_density():
+    ties = simulate("constant", n_nodes=60, persistence=0.8).network.values[:, :20, 20:40]
+    assert np.corrcoef(ties[1:].ravel(), ties[:-1].ravel())[0, 1] == pytest.approx(0.8, abs=0.02)
+    assert ties.mean() == pytest.approx(0.5, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"scenario": "fork"}, "Unknown scenario"),
+        ({"scenario": "split", "groups": [[0, 1]]}, "one of them"),
+        ({"breaks": [40]}, "do not divide"),
+        ({"breaks": [10, 20]}, "do not divide"),
+        ({"breaks": [2.5]}, "do not divide"),
+        ({"n_layers": 1}, "do not fit"),
+        ({"n_nodes": 2}, "n_nodes"),
+        ({"within": 1.5}, "within"),
+        ({"transition": -1}, "transition"),
+        ({"groups": [[0, 1], [0, 1, 1]]}, "differ in length"),
+        ({"groups": [[0, 1]], "n_nodes": 5}, "n_nodes"),
+        ({"block_probabilities": [np.eye(2)]}, "one matrix per regime"),
+        ({"block_probabilities": [np.eye(2), np.eye(2)]}, "from 0 to 2"),
+    ],
+)
+def test_bad_input_is_refused(options, cause):
+    with pytest.raises(InputError, match=cause):
+        simulate(**options)
