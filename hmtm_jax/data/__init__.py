@@ -1,0 +1,7 @@
+"""From files and in-memory objects to a `Network`. Nothing here imports JAX."""
+
+from hmtm_jax.data.labels import Label, json_label, label_text
+from hmtm_jax.data.network import Network
+from hmtm_jax.data.reader import read
+
+__all__ = ["Label", "Network", "json_label", "label_text", "read"]

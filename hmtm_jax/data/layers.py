@@ -1,0 +1,135 @@
+"""From any three-dimensional array to symmetric layers with time first and a zero diagonal."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from hmtm_jax.data.labels import Label, label_text
+from hmtm_jax.data.notes import Notes, option
+from hmtm_jax.errors import InputError
+
+Layers = Float[np.ndarray, "time node node"]
+Layer = Float[np.ndarray, "node node"]
+
+# Two directions count as equal within this share of the layer's largest weight, which allows for float32.
+ROUNDING = 1e-5
+
+
+def float_array(values: Any) -> Float[np.ndarray, "a b c"]:
+    """A three-dimensional float32 or float64 array, copied only if the type has to change."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its entries are of type {array.dtype}")
+        if array.dtype not in (np.float32, np.float64):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The data is not an array of real numbers with layers of one size ({error}). "
+            "Give a (T, N, N) array, with NaN where a tie is unobserved."
+        ) from None
+    if array.ndim != 3:
+        raise InputError(
+            f"The array has shape {array.shape}, but a network over time needs three dimensions. "
+            "Stack the N x N layers into a (T, N, N) array."
+        )
+    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
+
+
+def find_time_axis(array: Float[np.ndarray, "a b c"], given: int | None, notes: Notes, usual: int = 0) -> int:
+    """The axis that leaves square layers or, when all three do, the one that leaves symmetric layers."""
+    square = [axis for axis in (usual, 2 - usual, 1) if len(set(np.delete(array.shape, axis))) == 1]
+    if given is not None:
+        if not isinstance(given, int | np.integer) or not -3 <= given <= 2:
+            raise InputError(f"{option('time_axis')} must be 0, 1 or 2, not {given!r}.")
+        if given % 3 not in square:
+            raise InputError(
+                f"With time on axis {given}, the layers of an array of shape {array.shape} are not square. "
+                f"Change {option('time_axis')}, or leave it out."
+            )
+        return int(given % 3)
+    if not square:
+        raise InputError(
+            f"The array has shape {array.shape}, so its layers are not square. "
+            "Give a (T, N, N) or (N, N, T) array whose rows and columns are the same nodes."
+        )
+    if len(square) == 1:
+        return square[0]
+    for axis in square:
+        if all(_worst_asymmetry(_without_diagonal(layer)) is None for layer in np.moveaxis(array, axis, 0)):
+            notes.add(
+                f"All three axes have length {len(array)}. Axis {axis} was taken as time, since it gives "
+                f"symmetric layers; {option('time_axis')} chooses another."
+            )
+            return axis
+    raise InputError(
+        f"The time axis is ambiguous: all three axes have length {len(array)}, and the layers are not "
+        f"symmetric along any of them. Name it with {option('time_axis')}, and say how to combine "
+        f"the two directions of a tie with {option('directed', 'mean')} in read()."
+    )
+
+
+def clean_layers(layers: Layers, nodes: Sequence[Label], times: Sequence[Label], notes: Notes) -> Layers:
+    """Check the layers one at a time. They are copied only if an entry has to change."""
+    if np.diagonal(layers, axis1=1, axis2=2).any():
+        layers = layers.copy()
+        layers[:, np.arange(len(nodes)), np.arange(len(nodes))] = 0
+        notes.add("The diagonal was ignored: the model has no self-loops.")
+        owned = True
+    else:
+        owned = False
+    for index, time in enumerate(times):
+        layer = layers[index]
+        _refuse_infinite(layer, nodes, time)
+        if _is_symmetric(layer):
+            continue
+        _refuse_asymmetric(layer, nodes, time)
+        if not owned:
+            layers, owned = layers.copy(), True
+        layers[index] = layer / 2 + layer.T / 2
+    return np.ascontiguousarray(layers)
+
+
+def _without_diagonal(layer: Layer) -> Layer:
+    return np.where(np.eye(len(layer), dtype=bool), 0, layer)
+
+
+def _is_symmetric(layer: Layer) -> bool:
+    differs = layer != layer.T
+    return not differs.any() or bool(np.isnan(layer[differs]).all())
+
+
+def _worst_asymmetry(layer: Layer) -> tuple[int, int] | None:
+    """The cell that differs most from its mirror image, if it does so beyond rounding."""
+    if _is_symmetric(layer):
+        return None
+    with np.errstate(invalid="ignore", over="ignore"):
+        gap = np.nan_to_num(np.abs(layer - layer.T))
+    gap[np.isnan(layer) != np.isnan(layer.T)] = np.inf
+    row, column = np.unravel_index(gap.argmax(), gap.shape)
+    scale = np.abs(layer[np.isfinite(layer)]).max(initial=0)
+    return (int(row), int(column)) if gap[row, column] > ROUNDING * scale else None
+
+
+def _refuse_infinite(layer: Layer, nodes: Sequence[Label], time: Label) -> None:
+    infinite = np.isinf(layer)
+    if infinite.any():
+        row, column = np.argwhere(infinite)[0]
+        raise InputError(
+            f"The tie between {nodes[row]} and {nodes[column]} in layer {label_text(time)} is infinite. "
+            "Replace infinite values with a finite weight, or with NaN if the tie is unobserved."
+        )
+
+
+def _refuse_asymmetric(layer: Layer, nodes: Sequence[Label], time: Label) -> None:
+    if (cell := _worst_asymmetry(layer)) is None:
+        return
+    row, column = cell
+    raise InputError(
+        f"Layer {label_text(time)} is not symmetric: from {nodes[row]} to {nodes[column]} is "
+        f"{layer[row, column]:g}, but the reverse is {layer[column, row]:g}. The model is for undirected "
+        f"ties. Combine the directions by reading with {option('directed', 'mean')}, or 'sum', 'max' or "
+        "'min'; 'sum' also completes a matrix of which one triangle is filled."
+    )
