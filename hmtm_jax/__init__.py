@@ -10,6 +10,12 @@ from hmtm_jax._version import __version__
 from hmtm_jax.errors import HMTMWarning, InputError
 
 _HOMES = {
+    "fit": "hmtm_jax.fitting",
+    "compare_ranks": "hmtm_jax.fitting",
+    "Fit": "hmtm_jax.results.fit",
+    "Result": "hmtm_jax.results.result",
+    "Priors": "hmtm_jax.priors",
+    "use_all_cores": "hmtm_jax.devices.configure",
     "Network": "hmtm_jax.data",
     "read": "hmtm_jax.data",
     "simulate": "hmtm_jax.simulation",

@@ -52,12 +52,10 @@ class Priors:
                 raise InputError(f"The prior constant {field.name} is {value!r}. Give a number above zero.")
             object.__setattr__(self, field.name, float(value))
 
-    def resolve(self, layers: Float[np.ndarray, "time node node"]) -> "Priors":
-        """Fill in the defaults that depend on the scale of the corrected layers."""
-        scale = mean_square(layers)
-        return replace(
-            self, v1=self.v1 or layers.shape[1] * scale, d0=self.d0 or scale, B0=self.B0 or scale
-        )
+    def resolve(self, layers: Float[np.ndarray, "time node node"], scale: float | None = None) -> "Priors":
+        """Fill in the defaults that depend on `scale`, the mean square of the corrected layers."""
+        scale = scale or mean_square(layers)
+        return replace(self, v1=self.v1 or layers.shape[1] * scale, d0=self.d0 or scale, B0=self.B0 or scale)
 
     def stay(self, n_layers: int, n_regimes: int) -> tuple[float, float]:
         """The Beta constants (a, b) for a model with this many regimes."""

@@ -3,12 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hmtm_jax.sampler.gaussian import Posterior
 from hmtm_jax.sampler.hmm import draw_ends
 from hmtm_jax.sampler.likelihood import Collapsed, collapse, noise_term
 from hmtm_jax.sampler.noise import Noise, gamma, normal
 from hmtm_jax.sampler.projection import Projection
-from hmtm_jax.sampler.state import State, Target, layer_precision, membership, own, starts
+from hmtm_jax.sampler.state import Prior, State, Target, layer_precision, membership, own, starts
 
 
 def collapse_rules(state: State, target: Target, projection: Projection) -> Collapsed:
@@ -76,7 +75,7 @@ def draw_breaks(noise: Noise, state: State, target: Target, collapsed: Collapsed
 
 def draw_rules(noise: Noise, state: State, collapsed: Collapsed) -> State:
     """v_t | everything else: normal with precision λ_t Q + Ψ⁻¹ and linear term λ_t h_t + Ψ⁻¹μ."""
-    posterior: Posterior = collapsed.posterior
+    posterior = collapsed.posterior
     white = posterior.whiten(collapsed.surprise(state.rule_mean)) + normal(noise.rules)[None]
     return state._replace(rules=own(membership(state), state.rule_mean[..., None] + posterior.colour(white)))
 
@@ -129,6 +128,16 @@ def draw_layer_weights(noise: Noise, state: State, target: Target, squares: Floa
     return state._replace(layer_weight=jnp.where(succeeded, variate / rate, state.layer_weight))
 
 
+def noise_level_mode(
+    prior: Prior, length: Float[Array, " regime"], total_precision: Float[Array, " regime"]
+) -> tuple[Array, Array, tuple[Array, Array, Array]]:
+    """For `draw_noise_level`: the most probable σ², the curvature there, and (k, A, B)."""
+    k, rising, falling = (prior.nu0 * length - prior.c0) / 2, prior.nu1 * total_precision / 2, prior.d0 / 2
+    curvature = jnp.sqrt(k**2 + 4 * rising * falling)
+    level = jnp.where(k > 0, (k + curvature) / (2 * rising), 2 * falling / (curvature - k))
+    return level, curvature, (k, rising, falling)
+
+
 def draw_noise_level(noise: Noise, state: State, target: Target) -> State:
     """σ²_m | each layer's precision λ_t = γ_t / σ², for Student-t errors.
 
@@ -137,11 +146,9 @@ def draw_noise_level(noise: Noise, state: State, target: Target) -> State:
     """
     member, prior = membership(state), target.prior
     precision = layer_precision(state, target.model)
-    k = (prior.nu0 * member.sum(1).astype(precision.dtype) - prior.c0) / 2
-    rising, falling = prior.nu1 * jnp.where(member, precision, 0).sum(1) / 2, prior.d0 / 2
-    curvature = jnp.sqrt(k**2 + 4 * rising * falling)
-    mode = jnp.log(jnp.where(k > 0, (k + curvature) / (2 * rising), 2 * falling / (curvature - k)))
-    width = 0.7 / jnp.sqrt(curvature)
+    length, total = member.sum(1).astype(precision.dtype), jnp.where(member, precision, 0).sum(1)
+    level, curvature, (k, rising, falling) = noise_level_mode(prior, length, total)
+    mode, width = jnp.log(level), 0.7 / jnp.sqrt(curvature)
 
     def log_weight(y: Float[Array, " regime"]) -> Float[Array, " regime"]:
         z = (y - mode) / (2 * width)

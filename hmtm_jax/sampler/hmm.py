@@ -32,7 +32,7 @@ def draw_ends(
 
     def filter_break(reach: Array, score: Array) -> tuple[Array, Array]:
         earlier = jnp.pad(reach[: times - min_length], (min_length, 0), constant_values=-jnp.inf)
-        reach = jax.lax.cumlogsumexp(score + earlier)
+        reach = _cumulative_logsumexp(score + earlier)
         return reach, reach
 
     def draw_break(following: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -46,3 +46,14 @@ def draw_ends(
     _, reaches = jax.lax.scan(filter_break, jnp.zeros_like(scores[0]), scores)
     _, ends = jax.lax.scan(draw_break, last, (jnp.arange(regimes - 1), reaches, uniform[:-1]), reverse=True)
     return jnp.append(ends, last)
+
+
+def _cumulative_logsumexp(values: Float[Array, " time"]) -> Float[Array, " time"]:
+    """By doubling. On a CPU `jax.lax.cumlogsumexp` costs as much as the rest of a small sweep."""
+    times = len(values)
+
+    def double(level: Array, total: Array) -> Array:
+        padded = jnp.pad(total, (times, 0), constant_values=-jnp.inf)
+        return jnp.logaddexp(total, jax.lax.dynamic_slice(padded, (times - (1 << level),), (times,)))
+
+    return jax.lax.fori_loop(0, (times - 1).bit_length(), double, values)

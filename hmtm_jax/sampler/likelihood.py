@@ -30,7 +30,7 @@ def noise_term(
     """
     count = layers.count[None]
     ratio = precision * (layers.energy[None] + 1) / jnp.maximum(count, 1)
-    shift = (intercept * (intercept * layers.count - 2 * layers.total))[None]
+    shift = intercept * (intercept * count - 2 * layers.total[None])
     unobserved = jnp.where(count > 0, 0, precision)
     return (count * (jnp.log(ratio) - (ratio - 1)) + precision * (1 - shift) - unobserved) / 2
 

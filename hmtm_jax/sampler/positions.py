@@ -7,6 +7,8 @@ each column along the sphere that the others leave it, and pairs of columns by r
 
 import math
 from collections.abc import Callable
+from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,18 +27,29 @@ LONGEST_STEP = 0.9
 Column = Float[Array, "regime node"]
 
 
-def log_position_prior(sums: Float[Array, "*batch rank"], nodes: int) -> Float[Array, "*batch"]:
+def log_position_prior(sums: Any, nodes: int, xp: ModuleType = jnp) -> Any:
     """The log prior density of U against the uniform distribution, from its column sums s = U'1.
 
     The columns of X are multiples of N(0, I + 11') vectors. With d_k = 1 - Σ_{r≤k} s_r² / (N + 1),
     the density of their Gram-Schmidt factor is (N + 1)^(-R/2) d_R^(-(N-R+1)/2) / Π_{k<R} d_k.
+    `sums` has the axes (..., rank), and is a NumPy array if `xp` is NumPy.
     """
     rank = sums.shape[-1]
     remaining, value = 1.0, -rank / 2 * math.log(nodes + 1)
-    for k, column in enumerate(jnp.unstack(sums, axis=-1)):
-        remaining = jnp.maximum(remaining - column**2 / (nodes + 1), 1 / (nodes + 1))
-        value -= jnp.log(remaining) * (1 if k < rank - 1 else (nodes - rank + 1) / 2)
-    return jnp.asarray(value)
+    for k in range(rank):
+        remaining = xp.maximum(remaining - sums[..., k] ** 2 / (nodes + 1), 1 / (nodes + 1))
+        value -= xp.log(remaining) * (1 if k < rank - 1 else (nodes - rank + 1) / 2)
+    return value
+
+
+def orthonormalise(vectors: Float[Array, "regime rank node"]) -> Float[Array, "regime rank node"]:
+    """Gram-Schmidt, in the order of the columns."""
+    done: list[Column] = []
+    for column in jnp.unstack(vectors, axis=1):
+        for earlier in done:
+            column -= earlier * _dot(earlier, column)
+        done.append(column * jax.lax.rsqrt(_dot(column, column)))
+    return jnp.stack(done, 1)
 
 
 def _dot(a: Column, b: Column) -> Float[Array, "regime 1"]:

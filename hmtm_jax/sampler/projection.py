@@ -28,16 +28,18 @@ class Projection(NamedTuple):
 
 def apply_layers(
     matrices: Float[Array, "time node node"], vectors: Float[Array, "regime vector node"]
-) -> Float[Array, "regime vector time node"]:
+) -> Float[Array, "regime vector node time"]:
     """Every symmetric layer times every vector: one matrix product, shared by all chains under vmap."""
-    return einsum("mrj,tij->mrti", vectors, matrices)
+    # With the data on the left, XLA multiplies it in place and does not transpose a copy.
+    product = jnp.tensordot(matrices, vectors, (2, 2), precision=jax.lax.Precision.HIGHEST)
+    return product.transpose(2, 3, 1, 0)
 
 
 def cross_terms(
     layers: Layers, positions: Float[Array, "regime rank node"]
 ) -> Float[Array, "regime rank rank time"]:
     """u_r' B_t u_s / 2, from which h follows for any rotation of the positions."""
-    return einsum("msi,mrti->msrt", positions, apply_layers(layers.values, positions)) / 2
+    return einsum("msi,mrit->msrt", positions, apply_layers(layers.values, positions)) / 2
 
 
 def _half_form(
@@ -45,7 +47,7 @@ def _half_form(
 ) -> Float[Array, "regime vector time"]:
     """x'Bx / 2, written so that its gradient Bx reuses the product."""
     fixed = jax.lax.stop_gradient(vectors)
-    return einsum("mri,mrti->mrt", vectors - fixed / 2, apply_layers(matrices, fixed))
+    return einsum("mri,mrit->mrt", vectors - fixed / 2, apply_layers(matrices, fixed))
 
 
 def project(

@@ -1,0 +1,1 @@
+"""Where programs run: the device mesh, compilation, and batches of any size."""

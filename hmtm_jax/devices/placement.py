@@ -1,0 +1,83 @@
+"""The mesh of devices: chains along one axis, and rows of the layers along the other."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from hmtm_jax.errors import InputError
+from hmtm_jax.sampler.state import Layers
+
+CPU_WORKSPACE = 1 << 30  # bytes for a batch's temporaries, over all CPU devices
+DATA_SHARE = 0.4  # of an accelerator's memory that the layers may fill
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A mesh with the axes "chain" and "row"."""
+
+    mesh: Mesh
+
+    @classmethod
+    def choose(cls, data_bytes: int, chains: int, data_shards: int | None = None) -> "Placement":
+        """Use every device that has work, and split the data only as far as it must be split."""
+        devices = jax.devices()
+        divisors = [d for d in range(1, len(devices) + 1) if len(devices) % d == 0]
+        if data_shards is None:
+            memory = _device_memory()
+            fitting = [d for d in divisors if memory is None or data_bytes / d <= DATA_SHARE * memory]
+            if not fitting:
+                raise InputError(
+                    f"The layers take {data_bytes / 1e9:.1f} GB, too much for the {len(devices)} device(s) here. "
+                    "Use fewer nodes or layers, more devices, or the CPU (JAX_PLATFORMS=cpu)."
+                )
+            data_shards = fitting[0]
+        if data_shards not in divisors:
+            raise InputError(
+                f"data_shards={data_shards} does not divide the {len(devices)} device(s). Use one of {divisors}."
+            )
+        if jax.process_count() == 1:
+            devices = devices[: chains * data_shards]
+        return cls(Mesh(np.array(devices).reshape(-1, data_shards), ("chain", "row")))
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.mesh.devices.flat[0].platform == "cpu"
+
+    def sharding(self, *axes: str | None) -> NamedSharding:
+        return NamedSharding(self.mesh, PartitionSpec(*axes))
+
+    def width(self, wanted: int, item_bytes: int) -> int:
+        """How many items to run at once: equal groups that fit in memory and divide among the devices."""
+        lanes, memory = self.mesh.shape["chain"], _device_memory()
+        workspace = CPU_WORKSPACE if memory is None else DATA_SHARE * memory * self.mesh.size
+        groups = -(-wanted // max(int(workspace // item_bytes), 1))
+        return -(-wanted // (groups * lanes)) * lanes
+
+    def put(self, array: Any, sharding: NamedSharding) -> jax.Array:
+        """Place a host array, which every process holds whole."""
+        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+    def put_layers(self, layers: Layers) -> Layers:
+        """Place the data once. Rows are padded to divide among the shards; `trim` undoes that."""
+
+        def put(array: np.ndarray) -> jax.Array:
+            if array.ndim == 1:
+                return self.put(array, self.sharding())
+            if extra := -array.shape[1] % self.mesh.shape["row"]:
+                array = np.pad(array, ((0, 0), (0, extra), (0, 0)))
+            return self.put(array, self.sharding(None, "row"))
+
+        return jax.tree.map(put, layers)
+
+
+def trim(layers: Layers) -> Layers:
+    """Drop the padding rows, inside a compiled program, where XLA allows uneven shards."""
+    return jax.tree.map(lambda x: x[:, : x.shape[2]] if x.ndim == 3 else x, layers)
+
+
+def _device_memory() -> int | None:
+    """One accelerator's memory in bytes; None on a CPU."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")

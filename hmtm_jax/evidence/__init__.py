@@ -1,0 +1,1 @@
+"""Jumps between segmentations, and the marginal likelihood that their weights give."""

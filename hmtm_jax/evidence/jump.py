@@ -1,0 +1,173 @@
+"""The Metropolis jump of the breaks together with their regimes' parameters.
+
+A segmentation is proposed from the atlas, independently of the state. Its regimes are annealed from
+their charts to their posteriors, and the current regimes are annealed back. The ratio of the two
+weights is the acceptance ratio, so a poor atlas costs efficiency and never correctness.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from hmtm_jax.devices.program import stack, take
+from hmtm_jax.evidence.atlas import Annealer, Atlas
+from hmtm_jax.evidence.charts import Regimes
+from hmtm_jax.search.segmentations import PathPrior, Segmentation, Segmentations, segments_of
+
+POWER = 0.8  # proposals are flatter than the atlas's estimate of the posterior
+RELEASE = 2.0  # nats above its chart's evidence at which warm-up stops believing a reverse weight
+INTERCEPT_DEGREES = 4
+
+
+class Weights(NamedTuple):
+    """log(joint density / proposal density), for the proposed state and the current one."""
+
+    forward: Float[np.ndarray, " chain"]
+    reverse: Float[np.ndarray, " chain"]  # infinite outside the atlas
+    accepted: Float[np.ndarray, " chain"]
+
+
+class _Side(NamedTuple):
+    """One end of a jump."""
+
+    segments: Segmentation
+    charts: list[int]
+    intercept: float
+
+
+def regime_of(state: Any, index: int, student_t: bool) -> Regimes:
+    """One regime of a state on the host. Leading axes of the state are kept."""
+    noise = state.noise_variance[..., index]
+    precision = (state.layer_weight if student_t else state.layer_weight[..., :0]) / noise[..., None]
+    return Regimes(state.positions[..., index, :, :], noise, state.rule_variance[..., index, :], precision)
+
+
+class Jumper:
+    """Jumps for a batch of chains, with one prior on paths for each chain."""
+
+    def __init__(self, annealer: Annealer, atlas: Atlas, priors: list[PathPrior], temperatures: int) -> None:
+        self.annealer, self.atlas, self.priors, self.temperatures = annealer, atlas, priors, temperatures
+        self.problem = annealer.problem
+        table = atlas.table(POWER)
+        self.proposals = {prior: Segmentations(table, prior, POWER) for prior in set(priors)}
+
+    def __call__(
+        self, states: Any, rows: np.ndarray, rng: np.random.Generator, settling: bool = False
+    ) -> tuple[Any, Weights]:
+        """Try one jump in each of the given rows of a batch of states. V and μ_v are left stale.
+
+        `settling` is for warm-up alone: it lets a chain leave a place that the atlas does not cover.
+        """
+        states = type(states)(*map(np.array, states))
+        chains = [type(states)(*(x[row, ...] for x in states)) for row in rows]  # views
+        priors = [self.priors[row] for row in rows]
+        new = [self._propose(prior, rng) for prior in priors]
+        old = [self._identify(chain, prior, rng) for chain, prior in zip(chains, priors, strict=True)]
+        student_t = self.problem.model.student_t
+        current = [
+            regime_of(c, m, student_t)
+            for c, side in zip(chains, old, strict=True)
+            for m in range(len(side.charts))
+        ]
+        sides = new + old
+        weighed = self.annealer.weigh(
+            self.atlas,
+            np.array([chart for side in sides for chart in side.charts]),
+            np.array([side.intercept for side in sides for _ in side.charts]),
+            self.temperatures,
+            rng,
+            stack(current) if current else None,
+        )
+        offsets = np.cumsum([0, *(len(side.charts) for side in sides)])
+        weights = np.empty((3, len(rows)))
+        for k, (chain, prior) in enumerate(zip(chains, priors, strict=True)):
+            ahead, behind = (np.arange(offsets[j], offsets[j + 1]) for j in (k, k + len(rows)))
+            back = weighed.log_weight[behind]
+            if settling:
+                back = np.minimum(back, self.atlas.score[old[k].charts] + RELEASE)
+            forward = self._terms(new[k], weighed.log_weight[ahead], prior)
+            reverse = (
+                self._terms(old[k], back, prior)
+                if len(back)
+                else np.full_like(forward, -np.inf if settling else np.inf)
+            )
+            replaced = self._decide(new[k], old[k], forward, reverse, rng)
+            self._replace(chain, new[k], take(weighed.regimes, ahead), replaced, prior, rng)
+            shared = self.proposals[prior].log_total - prior.log_normaliser
+            weights[:, k] = forward.sum() + shared, reverse.sum() + shared, replaced.mean()
+        return states, Weights(*weights)
+
+    def _propose(self, prior: PathPrior, rng: np.random.Generator) -> _Side:
+        (segments,) = self.proposals[prior].sample(rng, 1)
+        options = [self.atlas.by_segment[segment] for segment in segments]
+        charts = [
+            own[np.argmax(POWER * self.atlas.score[own] + rng.gumbel(size=len(own)))] for own in options
+        ]
+        if not self.problem.model.intercept:
+            return _Side(segments, charts, 0.0)
+        mean, scale = self._intercept_proposal(charts)
+        return _Side(segments, charts, mean + scale * rng.standard_t(INTERCEPT_DEGREES))
+
+    def _identify(self, chain: Any, prior: PathPrior, rng: np.random.Generator) -> _Side:
+        """The chain's segments, and a chart drawn for each; no charts if the atlas lacks any."""
+        segments, charts = segments_of(chain.ends[: prior.n_breaks], prior.n_layers), []
+        if all(segment in self.atlas.by_segment for segment in segments):
+            for segment, positions in zip(segments, chain.positions, strict=False):
+                shares = self.atlas.log_shares(segment, positions)
+                charts.append(
+                    self.atlas.by_segment[segment][np.argmax(shares + rng.gumbel(size=len(shares)))]
+                )
+        return _Side(segments, charts, float(chain.intercept))
+
+    def _intercept_proposal(self, charts: list[int]) -> tuple[float, float]:
+        means, deviations = self.atlas.intercept[charts].T
+        lengths = np.diff(self.atlas.charts.bounds[charts])[:, 0]
+        mean = np.average(means, weights=lengths)
+        return mean, np.sqrt(np.average(deviations**2 + (means - mean) ** 2, weights=lengths))
+
+    def _terms(self, side: _Side, log_weight: np.ndarray, prior: PathPrior) -> Float[np.ndarray, " regime"]:
+        """Each regime's part of log(joint / proposal), up to a constant of the candidate."""
+        factor = prior.log_factor(*np.array(side.segments).T)
+        terms = log_weight + (1 - POWER) * factor - POWER * self.atlas.score[side.charts]
+        if self.problem.model.intercept:
+            from scipy import stats
+
+            mean, deviation = float(self.problem.prior.b0), np.sqrt(float(self.problem.prior.B0))
+            terms[0] += stats.norm.logpdf(side.intercept, mean, deviation)
+            terms[0] -= stats.t.logpdf(
+                side.intercept, INTERCEPT_DEGREES, *self._intercept_proposal(side.charts)
+            )
+        return terms
+
+    def _decide(
+        self, new: _Side, old: _Side, forward: np.ndarray, reverse: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Which regimes to replace. Those that change stand or fall together; the rest each on its own."""
+        linked = np.array([a != b for a, b in zip(new.segments, old.segments, strict=True)])
+        linked |= self.problem.model.intercept or not old.charts
+        threshold = np.log(rng.random(len(linked)))
+        with np.errstate(invalid="ignore"):
+            change = forward - reverse
+            together = change[linked].sum() > threshold[linked.argmax()]
+        return np.where(linked, together, change > threshold)
+
+    def _replace(
+        self,
+        chain: Any,
+        side: _Side,
+        regimes: Regimes,
+        replaced: np.ndarray,
+        prior: PathPrior,
+        rng: np.random.Generator,
+    ) -> None:
+        """Write the accepted regimes into the chain, then draw p | S, which the jump integrated out."""
+        for m in np.flatnonzero(replaced):
+            start, end = side.segments[m]
+            chain.positions[m], chain.noise_variance[m] = regimes.positions[m], regimes.noise_variance[m]
+            chain.rule_variance[m], chain.ends[m] = regimes.rule_variance[m], end
+            chain.intercept[...] = side.intercept
+            if self.problem.model.student_t:
+                chain.layer_weight[start:end] = regimes.precision[m, start:end] * regimes.noise_variance[m]
+        lengths = np.diff(chain.ends[: prior.n_breaks], prepend=0)
+        chain.stay[: prior.n_breaks] = rng.beta(prior.a + lengths - 1, prior.b + 1)

@@ -1,0 +1,140 @@
+"""`fit`: from a network to a result."""
+
+import os
+import platform
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, softmax
+
+from hmtm_jax._version import __version__
+from hmtm_jax.correction import correct
+from hmtm_jax.data import read
+from hmtm_jax.errors import HMTMWarning, InputError
+from hmtm_jax.priors import Priors, mean_square
+from hmtm_jax.results.collect import collect
+from hmtm_jax.results.fit import Fit
+from hmtm_jax.results.result import Result
+from hmtm_jax.run.checkpoint import Checkpoint
+from hmtm_jax.run.drive import drive
+from hmtm_jax.run.engine import Engine
+from hmtm_jax.run.problem import check_memory, check_variation, make_problem
+from hmtm_jax.sampler.prepare import float_type
+from hmtm_jax.settings import Settings
+
+
+def fit(
+    network: Any,
+    breaks: int | Iterable[int] | None = None,
+    *,
+    rank: int = 2,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    thin: int = 1,
+    seed: int = 0,
+    correction: str = "eigen",
+    common_scale: bool = False,
+    error: str = "normal",
+    intercept: bool = False,
+    min_length: int = 2,
+    priors: Priors | Mapping[str, float] | None = None,
+    start_breaks: Sequence[int] | Sequence[Sequence[int]] | Mapping[int, Sequence[int]] | None = None,
+    criterion: str | None = None,
+    sampler: str = "exact",
+    constraint: str = "orthonormal",
+    perturbation: Sequence[float] | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    data_shards: int | None = None,
+    progress: bool = True,
+) -> Result:
+    """Fit the hidden Markov multilinear tensor model for each number of breaks.
+
+    Args:
+        network: a `Network`, a (T, N, N) array, or anything else that `read` takes without options.
+        breaks: one number of breaks, or several. By default 0 to 3, or as many as the layers allow.
+        rank: the number of latent dimensions.
+        chains: chains for each number of breaks.
+        warmup: sweeps discarded at the start of each chain.
+        draws: draws kept from each chain.
+        thin: sweeps per kept draw.
+        seed: fixes all random numbers.
+        correction: the null model taken off each layer: "eigen", "modularity" or "none".
+        common_scale: give every layer the same mean square, so that volume alone is no change.
+        error: "normal", or "student-t" to let single layers be outliers.
+        intercept: add a constant shared by all dyads and layers.
+        min_length: the fewest layers in a regime.
+        priors: a `Priors`, or a dict of some of its constants.
+        start_breaks: 0-based layer indices at which the chains with that many breaks start, or a
+            list of such starts. By default the chains start apart.
+        criterion: what chooses `best`: "marginal" (the exact sampler's default) or "waic".
+        sampler: "exact", or "published" for the paper's algorithm.
+        constraint: for the published sampler, U is "orthonormal", of "unit" length, or free ("none").
+        perturbation: for the published sampler, each regime's weight when warm-up redraws the states.
+        checkpoint: a file to save progress in. Calling again resumes, or with more `draws` extends.
+        data_shards: the devices over which each layer is split. By default as few as memory allows.
+        progress: show a progress bar.
+
+    Raises:
+        InputError: if the data or an option cannot be used, before anything is compiled.
+    """
+    options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
+    network = read(network)
+    settings = Settings.check(network.n_layers, network.n_nodes, **options)
+    check_variation(network.values)
+    check_memory(network.values, settings)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, network.values, settings, float_type())
+    layers = correct(network.values, settings.correction, common_scale=settings.common_scale)
+    scale = float(np.sqrt(mean_square(layers)))
+    if not scale > 1e-7 * (
+        1 if settings.common_scale else max(np.nanmax(network.values), -np.nanmin(network.values))
+    ):
+        raise InputError(
+            f"The {correction!r} correction leaves no variation in these layers. Use correction='none'."
+        )
+
+    engine = Engine(make_problem(layers, scale, settings, data_shards), settings)
+    found = collect(engine, drive(engine, saved, progress), scale)
+    del engine  # frees the devices' copy of the data
+    result = Result({k: Fit(network, layers, settings, *parts) for k, parts in found.items()}, _versions())
+    for message in result.warnings:
+        warnings.warn(message, HMTMWarning, stacklevel=2)
+    return result
+
+
+def _versions() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "optax")}
+    machine = {"device": jax.devices()[0].device_kind, "precision": float_type().name}
+    return {"hmtm_jax": __version__, "python": platform.python_version(), **libraries, **machine}
+
+
+def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any) -> pd.DataFrame:
+    """Fit each rank with the same `fit` options, and compare them by marginal likelihood.
+
+    `log_marginal` averages over the fitted numbers of breaks. `leftover` is the strongest pattern
+    left in any regime's residuals, where about 1 is noise.
+    """
+    ranks = list(dict.fromkeys(ranks)) if isinstance(ranks, Iterable) else [ranks]
+    if not ranks or {"rank", "checkpoint"} & set(options) or options.get("sampler", "exact") != "exact":
+        raise InputError(
+            "compare_ranks needs some ranks and the exact sampler, and takes no rank or checkpoint option."
+        )
+    network, rows = read(network), {}
+    for rank in sorted(ranks, reverse=True):  # a rank that is too large is refused before any work
+        result = fit(network, rank=rank, **options)
+        best, evidence = result.best, result._evidence()
+        rows[rank] = {
+            "log_marginal": logsumexp(evidence["log_marginal"]) - np.log(len(result)),
+            "log_marginal_error": np.linalg.norm(evidence["probability"] * evidence["log_marginal_error"]),
+            "n_breaks": best.n_breaks,
+            "break_times": best.break_times,
+            "leftover": best.residual_structure()["leftover"].max(),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_index().rename_axis("rank")
+    table.insert(2, "probability", softmax(table["log_marginal"].to_numpy()))
+    return table

@@ -1,0 +1,92 @@
+"""Results as plain text."""
+
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hmtm_jax.results.fit import Fit
+
+if TYPE_CHECKING:
+    from hmtm_jax.results.result import Result
+
+_FORMATS = {
+    "log_marginal_error": "{:.2f}",
+    "probability": "{:.3f}",
+    "gain": "{:+.1f}",
+    "average_loss": "{:.2f}",
+}
+
+
+def count_breaks(n: int) -> str:
+    return "1 break" if n == 1 else f"{n} breaks"
+
+
+def show_time(label: Any) -> str:
+    """A time label, without the clock time if that is midnight."""
+    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else str(label)
+
+
+def list_times(labels: Iterable[Any]) -> str:
+    return ", ".join(map(show_time, labels))
+
+
+def describe_fit(fit: Fit) -> str:
+    """The break dates with their probabilities and intervals."""
+    if fit.n_breaks == 0:
+        return "No break: one regime throughout."
+    lines = [f"{count_breaks(fit.n_breaks)}. A new regime starts at:"]
+    lines += [
+        f"  {show_time(row.time)}  (probability {row.probability:.2f}; "
+        f"90% interval {show_time(row.lower)} to {show_time(row.upper)})"
+        for row in fit.breaks().itertuples()
+    ]
+    return "\n".join(lines)
+
+
+def format_comparison(table: pd.DataFrame) -> pd.DataFrame:
+    """The comparison table as rounded text, without the columns that hold nothing."""
+    table = table.dropna(axis=1, how="all")
+    return pd.DataFrame(
+        {
+            name: [_FORMATS.get(name, "{:.1f}").format(x) if x == x else "" for x in table[name]]
+            for name in map(str, table.columns)
+        },
+        index=table.index,
+    )
+
+
+def describe_result(result: "Result") -> str:
+    """The answer first, then the comparison, each fit's dates, and the warnings."""
+    network, settings, best = result.network, result.settings, result.best
+    table = result.compare()
+    lines = [
+        f"{network.n_nodes} nodes, {network.n_layers} layers ({show_time(network.times[0])} to "
+        f"{show_time(network.times[-1])}); rank {settings.rank}, {settings.sampler} sampler, "
+        f"{settings.chains} chains of {best._draws.acceptance.shape[1]} draws",
+        "",
+        describe_fit(best),
+    ]
+    if len(result) > 1:
+        chance = f"marginal likelihood, with probability {table['probability'][best.n_breaks]:.3f}"
+        lines.append(f"Chosen by {'WAIC' if settings.criterion == 'waic' else chance}.")
+    shown = format_comparison(table).rename(columns={"log_marginal_error": "error"})
+    lines += ["", shown.reset_index().to_string(index=False)]
+    if len(result) > 1:
+        lines += ["", "Most probable dates for each number of breaks, with their probabilities:"]
+        for k, fit in result.items():
+            dates = [f"{show_time(row.time)} ({row.probability:.2f})" for row in fit.breaks().itertuples()]
+            lines += [f"  {k}: {', '.join(dates)}"] if dates else []
+    if settings.error == "student-t":
+        lowest = best.layer_weights.nsmallest(5)
+        lines += [
+            "",
+            f"Lowest layer weights: {', '.join(f'{show_time(t)} ({w:.2f})' for t, w in lowest.items())}",
+        ]
+    for warning in result.warnings:
+        lines += [
+            "",
+            textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False),
+        ]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Running the chains: starts, warm-up, sweeps and jumps, checkpoints."""

@@ -1,0 +1,81 @@
+"""Starting and advancing a batch of chains from the host."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from hmtm_jax.devices.program import Problem, Program, stack
+from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
+from hmtm_jax.sampler.prepare import make_candidate, make_state
+from hmtm_jax.search.library import Mode
+from hmtm_jax.settings import Settings
+
+PILOT_WARMUP = 15
+CHUNK_WORK = 1e11  # multiplications per chunk: a few seconds on a CPU, so that Ctrl-C is heard
+
+
+class Sweeper:
+    """The one compiled program that advances every chain of every candidate."""
+
+    def __init__(self, problem: Problem, settings: Settings, sweep: Sweep) -> None:
+        self.problem, self.settings = problem, settings
+        self.regimes = settings.breaks[-1] + 1
+        chains = len(settings.breaks) * settings.chains
+        width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
+        state = make_state(np.zeros((self.regimes, problem.rank, problem.n_nodes)), [], problem.n_layers)
+        self.program = Program(advance, problem, _schedule(0, 0), self._chain(state, 0, [0]), width, (sweep,))
+        work = 2 * chains * self.regimes * problem.rank * problem.layers.values.size
+        self.chunk = int(np.clip(CHUNK_WORK // work, 1, CHUNK)) if problem.placement.on_cpu else CHUNK
+
+    def _chain(self, state: Any, n_breaks: int, entropy: list[int]) -> Any:
+        seed: Any = np.random.SeedSequence([self.settings.seed, *entropy]).generate_state(2)
+        candidate = make_candidate(self.settings.priors, self.problem.n_layers, n_breaks)
+        return Chain(seed, candidate, state, start_adaptation(state))
+
+    def start(self, modes: list[Mode], intercept: float, entropy: list[int]) -> Any:
+        """A chain at the point fits of a segmentation's regimes. `entropy` tells it from other chains."""
+        fit = stack([mode.fit for mode in [*modes, *modes[-1:] * (self.regimes - len(modes))]])
+        weights = np.ones(self.problem.n_layers)
+        if self.problem.model.student_t:
+            weights = np.concatenate(
+                [m.fit.precision[slice(*m.segment)] * m.fit.noise_variance for m in modes]
+            )
+        state = make_state(
+            fit.positions,
+            [mode.segment[0] for mode in modes[1:]],
+            self.problem.n_layers,
+            rule_mean=fit.rule_mean,
+            rules=np.concatenate(
+                [np.tile(m.fit.rule_mean[:, None], m.segment[1] - m.segment[0]) for m in modes], 1
+            ),
+            rule_variance=fit.rule_variance,
+            noise_variance=fit.noise_variance,
+            layer_weight=weights,
+            intercept=intercept,
+        )
+        return self._chain(state, len(modes) - 1, entropy)
+
+    def advance(
+        self, chains: Any, first: int, length: int, warming: bool, hold: bool = False
+    ) -> tuple[Any, Any]:
+        """Run up to one chunk. Returns the chains, and their draws as chain by sweep."""
+        (state, adaptation), draws = self.program(_schedule(first, length, warming, hold), chains)
+        return chains._replace(state=state, adaptation=adaptation), jax.tree.map(
+            lambda x: x[:, :length], draws
+        )
+
+    def pilot(self, chains: Any, sweeps: int) -> Any:
+        """States, chain by draw, from a short run with the breaks held."""
+        parts, total = [], PILOT_WARMUP + sweeps
+        for first in range(0, total, self.chunk):
+            chains, draws = self.advance(
+                chains, first, min(self.chunk, total - first), warming=True, hold=True
+            )
+            parts.append(draws.state)
+        return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, PILOT_WARMUP:], *parts)
+
+
+def _schedule(first: int, length: int, warming: bool = False, hold: bool = False) -> Schedule:
+    fields: Any = np.int32(first), np.int32(length), warming, hold
+    return Schedule(*fields)

@@ -1,0 +1,134 @@
+"""Checkpoints: one .npz file with a run's progress and its draws so far."""
+
+import hashlib
+import json
+import os
+import time
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from hmtm_jax.errors import InputError
+from hmtm_jax.evidence.anneal import Chart
+from hmtm_jax.evidence.atlas import Atlas
+from hmtm_jax.evidence.survey import Plan
+from hmtm_jax.run.engine import Progress
+from hmtm_jax.run.store import Store
+from hmtm_jax.sampler.chain import Adaptation, Chain
+from hmtm_jax.sampler.state import Candidate, State
+from hmtm_jax.settings import Settings
+
+FORMAT_VERSION = 1
+SECONDS_APART = 1.0
+COST_SHARE = 0.05  # of the run's time that writing may take
+_MAY_CHANGE = ("draws", "criterion")
+_ATLAS_FIELDS = ("constant", "score", "spread", "intercept")
+
+
+class Checkpoint:
+    """Reads and writes one run's checkpoint, and refuses any other run's."""
+
+    def __init__(
+        self,
+        path: str | os.PathLike,
+        values: Float[np.ndarray, "time node node"],
+        settings: Settings,
+        dtype: np.dtype,
+    ) -> None:
+        self.path = Path(path).expanduser()
+        self._partial = self.path.with_name(f"{self.path.name}.partial")
+        digest = hashlib.sha256(str(values.shape).encode())
+        for layer in values:
+            digest.update(np.nan_to_num(layer.astype("<f8") + 0.0, nan=np.inf).tobytes())
+        options = {name: value for name, value in settings.to_dict().items() if name not in _MAY_CHANGE}
+        self.identity = json.loads(
+            json.dumps({"data": digest.hexdigest(), "precision": dtype.name, **options})
+        )
+        self._next = 0.0
+        self._saved = self._open() if self.path.exists() else None
+        if jax.process_index() == 0:
+            try:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+                self._partial.touch()
+                self._partial.unlink()
+            except OSError as error:
+                raise InputError(
+                    f"The checkpoint {self.path} cannot be written ({error}). Choose another path."
+                ) from error
+
+    def _open(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        try:
+            with np.load(self.path, allow_pickle=False) as file:
+                arrays = dict(file)
+            header = json.loads(str(arrays.pop("header")))
+            version = header["checkpoint_version"]
+        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{self.path} is not a checkpoint, or is damaged. It was left as it is; choose another path."
+            ) from error
+        if version > FORMAT_VERSION:
+            raise InputError(f"The checkpoint {self.path} has the newer format {version}. Upgrade hmtm-jax.")
+        if differing := [
+            name for name, value in self.identity.items() if header["identity"].get(name) != value
+        ]:
+            raise InputError(
+                f"The checkpoint {self.path} is from another run: it differs in {', '.join(differing)}. "
+                "Use the same data and settings (draws may grow), or choose another path."
+            )
+        return header, arrays
+
+    def restore(self, store: Store) -> Progress | None:
+        """The saved progress, with its draws copied into the store; None if nothing is saved yet."""
+        if self._saved is None:
+            return None
+        (header, arrays), self._saved = self._saved, None
+        done = store.count(header["sweeps"])
+        if done > store.settings.draws:
+            raise InputError(
+                f"The checkpoint {self.path} already holds {done} draws. Ask for at least that many."
+            )
+        for k, kept in store.kept(header["sweeps"]).items():
+            for name, array in kept.items():
+                array[...] = arrays.pop(f"draws.{k}.{name}")
+
+        def read(kind: Any, prefix: str) -> Any:
+            return kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields))
+
+        seeds: Any = arrays["seed"]
+        chains = Chain(
+            seeds, read(Candidate, "candidate"), read(State, "state"), read(Adaptation, "adaptation")
+        )
+        if header["plan"] is None:
+            return Progress(header["sweeps"], chains)
+        atlas = Atlas(read(Chart, "chart"), *(arrays[f"atlas.{name}"] for name in _ATLAS_FIELDS))
+        return Progress(header["sweeps"], chains, atlas, Plan(*header["plan"]), tuple(arrays["weights"]))
+
+    def save(self, progress: Progress, store: Store, now: bool = False) -> None:
+        """Write if it is time. The file is replaced in one step, so a kill leaves the previous one whole."""
+        began = time.monotonic()
+        if jax.process_index() > 0 or not (now or began >= self._next):
+            return
+        header = {"checkpoint_version": FORMAT_VERSION, "identity": self.identity, "sweeps": progress.sweeps}
+        groups = progress.chains._asdict() | {
+            f"draws.{k}": kept for k, kept in store.kept(progress.sweeps).items()
+        }
+        arrays = {"seed": groups.pop("seed"), "weights": np.array(progress.weights)}
+        if progress.atlas is not None:
+            groups["chart"] = progress.atlas.charts
+            groups["atlas"] = {name: getattr(progress.atlas, name) for name in _ATLAS_FIELDS}
+        for prefix, group in groups.items():
+            arrays |= {
+                f"{prefix}.{name}": x
+                for name, x in (group if isinstance(group, dict) else group._asdict()).items()
+            }
+        with self._partial.open("wb") as file:
+            np.savez(file, header=json.dumps(header | {"plan": progress.plan}), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        self._partial.replace(self.path)
+        ended = time.monotonic()
+        self._next = ended + max(SECONDS_APART, (ended - began) / COST_SHARE)

@@ -1,0 +1,127 @@
+"""The order of work in a run.
+
+Every random number is a function of the seed and the sweep's number, so a run gives the same draws
+however it is cut into chunks, stopped and resumed.
+"""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hmtm_jax.devices.program import Problem
+from hmtm_jax.evidence.atlas import Annealer, Atlas
+from hmtm_jax.evidence.jump import Jumper
+from hmtm_jax.evidence.survey import Plan
+from hmtm_jax.run.chains import Sweeper
+from hmtm_jax.run.starts import chart_posterior, start_chains
+from hmtm_jax.run.store import Store
+from hmtm_jax.sampler.chain import Sweep, start_adaptation
+from hmtm_jax.sampler.exact import sweep
+from hmtm_jax.search.explore import Search
+from hmtm_jax.search.library import Library
+from hmtm_jax.search.segmentations import PathPrior
+from hmtm_jax.settings import Settings
+
+LONGEST_ROAM = 100  # sweeps of local moves alone, before the atlas is built
+JUMP_EVERY, EARLY_JUMP_EVERY = 50, 10  # for all candidates; the early ones serve short runs
+SMALL_DATA = 200_000  # cells, below which annealing is cheap enough for every other sweep
+
+
+class Progress(NamedTuple):
+    """All that a run needs in order to go on, besides its draws. It is replaced whole at each step."""
+
+    sweeps: int
+    chains: Any
+    atlas: Atlas | None = None
+    plan: Plan | None = None
+    weights: tuple[np.ndarray, ...] = ()  # per jump: (forward, reverse, accepted) by chain, NaN if it sat out
+
+
+class Engine:
+    """Runs all chains of all candidates."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.problem, self.settings, self.exact = problem, settings, settings.sampler == "exact"
+        times = problem.n_layers
+        self.priors = [
+            PathPrior(times, k, settings.min_length, *settings.priors.stay(times, k + 1))
+            for k in settings.breaks
+        ]
+        # Each of these starts compiling as it is made, the slowest first.
+        self.sweeper = Sweeper(problem, settings, _choose_sweep(settings))
+        self.search = Search(Library(problem, self._rng(0)), self.priors)
+        self.annealer = (
+            Annealer(problem, min(2 * settings.chains * self.sweeper.regimes, 40)) if self.exact else None
+        )
+        self.store = Store(settings, times, problem.n_nodes, problem.dtype)
+        self.roam = min(settings.warmup // 4, LONGEST_ROAM) if self.exact else 0
+        self._jumper: Jumper | None = None
+
+    def _rng(self, *purpose: int) -> np.random.Generator:
+        return np.random.default_rng([self.settings.seed, 2, *purpose])
+
+    @cached_property
+    def _settling(self) -> tuple[int, int]:
+        return self.roam, (self.roam + self.settings.warmup) // 2
+
+    def begin(self) -> Progress:
+        """Search, and place the chains."""
+        return Progress(0, start_chains(self.search, self.sweeper))
+
+    def resumable(self, progress: Progress) -> bool:
+        """Whether the search's working state is no longer needed."""
+        return progress.atlas is not None or not self.exact
+
+    def step(self, progress: Progress) -> Progress:
+        """Do whatever is due at this sweep, then sweep on to the next thing that is."""
+        first, warmup = progress.sweeps, self.settings.warmup
+        if self.annealer is not None and first >= self.roam:
+            if progress.atlas is None:
+                atlas, plan = chart_posterior(self.search, self.sweeper, self.annealer, progress.chains)
+                chains = progress.chains._replace(adaptation=start_adaptation(progress.chains.state))
+                progress = Progress(first, chains, atlas, plan)
+            progress = self._jump(progress)
+        limit = min(first + self.sweeper.chunk, self.settings.sweeps)
+        due = (
+            s
+            for s in range(first + 1, limit)
+            if s in (*self._settling, warmup) or self._jumping(progress, s).any()
+        )
+        length = next(due, limit) - first
+        chains, draws = self.sweeper.advance(progress.chains, first, length, warming=first < warmup)
+        self.store.add(first, draws)
+        return progress._replace(sweeps=first + length, chains=chains)
+
+    def _jumping(self, progress: Progress, sweep: int) -> np.ndarray:
+        """Which chains try a jump before this sweep."""
+        since = sweep - self.settings.warmup
+        if progress.plan is None or since < 0:
+            return np.zeros(0, bool)
+        everyone = since % (JUMP_EVERY if since > JUMP_EVERY else EARLY_JUMP_EVERY) == 0
+        small = self.problem.layers.values.size < SMALL_DATA
+        often = since % (2 if small else max(progress.plan.temperatures // 4, 2)) == 0
+        return np.repeat(np.array(progress.plan.torn) & often | everyone, self.settings.chains)
+
+    def _jump(self, progress: Progress) -> Progress:
+        sweep, states, weights = progress.sweeps, progress.chains.state, progress.weights
+        if self._jumper is None:
+            assert self.annealer is not None and progress.atlas is not None and progress.plan is not None
+            priors = [prior for prior in self.priors for _ in range(self.settings.chains)]
+            self._jumper = Jumper(self.annealer, progress.atlas, priors, progress.plan.temperatures)
+        if sweep in self._settling:
+            states, _ = self._jumper(states, np.arange(len(states.ends)), self._rng(1, sweep), settling=True)
+        if (jumping := self._jumping(progress, sweep)).any():
+            states, found = self._jumper(states, np.flatnonzero(jumping), self._rng(2, sweep))
+            record = np.full((3, len(jumping)), np.nan)
+            record[:, jumping] = found
+            weights = (*weights, record)
+        return progress._replace(chains=progress.chains._replace(state=states), weights=weights)
+
+
+def _choose_sweep(settings: Settings) -> Sweep:
+    if settings.sampler == "exact":
+        return sweep
+    from hmtm_jax.sampler.published import PublishedSweep
+
+    return PublishedSweep(settings.constraint, settings.perturbation)

@@ -1,0 +1,56 @@
+"""From corrected layers to a problem on the devices, refusing what cannot be fitted."""
+
+import os
+
+import numpy as np
+from jaxtyping import Float
+
+from hmtm_jax.devices.placement import Placement
+from hmtm_jax.devices.program import Problem
+from hmtm_jax.errors import InputError
+from hmtm_jax.run.store import stored_values
+from hmtm_jax.sampler.prepare import float_type, make_layers, make_prior
+from hmtm_jax.sampler.state import Model
+from hmtm_jax.settings import Settings
+
+
+def check_variation(values: Float[np.ndarray, "time node node"]) -> None:
+    """Refuse a network in which every observed dyad has the same weight."""
+    off_diagonal, seen = ~np.eye(values.shape[1], dtype=bool), set()
+    for layer in values:
+        dyads = layer[off_diagonal & ~np.isnan(layer)]
+        seen |= {dyads.min(), dyads.max()} if len(dyads) else set()
+        if len(seen) > 1:
+            return
+    found = f"every dyad has the weight {seen.pop():g}" if seen else "no dyad is observed"
+    raise InputError(
+        f"The network has no variation: {found}. Check the weight column, the selection and `binary`."
+    )
+
+
+def check_memory(values: Float[np.ndarray, "time node node"], settings: Settings) -> None:
+    """Refuse a run whose draws and copies of the data would not fit in this machine's memory."""
+    if not hasattr(os, "sysconf"):
+        return
+    times, nodes, _ = values.shape
+    memory, size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), float_type().itemsize
+    draws, data = size * stored_values(settings, times, nodes), 2 * values.nbytes + 2 * size * values.size
+    if draws + data > 0.9 * memory:
+        raise InputError(
+            f"This fit needs about {draws / 1e9:.1f} GB for draws and {data / 1e9:.1f} GB for data, and the machine "
+            f"has {memory / 1e9:.1f} GB. Keep fewer draws (see thin), chains or breaks, or use fewer nodes or layers."
+        )
+
+
+def make_problem(
+    layers: Float[np.ndarray, "time node node"], scale: float, settings: Settings, data_shards: int | None
+) -> Problem:
+    """Scale the layers, so that the sampler never sees their units, and place them."""
+    data = make_layers(layers, scale)
+    size = data.values.nbytes * (1 if data.observed is None else 2)
+    placement = Placement.choose(size, len(settings.breaks) * settings.chains, data_shards)
+    model = Model(settings.error == "student-t", settings.intercept, settings.min_length)
+    prior = make_prior(settings.priors.resolve(layers, scale**2), scale)
+    return Problem(
+        placement, placement.put_layers(data), prior, model, settings.rank, np.asarray(data.count, float)
+    )

@@ -1,0 +1,71 @@
+"""The kept draws on the host, without padding and in the sampler's units."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hmtm_jax.settings import Settings
+
+Kept = dict[str, np.ndarray]  # each with the axes (chain, draw, ...)
+
+
+def _shapes(settings: Settings, n_breaks: int, n_layers: int, n_nodes: int) -> dict[str, tuple[int, ...]]:
+    regimes, rank = n_breaks + 1, settings.rank
+    shapes = {
+        "positions": (regimes, rank, n_nodes),
+        "rules": (rank, n_layers),
+        "rule_mean": (regimes, rank),
+        "rule_variance": (regimes, rank),
+        "noise_variance": (regimes,),
+        "ends": (n_breaks,),
+        "stay": (n_breaks,),
+        "residual_squares": (n_layers,),
+        "acceptance": (regimes, rank),
+    }
+    if settings.error == "student-t":
+        shapes["layer_weight"] = (n_layers,)
+    return {**shapes, "intercept": ()} if settings.intercept else shapes
+
+
+def stored_values(settings: Settings, n_layers: int, n_nodes: int) -> int:
+    """How many numbers a run keeps."""
+    shapes = [shape for k in settings.breaks for shape in _shapes(settings, k, n_layers, n_nodes).values()]
+    return settings.chains * settings.draws * sum(map(math.prod, shapes))
+
+
+class Store:
+    """Room for every candidate's draws, filled chunk by chunk."""
+
+    def __init__(self, settings: Settings, n_layers: int, n_nodes: int, dtype: np.dtype) -> None:
+        self.settings = settings
+        self.arrays: dict[int, Kept] = {
+            k: {
+                name: np.empty(
+                    (settings.chains, settings.draws, *shape), np.int32 if name == "ends" else dtype
+                )
+                for name, shape in _shapes(settings, k, n_layers, n_nodes).items()
+            }
+            for k in settings.breaks
+        }
+
+    def count(self, sweeps_done: int) -> int:
+        """The number of draws per chain after this many sweeps."""
+        return max(sweeps_done - self.settings.warmup, 0) // self.settings.thin
+
+    def add(self, first: int, draws: Any) -> None:
+        """Keep every `thin`-th of a chunk's draws, which begin at sweep `first`."""
+        settings = self.settings
+        places = np.arange(self.count(first), self.count(first + draws.acceptance.shape[1]))
+        sweeps = settings.warmup + (places + 1) * settings.thin - 1 - first
+        fields = draws._asdict() | draws.state._asdict()
+        for index, kept in enumerate(self.arrays.values()):
+            rows = slice(index * settings.chains, (index + 1) * settings.chains)
+            for name, array in kept.items():
+                array[:, places] = fields[name][(rows, sweeps, *map(slice, array.shape[2:]))]
+
+    def kept(self, sweeps_done: int) -> dict[int, Kept]:
+        count = min(self.count(sweeps_done), self.settings.draws)
+        return {
+            k: {name: array[:, :count] for name, array in kept.items()} for k, kept in self.arrays.items()
+        }

@@ -1,0 +1,85 @@
+"""Runs of sweeps for a batch of chains, with the step size tuned along the way."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+from numpyro.infer.hmc_util import dual_averaging
+
+from hmtm_jax.sampler.exact import Draw, Tuning
+from hmtm_jax.sampler.positions import LONGEST_STEP
+from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target
+
+CHUNK = 25
+TARGET_ACCEPTANCE = 0.75
+_FIRST_STEP = math.log(0.6)
+_, _update_average = dual_averaging(gamma=0.15)
+
+Sweep = Callable[[Array, State, Target, Tuning], tuple[State, Draw]]
+
+
+class Adaptation(NamedTuple):
+    """The state of NumPyro's dual averaging of each regime's log step size."""
+
+    log_step: Float[Array, " regime"]
+    mean_log_step: Float[Array, " regime"]
+    mean_shortfall: Float[Array, " regime"]
+    count: Float[Array, " regime"]
+
+
+class Chain(NamedTuple):
+    """Everything that one chain carries from chunk to chunk."""
+
+    seed: UInt32[Array, " 2"]
+    candidate: Candidate
+    state: State
+    adaptation: Adaptation
+
+
+class Schedule(NamedTuple):
+    """What a chunk does. These are arrays, so that no choice of them needs a new compilation."""
+
+    first: Int[Array, ""]  # the number of the first sweep, which picks its random numbers
+    length: Int[Array, ""]  # at most CHUNK
+    warming: Bool[Array, ""]
+    hold_breaks: Bool[Array, ""]
+
+
+def start_adaptation(state: State) -> Adaptation:
+    """Untuned step sizes for a state, or a batch of states, on the host."""
+    zero: Any = np.zeros_like(state.noise_variance)
+    return Adaptation(zero + _FIRST_STEP, zero + _FIRST_STEP, zero, zero)
+
+
+def advance(
+    sweep: Sweep, layers: Layers, prior: Prior, model: Model, schedule: Schedule, chains: Chain
+) -> tuple[tuple[State, Adaptation], Draw]:
+    """Run one chunk of sweeps for a batch of chains. Draws past the schedule's length are not valid."""
+
+    def step(index: Array, chain: Chain) -> tuple[Chain, Draw]:
+        key = jax.random.fold_in(jax.random.wrap_key_data(chain.seed, impl="threefry2x32"), index)
+        log_step = jnp.where(schedule.warming, chain.adaptation.log_step, chain.adaptation.mean_log_step)
+        tuning = Tuning(jnp.minimum(jnp.exp(log_step), LONGEST_STEP), schedule.hold_breaks, schedule.warming)
+        state, draw = sweep(key, chain.state, Target(layers, prior, chain.candidate, model), tuning)
+        shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
+        shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)
+        tuned = Adaptation(*_update_average(shortfall, (*chain.adaptation, _FIRST_STEP))[:4])
+        tuned = jax.tree.map(lambda a, b: jnp.where(schedule.warming, a, b), tuned, chain.adaptation)
+        return chain._replace(state=state, adaptation=tuned), draw
+
+    def scan_step(carry: tuple[Chain, Draw], offset: Array) -> tuple[tuple[Chain, Draw], Draw]:
+        carry = jax.lax.cond(
+            offset < schedule.length,
+            lambda: jax.vmap(step, (None, 0))(schedule.first + offset, carry[0]),
+            lambda: carry,
+        )
+        return carry, carry[1]
+
+    state = chains.state
+    blank = Draw(state, jnp.zeros_like(state.layer_weight), jnp.zeros_like(state.rule_mean))
+    (chains, _), draws = jax.lax.scan(scan_step, (chains, blank), jnp.arange(CHUNK, dtype=jnp.int32))
+    return (chains.state, chains.adaptation), jax.tree.map(lambda x: x.swapaxes(0, 1), draws)

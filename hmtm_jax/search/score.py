@@ -1,0 +1,63 @@
+"""A quick approximation to a segment's log evidence, from its point fit. It only ranks segments."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.special import gammaln
+
+from hmtm_jax.devices.program import Problem
+from hmtm_jax.sampler.positions import log_position_prior
+from hmtm_jax.search.segmentations import logsumexp
+
+_LOG_STEP = 0.4
+_LOG_VARIANCES = np.arange(-7, 12, _LOG_STEP)  # of ψ_v, around its prior scale
+
+
+def _log_inverse_gamma(log_value: np.ndarray, degrees: float, scale: float) -> np.ndarray:
+    """The density of log x when x ~ InverseGamma(degrees/2, scale/2)."""
+    rate = np.log(scale / 2) - log_value
+    return degrees / 2 * rate - np.exp(rate) - gammaln(degrees / 2)
+
+
+def score_fits(
+    problem: Problem, bounds: Int[np.ndarray, "segment 2"], fits: Any
+) -> tuple[Float[np.ndarray, " segment"], Float[np.ndarray, "segment rank"]]:
+    """Each fit's approximate log evidence, and each column's squared overlap with the truth.
+
+    A fitted column overstates the evidence. Taking it as uniformly uncertain with squared overlap c
+    keeps c² of its gain G over pure noise, at an entropy cost of -(n/2) log(1 - c) in n dimensions.
+    The best c gives Laplace's Occam factor for a strong column, and zero for one that fitted noise.
+    """
+    prior = {name: float(value) for name, value in problem.prior._asdict().items()}
+    time = np.arange(problem.n_layers)
+    member = (bounds[:, :1] <= time) & (time < bounds[:, 1:])
+    length = member.sum(1)[:, None, None]
+    weight, linear, square = np.moveaxis(fits.moments.astype(float)[..., None], 1, 0)
+    dimensions = problem.n_nodes - (problem.rank + 1) / 2
+
+    mean, ratio = fits.rule_mean[..., None], weight / length * fits.rule_variance[..., None]
+    misfit = (square - 2 * mean * linear + mean**2 * weight) / (1 + ratio)
+    plugged_in = (square - misfit - length * np.log1p(ratio))[..., 0] / 2
+
+    log_variance = np.log(prior["v1"] / prior["v0"]) + _LOG_VARIANCES
+    ratio = weight / length * np.exp(log_variance)
+    kept = ratio / (1 + ratio)
+    pooled = (1 - kept) * length * kept / (1 + length * kept)
+    of_noise = (kept * length + pooled - length * np.log1p(ratio) - np.log1p(length * kept)) / 2
+    gain = (kept * (square - length) + pooled * (linear**2 / weight - 1)) / 2
+    overlap = (1 + np.sqrt(1 - dimensions / np.maximum(gain, dimensions))) / 2
+    net = overlap**2 * gain + dimensions / 2 * np.log(np.maximum(1 - overlap, 1e-15))
+    log_prior = _log_inverse_gamma(log_variance, prior["v0"], prior["v1"]) + np.log(_LOG_STEP)
+    by_variance = of_noise + np.maximum(net, 0) + log_prior
+    overlap = np.take_along_axis(overlap * (net > 0), by_variance.argmax(-1)[..., None], -1)[..., 0]
+
+    informative = prior["nu0"] * member.sum(1) if problem.model.student_t else member @ problem.count
+    noise = _log_inverse_gamma(np.log(fits.noise_variance.astype(float)), prior["c0"], prior["d0"])
+    noise += np.log(4 * np.pi / (informative + prior["c0"])) / 2
+    sums = fits.positions.sum(-1) * np.sqrt(overlap)
+    positions = log_position_prior(sums, problem.n_nodes, np)
+    positions += (overlap == 0).sum(1) * np.log(problem.n_nodes + 1) / 2  # a free column pays no prior
+    columns = (logsumexp(by_variance) - plugged_in).sum(1)
+    score = np.where(member, fits.by_layer, 0).sum(1, dtype=float) + columns + noise + positions
+    return np.nan_to_num(score, nan=-1e30, neginf=-1e30), overlap

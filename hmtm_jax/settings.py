@@ -1,0 +1,176 @@
+"""The options of a fit, checked before any work is done."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, fields, replace
+from itertools import pairwise
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from hmtm_jax.errors import InputError
+from hmtm_jax.priors import Priors
+
+CHOICES = {
+    "correction": ("eigen", "modularity", "none"),
+    "error": ("normal", "student-t"),
+    "sampler": ("exact", "published"),
+    "criterion": ("marginal", "waic"),
+    "constraint": ("orthonormal", "unit", "none"),
+}
+_LEAST = {"rank": 1, "chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "min_length": 1}
+DEFAULT_MOST_BREAKS = 3
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything that determines a result, besides the data. `hmtm_jax.fit` describes each field."""
+
+    breaks: tuple[int, ...]
+    rank: int
+    chains: int
+    warmup: int
+    draws: int
+    thin: int
+    seed: int
+    correction: str
+    common_scale: bool
+    error: str
+    intercept: bool
+    min_length: int
+    priors: Priors
+    start_breaks: tuple[tuple[int, ...], ...]
+    criterion: str
+    sampler: str
+    constraint: str
+    perturbation: tuple[float, ...] | None
+
+    @property
+    def sweeps(self) -> int:
+        return self.warmup + self.draws * self.thin
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, which `fit` accepts as keyword arguments and JSON can hold."""
+        return asdict(self)
+
+    @classmethod
+    def check(cls, n_layers: int, n_nodes: int, **options: Any) -> "Settings":
+        """Settings from the user's options, or an InputError that names the one at fault."""
+        for name, least in _LEAST.items():
+            options[name] = _whole(name, options[name], least)
+        if options["criterion"] is None:
+            options["criterion"] = "waic" if options["sampler"] == "published" else "marginal"
+        for name, choices in CHOICES.items():
+            if not isinstance(options[name], str) or options[name] not in choices:
+                raise InputError(
+                    f"{name}={options[name]!r} is not known. Use one of {', '.join(map(repr, choices))}."
+                )
+        for name in ("common_scale", "intercept"):
+            if not isinstance(options[name], bool | np.bool_):
+                raise InputError(f"{name}={options[name]!r} is not a yes or no. Use True or False.")
+            options[name] = bool(options[name])
+        options["priors"] = _priors(options["priors"])
+        settings = cls(**options)
+        _check_size(settings, n_layers, n_nodes)
+        settings = replace(settings, breaks=_breaks(settings.breaks, n_layers, settings.min_length))
+        return replace(
+            settings, start_breaks=_start_breaks(settings, n_layers), perturbation=_published(settings)
+        )
+
+
+def _whole(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name}={value!r} cannot be used. Give a whole number that is at least {least}.")
+    return int(value)
+
+
+def _listed(value: Any) -> list:
+    plural = (
+        isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
+    )
+    return list(value) if plural else [value]
+
+
+def _priors(priors: Any) -> Priors:
+    if priors is None or isinstance(priors, Priors):
+        return priors or Priors()
+    names = [field.name for field in fields(Priors)]
+    if not isinstance(priors, Mapping) or not set(priors) <= set(names):
+        raise InputError(
+            f"priors={priors!r} cannot be used. Give a Priors, or a dict with keys among {', '.join(names)}."
+        )
+    return Priors(**priors)
+
+
+def _check_size(settings: Settings, n_layers: int, n_nodes: int) -> None:
+    if n_nodes < 3:
+        raise InputError(
+            f"The network has {n_nodes} node(s), which leaves no structure to fit. Give at least 3 nodes."
+        )
+    if settings.rank >= n_nodes:
+        raise InputError(
+            f"rank={settings.rank} is too large for {n_nodes} nodes. Use a rank of at most {n_nodes - 1}."
+        )
+    if n_layers < settings.min_length:
+        raise InputError(
+            f"The network has {n_layers} layer(s), fewer than one regime of min_length={settings.min_length}. "
+            "Give more layers, or lower min_length."
+        )
+
+
+def _breaks(breaks: Any, n_layers: int, min_length: int) -> tuple[int, ...]:
+    most = n_layers // min_length - 1
+    if breaks is None:
+        return tuple(range(min(most, DEFAULT_MOST_BREAKS) + 1))
+    numbers = breaks[: most + 2] if isinstance(breaks, range) else _listed(breaks)
+    chosen = sorted({_whole("breaks", number, 0) for number in numbers})
+    if not chosen:
+        raise InputError("breaks is empty. Give one number of breaks, or several, such as range(4).")
+    if chosen[-1] > most:
+        raise InputError(
+            f"{chosen[-1]} breaks need at least {(chosen[-1] + 1) * min_length} layers with min_length={min_length}, "
+            f"and the network has {n_layers}. Ask for at most {most} breaks, lower min_length, or use more layers."
+        )
+    return tuple(chosen)
+
+
+def _start_breaks(settings: Settings, n_layers: int) -> tuple[tuple[int, ...], ...]:
+    given: Any = settings.start_breaks
+    starts = [] if given is None else _listed(given.values() if isinstance(given, Mapping) else given)
+    if starts and not isinstance(given, Mapping) and not isinstance(starts[0], Iterable):
+        starts = [starts]
+    checked = tuple(tuple(_whole("start_breaks", index, 1) for index in _listed(start)) for start in starts)
+    for start in checked:
+        if len(start) not in settings.breaks:
+            raise InputError(
+                f"start_breaks {list(start)} has {len(start)} break(s), but breaks={list(settings.breaks)}. "
+                "Give one layer index for each break of a model that is fitted."
+            )
+        if min(b - a for a, b in pairwise([0, *start, n_layers])) < settings.min_length:
+            raise InputError(
+                f"start_breaks {list(start)} does not cut {n_layers} layers into regimes of at least "
+                f"min_length={settings.min_length}. Give increasing 0-based layer indices, not time labels."
+            )
+    return checked
+
+
+def _published(settings: Settings) -> tuple[float, ...] | None:
+    """Check the options that belong to one sampler, and return the perturbation weights."""
+    if settings.sampler == "exact" and (
+        settings.constraint != "orthonormal" or settings.perturbation is not None
+    ):
+        raise InputError(
+            "constraint and perturbation belong to the paper's algorithm. Add sampler='published'."
+        )
+    if settings.sampler == "published" and settings.criterion == "marginal":
+        raise InputError(
+            "The published sampler gives no marginal likelihood. Use criterion='waic' or sampler='exact'."
+        )
+    if settings.perturbation is None:
+        return None
+    weights, regimes = _listed(settings.perturbation), settings.breaks[-1] + 1
+    if len(weights) != regimes or not all(isinstance(w, Real) and 0 < float(w) < np.inf for w in weights):
+        raise InputError(
+            f"perturbation={settings.perturbation!r} cannot be used. Give {regimes} positive weights, one per regime."
+        )
+    return tuple(map(float, weights))
