@@ -1,0 +1,29 @@
+import os
+import tempfile
+import warnings
+from pathlib import Path
+
+import pytest
+
+# Tests, and the commands and notebooks that they start, share compiled programs.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "hmtm-jax-tests"))
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    """The folder of real networks."""
+    if not os.environ.get("HMTM_DATA_DIR"):
+        pytest.skip("HMTM_DATA_DIR is not set; the real networks may not be redistributed")
+    return Path(os.environ["HMTM_DATA_DIR"])
+
+
+@pytest.fixture(scope="session")
+def planted():
+    """A simulated split at layer 20, and its fit with 0 to 3 breaks."""
+    import hmtm_jax as hmtm
+
+    simulation = hmtm.simulate("split")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hmtm.HMTMWarning)
+        return simulation, hmtm.fit(simulation.network, warmup=200, draws=200, progress=False)
