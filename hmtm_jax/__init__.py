@@ -14,6 +14,7 @@ _HOMES = {
     "compare_ranks": "hmtm_jax.fitting",
     "Fit": "hmtm_jax.results.fit",
     "Result": "hmtm_jax.results.result",
+    "load": "hmtm_jax.results.storage",
     "Priors": "hmtm_jax.priors",
     "use_all_cores": "hmtm_jax.devices.configure",
     "Network": "hmtm_jax.data",

@@ -12,10 +12,12 @@ from hmtm_jax.results.fit import Fit
 
 
 class Result(Mapping[int, Fit]):
-    """Maps each number of breaks to its `Fit`."""
+    """Maps each number of breaks to its `Fit`. `command` is the shell line that made it, if one did."""
 
-    def __init__(self, fits: dict[int, Fit], versions: dict[str, str]) -> None:
-        self._fits, self.versions = dict(sorted(fits.items())), versions
+    command: str | None = None
+
+    def __init__(self, fits: dict[int, Fit], versions: dict[str, str], command: str | None = None) -> None:
+        self._fits, self.versions, self.command = dict(sorted(fits.items())), versions, command
         first = next(iter(self._fits.values()))
         self.network, self.settings = first.network, first.settings
 
