@@ -1,7 +1,7 @@
 """The posterior for one number of breaks."""
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,13 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.results import criteria
 from hmtm_jax.results.convergence import convergence_table
 from hmtm_jax.results.draws import Draws
+from hmtm_jax.results.geometry import GEOMETRY_DRAWS, Geometry, geometry
 from hmtm_jax.results.residuals import SerialDependence, leftover_structure, serial_dependence
 from hmtm_jax.search.segmentations import segments_of
 from hmtm_jax.settings import Settings
+
+if TYPE_CHECKING:
+    from hmtm_jax.results.groups import GroupCounts, Groups
 
 FITTED_DRAWS = 100  # behind a posterior mean of the fitted layers
 DYAD_WORK = 5e6  # cells times draws behind the comparison table's dyad-level criteria
@@ -112,6 +116,31 @@ class Fit:
     def V(self) -> Float[np.ndarray, "time rank"]:
         """The posterior mean of the aligned generation rules, given the most probable breaks."""
         return self._modal_draws.rules.mean((0, 1))
+
+    @property
+    def _spans(self) -> list[slice]:
+        return [slice(*segment) for segment in segments_of(self.break_index, self.network.n_layers)]
+
+    @cached_property
+    def _geometry(self) -> list[Geometry]:
+        draws = self._draws.sample(GEOMETRY_DRAWS, self.break_index)
+        return [geometry(draws, self._layers, regime, span) for regime, span in enumerate(self._spans)]
+
+    @cached_property
+    def _groups(self) -> dict[tuple[int | None, ...], "Groups"]:
+        return {}
+
+    def groups(self, n_groups: "GroupCounts" = None) -> "Groups":
+        """Each regime's groups, by k-means on the positions, given the most probable breaks.
+
+        `n_groups` is one number, one per regime, or None to have it chosen.
+        """
+        from hmtm_jax.results.groups import find_groups, group_counts
+
+        counts = group_counts(n_groups, self.n_breaks + 1, self.network.n_nodes)
+        if counts not in self._groups:
+            self._groups[counts] = find_groups(self._geometry, self.network.nodes, counts)
+        return self._groups[counts]
 
     @property
     def layer_weights(self) -> pd.Series:
