@@ -20,8 +20,9 @@ _HOMES = {
     "Network": "hmtm_jax.data",
     "read": "hmtm_jax.data",
     "simulate": "hmtm_jax.simulation",
+    "fit_probit": "hmtm_jax.probit",
 }
-_MODULES = ("datasets",)
+_MODULES = ("datasets", "numpyro_model")
 
 __all__ = ["HMTMWarning", "InputError", "__version__", *_HOMES, *_MODULES]  # noqa: PLE0604, RUF100
 
