@@ -95,6 +95,8 @@ def is_number(label: object) -> bool:
 
 def is_ordered(times: Sequence[Label]) -> bool:
     """Whether the labels have an order of their own: all numbers, or all timestamps."""
+    if isinstance(times, pd.Index):
+        return times.dtype.kind in "ifM"
     return all(map(is_number, times)) or all(isinstance(time, pd.Timestamp) for time in times)
 
 

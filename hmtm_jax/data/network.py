@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from hmtm_jax.data.absence import hide_absent
 from hmtm_jax.data.labels import (
     Label,
     checked_labels,
@@ -18,6 +19,7 @@ from hmtm_jax.data.labels import (
 )
 from hmtm_jax.data.layers import Layers, clean_layers, find_time_axis, float_array
 from hmtm_jax.data.notes import Notes, count, some
+from hmtm_jax.data.options import Options
 from hmtm_jax.errors import InputError
 
 
@@ -107,6 +109,26 @@ class Network:
             )
         labels = [self.nodes[position] for position in kept]
         return Network(values, labels, times, time_axis=0, notes=notes, warnings=self.warnings)
+
+    def mark_absent(self, absent: Any = None, *, present: Any = None) -> "Network":
+        """A copy in which the ties of absent nodes are unobserved (NaN) and not zero.
+
+        Args:
+            absent: "isolated" for the layers in which a node has no ties (the default), "outside" for those
+                before its first tie and after its last, or a table of absences.
+            present: A table of when nodes are present. A node that it does not name is present throughout.
+
+        A table is a file or data frame with the columns node and time, or node, start and end (both
+        included, and open if blank); a dict of node: (start, end); or a boolean (T, N) array.
+        """
+        options = Options(
+            absent="isolated" if absent is None and present is None else absent, present=present
+        )
+        values, notes = self.values.copy(), Notes(list(self.notes), list(self.warnings))
+        hide_absent(values, self.nodes, self.times, options, notes)
+        return Network(
+            values, self.nodes, self.times, time_axis=0, notes=notes.sentences, warnings=notes.warnings
+        )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Layers:
         return np.array(self.values, dtype=dtype, copy=copy)

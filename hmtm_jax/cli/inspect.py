@@ -1,0 +1,92 @@
+"""`hmtm inspect`: what was read from a file and how. It does not load JAX."""
+
+import argparse
+import json
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from hmtm_jax.cli.reading import add_reading_options, read_network
+from hmtm_jax.data import Network, json_label, label_text
+from hmtm_jax.data.limits import size_text
+from hmtm_jax.data.notes import count, some
+
+SHOWN_LAYERS = 40
+
+
+def add_parser(subparsers: Any) -> None:
+    summary = "show what is read from a file and how, without fitting"
+    parser = subparsers.add_parser("inspect", help=summary, description=summary.capitalize() + ".")
+    add_reading_options(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    network = read_network(args)
+    facts = describe(network)
+    print(json.dumps(facts) if args.json else _text(network, facts))
+
+
+def describe(network: Network) -> dict[str, Any]:
+    """The network's size, labels and totals per layer. Each pair is counted once."""
+    ties, active, missing = [], [], []
+    for layer in network.values:
+        tied = np.abs(layer) > 0
+        ties.append(int(np.count_nonzero(tied)) // 2)
+        active.append(int(tied.any(axis=1).sum()))
+        missing.append(int(np.count_nonzero(np.isnan(layer))) // 2)
+    return {
+        "n_nodes": network.n_nodes,
+        "n_layers": network.n_layers,
+        "nodes": [json_label(node) for node in network.nodes],
+        "times": [json_label(time) for time in network.times],
+        "layer_weights": network.layer_weights.tolist(),
+        "layer_ties": ties,
+        "layer_active_nodes": active,
+        "layer_missing": missing,
+        "notes": list(network.notes),
+        "warnings": list(network.warnings),
+    }
+
+
+def _text(network: Network, facts: dict[str, Any]) -> str:
+    span = f"{label_text(network.times[0])} to {label_text(network.times[-1])}"
+    lines = [
+        f"{count(network.n_layers, 'layer')} ({span}) of {network.n_nodes:,} nodes, {size_text(network.values.nbytes)}",
+        f"Nodes: {some(network.nodes, 10)}",
+        "",
+        *_layer_table(network, facts),
+    ]
+    plain = [note for note in network.notes if note not in network.warnings]
+    for title, sentences in (("How it was read", plain), ("Warnings", network.warnings)):
+        if sentences:
+            lines += ["", title]
+        for sentence in sentences:
+            lines += textwrap.wrap(
+                sentence,
+                100,
+                initial_indent="  - ",
+                subsequent_indent="    ",
+                break_on_hyphens=False,
+                break_long_words=False,
+            )
+    return "\n".join(lines)
+
+
+def _layer_table(network: Network, facts: dict[str, Any]) -> list[str]:
+    columns = {
+        "layer": [label_text(time) for time in network.times],
+        "active nodes": [f"{number:,}" for number in facts["layer_active_nodes"]],
+        "ties": [f"{number:,}" for number in facts["layer_ties"]],
+        "total weight": [
+            f"{weight:,.0f}" if abs(weight) >= 1e5 else f"{weight:,.5g}" for weight in facts["layer_weights"]
+        ],
+        "unobserved pairs": [f"{number:,}" for number in facts["layer_missing"]],
+    }
+    aligned = []
+    for title, cells in columns.items():
+        shown = [title, *cells] if len(cells) <= SHOWN_LAYERS else [title, *cells[:15], "...", *cells[-15:]]
+        aligned.append([cell.rjust(max(map(len, shown))) for cell in shown])
+    return ["  ".join(row) for row in zip(*aligned, strict=True)]

@@ -1,0 +1,50 @@
+"""The reading options on the command line, shared by every command that takes a file."""
+
+import argparse
+from dataclasses import fields
+from typing import Any
+
+from hmtm_jax.data import Network, read
+from hmtm_jax.data.notes import flag
+from hmtm_jax.data.options import Options
+
+
+def add_reading_options(parser: argparse.ArgumentParser) -> None:
+    """Add FILE (as `args.file`) and one flag for each option of `read`."""
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="an edge list (text, Excel, Parquet, Stata) or an array (.npy, .npz, .mat, .nc, .rda, .rds)",
+    )
+    group = parser.add_argument_group("reading")
+    for option in fields(Options):
+        form = option.metadata["form"]
+        settings: dict[str, Any] = {"help": option.metadata["help"].replace("%", "%%"), "default": None}
+        if form is bool:
+            settings["action"] = "store_true" if option.default is False else argparse.BooleanOptionalAction
+        elif form is list:
+            settings |= {"action": "extend", "nargs": "+", "metavar": "NODE"}
+        else:
+            settings |= {"type": form, "choices": option.metadata["choices"]}
+        group.add_argument(flag(option.name), **settings)
+
+
+def _given(args: argparse.Namespace) -> dict[str, Any]:
+    values = {option.name: getattr(args, option.name) for option in fields(Options)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def read_network(args: argparse.Namespace) -> Network:
+    return read(args.file, **_given(args))
+
+
+def reading_arguments(args: argparse.Namespace) -> list[str]:
+    """The flags, without FILE, that read a file the same way again. They are not quoted for a shell."""
+    arguments = []
+    for name, value in _given(args).items():
+        if isinstance(value, bool):
+            arguments.append(flag(name if value else f"no_{name}"))
+            continue
+        for item in map(str, value if isinstance(value, list) else [value]):
+            arguments += [f"{flag(name)}={item}"] if item.startswith("-") else [flag(name), item]
+    return arguments

@@ -1,0 +1,219 @@
+"""From an array, with or without labels, to a `Network`."""
+
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hmtm_jax.data.absence import has_ties
+from hmtm_jax.data.finish import finish, report_rare
+from hmtm_jax.data.labels import Label, checked_labels, label_text, plain_label
+from hmtm_jax.data.layers import Layers, find_time_axis, float_array
+from hmtm_jax.data.limits import check_stored
+from hmtm_jax.data.network import Network
+from hmtm_jax.data.notes import Notes, count, option, quoted, some
+from hmtm_jax.data.options import ARRAY, Options
+from hmtm_jax.data.periods import assign_periods
+from hmtm_jax.data.table import pandas_table
+from hmtm_jax.data.ties import combine_two
+from hmtm_jax.data.times import Times, read_times
+from hmtm_jax.errors import InputError
+
+Labels = list[Any] | None
+
+
+@dataclass(frozen=True)
+class Stack:
+    """An array as found. Labels come per axis in `axis_labels`, or by role in `nodes` and `times`."""
+
+    values: Any
+    nodes: Labels = None
+    times: Labels = None
+    axis_labels: tuple[Labels, ...] = (None, None, None)
+    axis_names: tuple[str, ...] = ()
+    known_axis: int | None = None
+    usual_axis: int = 0
+
+
+def from_stack(stack: Stack, options: Options, notes: Notes) -> Network:
+    options.check_applies_to(ARRAY)
+    array = float_array(stack.values)
+    axis = find_time_axis(array, _given_axis(stack, options), notes, stack.usual_axis)
+    layers = np.moveaxis(array, axis, 0)
+    rows, columns = (labels for at, labels in enumerate(stack.axis_labels) if at != axis)
+    layers = _align_columns(layers, rows, columns, notes)
+    if options.self_loops == "error" and (np.abs(np.diagonal(layers, axis1=1, axis2=2)) > 0).any():
+        raise InputError(f"The diagonal is not zero. Clear it, or give {option('self_loops', 'drop')}.")
+    if options.directed not in ("auto", "error"):
+        layers = combine_two(layers, layers.transpose(0, 2, 1), options.directed)
+        notes.add(f"The two directions of each pair were combined by {option('directed', options.directed)}.")
+    times = _numeric_if_possible(stack.times or stack.axis_labels[axis])
+    network = Network(layers, stack.nodes or rows or columns, times, time_axis=0, notes=notes.sentences)
+    return from_network(_in_order_of_time(network), options)
+
+
+def from_network(network: Network, options: Options) -> Network:
+    """Apply the options that still have a meaning once there are layers."""
+    options.check_applies_to(ARRAY)
+    if options.every is not None or options.date_format is not None or options.time_unit is not None:
+        network = _rebinned(network, options)
+    if any(choice is not None for choice in (options.nodes, options.drop, options.start, options.end)):
+        network = network.select(options.nodes, options.drop, options.start, options.end)
+    notes = Notes(list(network.notes), list(network.warnings))
+    values, nodes, times = network.values, network.nodes, network.times
+    if options.min_active is not None:
+        active = has_ties(values).sum(axis=0) >= options.min_active
+        report_rare([node for node, kept in zip(nodes, active, strict=True) if not kept], options, notes)
+        values = values[np.ix_(np.arange(len(times)), active, active)]
+        nodes = [node for node, kept in zip(nodes, active, strict=True) if kept]
+    values, times = treat_empty_layers(values, times, options.empty, notes)
+    unchanged = values is network.values and options.absent is None and options.present is None
+    if unchanged and not options.binary and not options.log:
+        return network
+    return finish(values, nodes, times, options, notes)
+
+
+def treat_empty_layers(
+    values: Layers, times: list[Label], policy: str | None, notes: Notes
+) -> tuple[Layers, list[Label]]:
+    """Apply `empty` to layers without a tie. By default they are data like any other."""
+    if policy in (None, "zero") or not (empty := ~has_ties(values).any(axis=1)).any():
+        return values, times
+    found = f"No ties are in {count(empty.sum(), 'layer')} ({some([label_text(times[at]) for at in np.flatnonzero(empty)])})"
+    if policy == "error":
+        raise InputError(f"{found}. Give {option('empty', 'zero')}, 'missing' or 'drop'.")
+    if policy == "drop":
+        notes.add(f"{found}. These empty layers were dropped.")
+        return values[~empty], [times[at] for at in np.flatnonzero(~empty)]
+    notes.add(f"{found}. These empty layers were marked unobserved.")
+    return np.where(empty[:, None, None] & ~np.eye(values.shape[1], dtype=bool), np.nan, values), times
+
+
+def _given_axis(stack: Stack, options: Options) -> Any:
+    axis = options.time_axis
+    if axis is None:
+        return stack.known_axis
+    if axis in stack.axis_names:
+        return stack.axis_names.index(axis)
+    return int(axis) if isinstance(axis, str) and re.fullmatch(r"-?\d", axis) else axis
+
+
+def _align_columns(layers: Layers, rows: Labels, columns: Labels, notes: Notes) -> Layers:
+    if rows is None or columns is None or rows == columns:
+        return layers
+    if len(set(rows)) == len(rows) and set(rows) == set(columns):
+        notes.add("The columns were put in the order of the rows.")
+        return layers[:, :, pd.Index(columns).get_indexer(rows)]
+    row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
+    raise InputError(
+        f"The rows and columns of the layers have different labels, such as {quoted(row)} and {quoted(column)}. "
+        f"Both must list the same nodes; if one of them is time, name it with {option('time_axis')}."
+    )
+
+
+def _numeric_if_possible(times: Labels) -> Labels:
+    """R and MATLAB store labels as text, so "1946" stands for 1946."""
+    if times and all(
+        isinstance(time, str) and re.fullmatch(r"\s*-?\d{1,15}(\.\d+)?\s*", time) for time in times
+    ):
+        numbers = [plain_label(float(time)) for time in times]
+        return numbers if len(set(numbers)) == len(times) else times
+    return times
+
+
+def label_times(labels: list[Label], options: Options, notes: Notes) -> Times:
+    """Read the labels of layers as a column of times is read."""
+    column = pandas_table(pd.DataFrame({"time": labels})).load({"time": 0})["time"]
+    return read_times(replace(column, locate=lambda at: f"the label of layer {at}"), options, None, notes)
+
+
+def _in_order_of_time(network: Network) -> Network:
+    """Text labels that read as dates or numbered names are sorted as such. Other text keeps its order."""
+    if not isinstance(network.times[0], str):
+        return network
+    try:
+        order = np.argsort(label_times(network.times, Options(), Notes()).moments, kind="stable")
+    except InputError:
+        return network
+    if (np.diff(order) > 0).all():
+        return network
+    notes = [*network.notes, "The layers were put in chronological order."]
+    times = [network.times[at] for at in order]
+    return Network(
+        network.values[order], network.nodes, times, time_axis=0, notes=notes, warnings=network.warnings
+    )
+
+
+def _rebinned(network: Network, options: Options) -> Network:
+    notes = Notes(list(network.notes), list(network.warnings))
+    times = label_times(network.times, options, notes)
+    periods = assign_periods(times, replace(options, start=None, end=None), notes)
+    by_time = np.argsort(times.moments, kind="stable")
+    groups = np.split(by_time, np.flatnonzero(np.diff(periods.layer[by_time])) + 1)
+    if len(groups) < network.n_layers:
+        if options.repeats == "error":
+            raise InputError(
+                f"Several layers fall in one period. Give {option('repeats', 'sum')} or another rule."
+            )
+        notes.add(
+            f"{network.n_layers:,} layers were merged into {len(groups):,} by {option('repeats', options.repeats)}."
+        )
+    values = np.stack([_merge(network.values[group], options.repeats) for group in groups])
+    labels = periods.labels(periods.starts)
+    return Network(values, network.nodes, labels, time_axis=0, notes=notes.sentences, warnings=notes.warnings)
+
+
+def _merge(layers: Layers, rule: str) -> Any:
+    if rule in ("first", "last", "error"):
+        return layers[-1 if rule == "last" else 0]
+    return getattr(layers, rule)(axis=0)
+
+
+def stack_of_matrices(matrices: list[Any], times: Labels, options: Options) -> Stack:
+    """Layers given one by one: dense, sparse, or square frames whose labels name the nodes."""
+    try:
+        shapes = [np.shape(matrix) for matrix in matrices]
+    except ValueError:
+        raise InputError(
+            "The rows of a layer differ in length. Each layer must be a square matrix."
+        ) from None
+    for at, shape in enumerate(shapes):
+        if len(shape) != 2 or shape[0] != shape[1] or shape != shapes[0]:
+            raise InputError(
+                f"Layer {at} has shape {shape}. Each layer must be a square matrix on the same nodes: give "
+                "NaN in the row and column of an absent node. If these are rows of an edge list, choose its "
+                "columns with time=, source= and target=."
+            )
+    if any(hasattr(matrix, "toarray") for matrix in matrices):
+        check_stored((len(matrices), *shapes[0]), options.max_gb)
+    frames = [_labelled_frame(matrix) for matrix in matrices]
+    nodes = None if frames[0] is None else list(frames[0].index)
+    single = all(getattr(matrix, "dtype", None) == np.float32 for matrix in matrices)
+    values = np.empty((len(matrices), *shapes[0]), dtype=np.float32 if single else np.float64)
+    for at, (matrix, frame) in enumerate(zip(matrices, frames, strict=True)):
+        dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+        if frame is not None and nodes is not None:
+            dense = _in_order_of(nodes, frame, at)
+        values[at] = float_array(np.asanyarray(dense)[None])[0]
+    return Stack(values, nodes, times, known_axis=0)
+
+
+def _labelled_frame(matrix: Any) -> pd.DataFrame | None:
+    frame = matrix.to_pandas() if hasattr(matrix, "coords") else matrix
+    if not isinstance(frame, pd.DataFrame):
+        return None
+    return frame.set_axis(frame.columns) if isinstance(frame.index, pd.RangeIndex) else frame
+
+
+def _in_order_of(nodes: list[Any], frame: pd.DataFrame, layer: int) -> Any:
+    names = [str(label) for label in checked_labels(nodes, len(nodes), "nodes")]
+    rows, columns = (pd.Index([str(plain_label(label)) for label in axis]) for axis in frame.axes)
+    if list(rows) == list(columns) == names:
+        return frame.to_numpy()
+    if not (rows.is_unique and set(rows) == set(columns) == set(names)):
+        raise InputError(
+            f"The rows and columns of layer {layer} do not name the nodes of the first. Use the same labels."
+        )
+    return frame.to_numpy()[np.ix_(rows.get_indexer(names), columns.get_indexer(names))]

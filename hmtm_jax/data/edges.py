@@ -1,0 +1,111 @@
+"""From an edge list, or from graphs, to a `Network`."""
+
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from hmtm_jax.data import cells
+from hmtm_jax.data.columns import choose_columns
+from hmtm_jax.data.finish import finish, report_rare
+from hmtm_jax.data.labels import Label, chosen_nodes
+from hmtm_jax.data.network import Network
+from hmtm_jax.data.notes import Notes, count, option
+from hmtm_jax.data.options import FRAME, Options
+from hmtm_jax.data.periods import Periods, assign_periods, place_layers
+from hmtm_jax.data.table import Table
+from hmtm_jax.data.ties import Rows, build_layers
+from hmtm_jax.data.times import read_times
+from hmtm_jax.errors import InputError
+
+
+def from_table(table: Table, options: Options, notes: Notes) -> Network:
+    options.check_applies_to(table.kind)
+    columns = table.load(choose_columns(table, options, notes))
+    notes.add(f"Read {count(len(columns['time'].cells), 'row')}.")
+    times = read_times(columns.pop("time"), options, table.separator, notes)
+    (source, target), labels = cells.node_codes(
+        [columns.pop("source"), columns.pop("target")], table.kind != FRAME
+    )
+    weight = (
+        cells.weights(columns.pop("weight"), options.decimal, table.separator, notes) if columns else None
+    )
+    periods = assign_periods(times, options, notes, table.locate)
+    rows = Rows(periods.layer, source, target, weight, times.moments, table.locate).keep(periods.layer >= 0)
+    return from_rows(rows, labels, periods, options, notes)
+
+
+def from_rows(
+    rows: Rows,
+    labels: list[Label],
+    periods: Periods,
+    options: Options,
+    notes: Notes,
+    members: list[tuple[Int[np.ndarray, " member"], Int[np.ndarray, " member"]]] | None = None,
+) -> Network:
+    """`members` pairs periods with the nodes listed in them. By default these are the ends of the rows."""
+    members = members or [(rows.layer, rows.source), (rows.layer, rows.target)]
+    kept = _choose_nodes(rows, labels, members, options, notes)
+    position = np.full(len(labels), -1, dtype=np.int32)
+    position[kept] = np.arange(len(kept))
+    if not np.array_equal(kept, np.arange(len(labels))):
+        rows = replace(rows, source=position[rows.source], target=position[rows.target])
+        among_kept = (rows.source >= 0) & (rows.target >= 0)
+        if not among_kept.all():
+            notes.add(f"Left out {count((~among_kept).sum(), 'row')} with an end that was not kept.")
+        rows = rows.keep(among_kept)
+    places, times = place_layers(periods, len(kept), options, notes)
+    if len(times) > len(places):
+        rows = replace(rows, layer=places[rows.layer])
+    values = build_layers(rows, len(times), len(kept), options, notes)
+    if len(times) > len(places):
+        no_rows = np.setdiff1d(np.arange(len(times)), places)
+        values[no_rows] = np.where(np.eye(len(kept)), 0, np.nan if options.empty == "missing" else 0)
+    listed = None
+    if isinstance(options.absent, str) and options.absent == "unlisted":
+        listed = np.zeros((len(times), len(kept) + 1), dtype=bool)  # the last column takes nodes not kept
+        for period, node in members:
+            listed[places[period], position[node]] = True
+        listed = listed[:, :-1]
+    return finish(values, [labels[at] for at in kept], times, options, notes, listed)
+
+
+def _choose_nodes(
+    rows: Rows,
+    labels: list[Label],
+    members: list[tuple[Int[np.ndarray, " member"], Int[np.ndarray, " member"]]],
+    options: Options,
+    notes: Notes,
+) -> Int[np.ndarray, " kept"]:
+    kept = np.array(chosen_nodes(labels, options.nodes, options.drop), dtype=np.int64)
+    if len(kept) < len(labels):
+        notes.add(f"Selected {len(kept):,} of {count(len(labels), 'node')}.")
+    if options.nodes is None and (options.start is not None or options.end is not None):
+        seen = np.zeros(len(labels), dtype=bool)
+        for _, node in members:
+            seen[node] = True
+        if unseen := (~seen[kept]).sum():
+            notes.add(f"Left out {count(unseen, 'node')} found only outside the chosen range of time.")
+        kept = kept[seen[kept]]
+    if options.min_active is not None:
+        is_kept = np.isin(np.arange(len(labels)), kept)
+        active = _active_layers(rows, is_kept)[kept] >= options.min_active
+        report_rare([labels[at] for at in kept[~active]], options, notes)
+        kept = kept[active]
+    if len(kept) < 2:
+        raise InputError(
+            f"Only {count(len(kept), 'node')} would be left, and a network needs two. Check the data, "
+            f"{option('nodes')}, {option('drop')} and {option('min_active')}."
+        )
+    return kept
+
+
+def _active_layers(rows: Rows, is_kept: Bool[np.ndarray, " node"]) -> Int[np.ndarray, " node"]:
+    """In how many layers each node has a tie. Worked out from the rows, as the layers may be too large to build."""
+    is_tie = (rows.source != rows.target) & is_kept[rows.source] & is_kept[rows.target]
+    if rows.weight is not None:
+        is_tie &= np.abs(rows.weight) > 0
+    offset = rows.layer[is_tie].astype(np.int64) * len(is_kept)
+    visits = np.sort(np.concatenate([offset + rows.source[is_tie], offset + rows.target[is_tie]]))
+    distinct = visits[np.diff(visits, prepend=-1) > 0]
+    return np.bincount(distinct % len(is_kept), minlength=len(is_kept))

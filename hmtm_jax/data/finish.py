@@ -1,0 +1,53 @@
+"""The last steps of reading, shared by every kind of input: absent nodes and transforms."""
+
+import numpy as np
+
+from hmtm_jax.data.absence import Presence, hide_absent
+from hmtm_jax.data.labels import Label
+from hmtm_jax.data.layers import Layers
+from hmtm_jax.data.network import Network
+from hmtm_jax.data.notes import Notes, count, option, some
+from hmtm_jax.data.options import Options
+from hmtm_jax.errors import InputError
+
+
+def finish(
+    values: Layers,
+    nodes: list[Label],
+    times: list[Label],
+    options: Options,
+    notes: Notes,
+    listed: Presence | None = None,
+) -> Network:
+    """`values` is changed in place only if it is writeable, which a user's array never is by now."""
+    if options.absent is not None or options.present is not None or options.binary or options.log:
+        values = values if values.flags.writeable else values.copy()
+        hide_absent(values, nodes, times, options, notes, listed)
+        _transform(values, options, notes)
+    return Network(values, nodes, times, time_axis=0, notes=notes.sentences, warnings=notes.warnings)
+
+
+def _transform(values: Layers, options: Options, notes: Notes) -> None:
+    has_negative = (options.binary or options.log) and any((layer < 0).any() for layer in values)
+    if options.binary:
+        np.abs(np.sign(values, out=values), out=values)
+        if has_negative:
+            notes.warn(
+                "Each nonzero weight was replaced with 1, negative ones too. Check that this is meant."
+            )
+        else:
+            notes.add("Each nonzero weight was replaced with 1.")
+    if options.log:
+        if has_negative:
+            raise InputError(
+                f"Some weights are negative, so {option('log', True)} cannot be used. Leave it out."
+            )
+        np.log1p(values, out=values)
+        notes.add("Each weight w was replaced with log(1 + w).")
+
+
+def report_rare(dropped: list[Label], options: Options, notes: Notes) -> None:
+    names = f": {some(dropped)}" if dropped else ""
+    notes.add(
+        f"Dropped {count(len(dropped), 'node')} with a tie in fewer than {options.min_active} layers{names}."
+    )

@@ -1,0 +1,66 @@
+"""Refusing what would not fit in memory, before it is allocated."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from hmtm_jax.data.notes import count, option
+from hmtm_jax.errors import InputError
+
+DEFAULT_GB = 4.0
+# More distinct times than this are taken for raw timestamps unless `every` says otherwise.
+MOST_UNBINNED_LAYERS = 2000
+LABEL_BYTES = 400
+
+
+def limit_in_bytes(max_gb: float | None) -> float:
+    """By default a quarter of the memory at most, since fitting holds a few copies of the layers."""
+    return max_gb * 1e9 if max_gb else min(DEFAULT_GB * 1e9, _machine_memory() / 4)
+
+
+def _machine_memory() -> float:
+    sizes = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(sizes)
+
+
+def size_text(size: float) -> str:
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= factor:
+            return f"{size / factor:,.1f} {unit}"
+    return f"{size / 1e3:.1f} kB"
+
+
+def check_layers(n_layers: int, n_nodes: int, max_gb: float | None, *, unbinned: bool = False) -> None:
+    """Refuse layers that are about to be built from rows, graphs or sparse matrices."""
+    size, limit = int(n_layers) * (8 * int(n_nodes) ** 2 + LABEL_BYTES), limit_in_bytes(max_gb)
+    estimate = (
+        f"{count(n_layers, 'layer')} of {count(n_nodes, 'node')} would need {size_text(size)} of memory"
+    )
+    if unbinned and n_layers > MOST_UNBINNED_LAYERS:
+        raise InputError(
+            f"Each distinct time would be a layer of its own, and {estimate}. Without {option('every')} the "
+            f"limit is {MOST_UNBINNED_LAYERS:,} layers. Bin the times, as in {option('every', 3600)} or "
+            f"{option('every', 'month')}."
+        )
+    if size > limit:
+        raise InputError(
+            f"{estimate}, over the limit of {size_text(limit)}. Make fewer layers with {option('every')}, "
+            f"{option('start')} or {option('end')}; keep fewer nodes with {option('min_active')} or "
+            f"{option('nodes')}; or raise {option('max_gb')}."
+        )
+
+
+def check_stored(shape: Sequence[int], max_gb: float | None, itemsize: int = 8) -> None:
+    """Refuse a stored array that is about to be loaded."""
+    size, limit = math.prod(map(int, shape)) * itemsize, limit_in_bytes(max_gb)
+    if size > limit:
+        raise InputError(
+            f"The array of shape {tuple(shape)} would need {size_text(size)} of memory, over the limit of "
+            f"{size_text(limit)}. Save a part of it, or raise {option('max_gb')}."
+        )

@@ -1,0 +1,115 @@
+"""A table whose columns are loaded on request and whose cells can be pointed at."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool, Int
+
+from hmtm_jax.data.labels import plain_label
+from hmtm_jax.data.notes import count, quoted
+from hmtm_jax.data.options import FRAME
+from hmtm_jax.errors import InputError
+
+
+@dataclass(frozen=True)
+class Column:
+    """One column's cells. `locate` names the place of a row, such as "line 12"."""
+
+    cells: pa.ChunkedArray
+    name: str
+    locate: Callable[[int], str]
+
+    @property
+    def is_text(self) -> bool:
+        return pa.types.is_string(self.cells.type) or pa.types.is_large_string(self.cells.type)
+
+    def distinct(self) -> tuple[Int[np.ndarray, " row"], pa.Array]:
+        """A code for each row, and the distinct cells (null among them) that the codes point to."""
+        encoded = pc.dictionary_encode(self.cells, null_encoding="encode").combine_chunks()
+        return encoded.indices.to_numpy(), encoded.dictionary
+
+    def refuse(self, bad: Bool[np.ndarray, " row"], problem: str) -> NoReturn:
+        """Report the first of the bad cells. `problem` continues the sentence "the cell ..."."""
+        row, others = int(bad.argmax()), int(bad.sum()) - 1
+        cell = self.cells[row].as_py()
+        shown = "the empty cell" if cell is None or not str(cell).strip() else quoted(cell)
+        more = f" The same holds for {count(others, 'more row')}." if others else ""
+        raise InputError(f"In {self.locate(row)}, column {self.name}: {shown} {problem}{more}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Column names (None without a header), and a function from column positions to their cells."""
+
+    names: list[str] | None
+    first_row: list[str]
+    fetch: Callable[[list[int]], list[pa.ChunkedArray]]
+    locate: Callable[[int], str]
+    kind: str = FRAME
+    separator: str | None = None
+
+    @property
+    def width(self) -> int:
+        return len(self.first_row if self.names is None else self.names)
+
+    def title(self, position: int) -> str:
+        return quoted(self.names[position]) if self.names and self.names[position] else str(position)
+
+    def load(self, positions: dict[str, int]) -> dict[str, Column]:
+        columns = self.fetch(list(positions.values()))
+        if len(columns[0]) == 0:
+            raise InputError("The table has no rows of data. Check that this is the right file.")
+        return {
+            role: Column(_simple_type(cells, self.title(position)), self.title(position), self.locate)
+            for (role, position), cells in zip(positions.items(), columns, strict=True)
+        }
+
+
+def _simple_type(cells: pa.ChunkedArray, title: str) -> pa.ChunkedArray:
+    if pa.types.is_dictionary(cells.type):
+        cells = pa.chunked_array(
+            [_simple_type(chunk.dictionary, title).take(chunk.indices) for chunk in cells.chunks]
+        )
+    if pa.types.is_nested(cells.type):
+        raise InputError(f"Column {title} holds lists or records. Each cell must be a single value.")
+    if str(cells.type) in ("string_view", "binary", "large_binary", "null"):
+        return cells.cast(pa.large_string())
+    return cells
+
+
+def _row_number(row: int) -> str:
+    return f"row {row} (counting from 0)"
+
+
+def arrow_table(names: list[str], fetch: Callable[[list[str]], pa.Table]) -> Table:
+    """A table from a source that gives Arrow columns by name."""
+    return Table(names, [], lambda positions: fetch([names[at] for at in positions]).columns, _row_number)
+
+
+def pandas_table(frame: pd.DataFrame) -> Table:
+    """Named index levels count as columns, after the others."""
+    levels = [
+        frame.index.get_level_values(at) for at, name in enumerate(frame.index.names) if name is not None
+    ]
+    series = [frame.iloc[:, at] for at in range(frame.shape[1])] + [pd.Series(level) for level in levels]
+    names = [str(column.name) for column in series]
+    return Table(names, [], lambda positions: [_arrow_cells(series[at]) for at in positions], _row_number)
+
+
+def _arrow_cells(series: pd.Series) -> pa.ChunkedArray:
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    try:
+        cells = pa.array(series, from_pandas=True)
+    except (pa.ArrowException, TypeError, OverflowError):
+        cells = pa.array([_cell_text(cell) for cell in series], pa.string())
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+
+
+def _cell_text(cell: Any) -> str | None:
+    return None if pd.isna(cell) is True else str(plain_label(cell))

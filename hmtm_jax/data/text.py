@@ -1,0 +1,207 @@
+"""Delimited text as a table.
+
+Arrow parses a regular file. Python's csv module reads the top of every file, takes over when rows are
+irregular, and finds the line of a bad cell.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from hmtm_jax.data.columns import expected_names
+from hmtm_jax.data.decoding import file_bytes, to_utf8
+from hmtm_jax.data.layout import COMMENT_MARKS, SAMPLE_ROWS, Layout, Row, find_layout, gather
+from hmtm_jax.data.notes import Notes, count, option, quoted
+from hmtm_jax.data.options import TEXT, Options
+from hmtm_jax.data.table import Table
+from hmtm_jax.errors import InputError
+
+# In order of preference: a comma is the likeliest to occur inside a cell.
+SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
+_SPELLINGS = {name: mark for mark, name in SEPARATORS.items()} | {"\\t": "\t", "whitespace": " ", r"\s+": " "}
+_MARKED_LINE = re.compile(rb'\n([ \t"]*(?:#|%|//)[^\n]*)')
+
+
+def text_table(path: Path, options: Options, notes: Notes, least: int = 3) -> Table:
+    """Open a text file as a table of at least `least` columns."""
+    data = to_utf8(file_bytes(path, options.max_gb), options.encoding, notes)
+    separator = _given_separator(options.separator)
+    if hint := re.match(rb'"?sep=([,;|\t])"?(?=\r?\n)', data):
+        data, separator = data[hint.end() :], separator or hint[1].decode()
+    separator = separator or _detect_separator(data, least)
+    notes.add(f"Read {path.name} as {SEPARATORS.get(separator, quoted(separator))}-separated text.")
+    if separator == " " and b'"' not in data:
+        data = _single_spaces(data)
+    sample = list(islice(_rows(data, separator), SAMPLE_ROWS))
+    if sum(row.is_marked for row in sample) > SAMPLE_ROWS / 2:
+        sample = list(islice(_rows(data, separator), 25 * SAMPLE_ROWS))
+    layout = find_layout(sample, expected_names(options), options.header, least, notes)
+    above = sum(row.is_marked and row.line < layout.first.line for row in sample)
+    data, below = _blank_comments(data, separator, layout)
+    if above + below:
+        notes.add(f"Skipped {count(above + below, 'comment line')}.")
+    body = _Body(data, separator, layout)
+    return Table(layout.names, layout.first.cells, body.fetch, body.locate, TEXT, separator)
+
+
+def _given_separator(separator: str | None) -> str | None:
+    if separator is None:
+        return None
+    separator = _SPELLINGS.get(str(separator), str(separator))
+    if len(separator.encode()) != 1 or separator in '"\r\n':
+        raise InputError(f"{option('separator')} must be one character, 'tab' or 'space', not {separator!r}.")
+    return separator
+
+
+def _detect_separator(data: bytes, least: int) -> str:
+    lines = [line for line in data[: 1 << 18].decode(errors="replace").split("\n") if line.strip()]
+    lines = [line for line in lines if not line.lstrip().startswith(COMMENT_MARKS)] or lines
+    bare = [re.sub(r'"[^"]*"', "x", line) for line in lines[:SAMPLE_ROWS]]
+    votes = {mark: sum(line.count(mark) >= least - 1 for line in bare) for mark in SEPARATORS if mark != " "}
+    best = max(votes, key=votes.__getitem__)
+    spaced = sum(len(line.split()) >= least for line in bare)
+    if best == "\t" and spaced > votes[best] and len({len(line.split()) for line in bare}) == 1:
+        return " "
+    return (
+        best if votes[best] and (2 * votes[best] >= len(bare) or bare[-1].count(best) >= least - 1) else " "
+    )
+
+
+def _single_spaces(data: bytes) -> bytes:
+    """Reduce each run of spaces and tabs to one space, and remove those at the ends of lines."""
+    if b"\t" in data or b"\r" in data:
+        data = data.translate(bytes.maketrans(b"\t\r", b"  "))
+    codes = np.frombuffer(data, np.uint8)
+    for looking_back in (True, False):
+        extra = codes == ord(" ")
+        if looking_back:
+            extra[1:] &= codes[:-1] <= ord(" ")
+        else:
+            extra[:-1] &= codes[1:] == ord("\n")
+        if extra.any():
+            codes = codes[~extra]
+    return data if len(codes) == len(data) else codes.tobytes()
+
+
+def _rows(data: bytes, separator: str, start: int = 0, first_line: int = 1) -> Iterator[Row]:
+    """The rows that are not blank, from byte `start`, which begins line `first_line`."""
+    stream = io.BytesIO(data)
+    stream.seek(start)
+    between_rows = True
+
+    def lines() -> Iterator[str]:
+        nonlocal between_rows
+        for raw in stream:
+            line = raw.decode(errors="replace")
+            if between_rows and line.count('"') % 2 and line.lstrip().startswith(COMMENT_MARKS):
+                line = line.replace('"', "'")
+            between_rows = False
+            if separator == " ":
+                yield line.replace("\t", " ").strip() + "\n"
+            else:
+                yield _trim_after_quotes(line, separator) if '" ' in line else line
+
+    reader = csv.reader(lines(), delimiter=separator, skipinitialspace=True, strict=True)
+    line = first_line
+    while True:
+        try:
+            cells = next(reader, None)
+        except csv.Error as error:
+            raise InputError(
+                f"In line {line} a quotation mark is not closed, or is followed by more text ({error}). "
+                'Put quotes around the whole cell, and write a quotation mark inside it as "".'
+            ) from None
+        if cells is None:
+            return
+        if "".join(cells).strip():
+            yield Row(line, cells)
+        line, between_rows = first_line + reader.line_num, True
+
+
+def _trim_after_quotes(line: str, separator: str) -> str:
+    return re.sub(rf'("(?:[^"]|"")*")(?: +(?={re.escape(separator)}|\r?$))?', r"\1", line)
+
+
+def _offset(data: bytes, line: int) -> int:
+    offset = 0
+    for _ in range(line - 1):
+        offset = data.index(b"\n", offset) + 1
+    return offset
+
+
+def _blank_comments(data: bytes, separator: str, layout: Layout) -> tuple[bytes, int]:
+    """Empty the comment lines among the data, so that the other lines keep their numbers."""
+    if not (b"#" in data or b"%" in data or (b"/" in data and b"//" in data)):
+        return data, 0
+    pieces, copied, quotes = [], 0, 0
+    counted = _offset(data, layout.first.line)
+    for match in _MARKED_LINE.finditer(data, counted):
+        quotes += data.count(b'"', counted, match.start())
+        counted = match.start()
+        if quotes % 2:
+            continue
+        row = next(_rows(match[1].replace(b'"', b"") if match[1].count(b'"') % 2 else match[1], separator))
+        if layout.is_comment(row):
+            pieces.append(data[copied : match.start(1)])
+            copied = counted = match.end()
+    return (b"".join([*pieces, data[copied:]]) if pieces else data), len(pieces)
+
+
+@dataclass(frozen=True)
+class _Body:
+    data: bytes
+    separator: str
+    layout: Layout
+
+    def rows(self) -> Iterator[Row]:
+        line = self.layout.first.line
+        return _rows(self.data, self.separator, _offset(self.data, line), line)
+
+    def locate(self, row: int) -> str:
+        return f"line {next(islice(self.rows(), row, None)).line}"
+
+    def fetch(self, positions: list[int]) -> list[pa.ChunkedArray]:
+        return self._parse_regular(positions) or gather(self.rows(), self.layout, positions)
+
+    def _parse_regular(self, positions: list[int]) -> list[pa.ChunkedArray] | None:
+        """None if Arrow fails or might read the rows otherwise than `rows` does."""
+        has_quotes = b'"' in self.data
+        if has_quotes and not self._quotes_are_regular():
+            return None
+        names = [str(at) for at in range(self.layout.width)]
+        chosen = [names[at] for at in positions]
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(pa.py_buffer(self.data)[_offset(self.data, self.layout.first.line) :]),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
+                pyarrow.csv.ParseOptions(delimiter=self.separator, newlines_in_values=has_quotes),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen, check_utf8=False
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        may_have_blank_rows = all(
+            pc.min(pc.binary_length(column)).as_py() <= 1
+            and pc.any(pc.is_in(column, pa.array(["", " "]))).as_py()
+            for column in table.columns
+        )
+        return None if may_have_blank_rows else table.columns
+
+    def _quotes_are_regular(self) -> bool:
+        """Whether quotation marks come in pairs that enclose whole cells. Arrow lets an open one swallow rows."""
+        codes = np.frombuffer(self.data, np.uint8)[_offset(self.data, self.layout.first.line) :]
+        quotes = np.flatnonzero(codes == ord('"'))
+        is_edge = np.zeros(256, dtype=bool)
+        is_edge[list(b'"\r\n' + self.separator.encode())] = True
+        before, after = codes.take(quotes[0::2] - 1, mode="clip"), codes.take(quotes[1::2] + 1, mode="clip")
+        return len(quotes) % 2 == 0 and bool(is_edge[before].all() and is_edge[after].all())

@@ -1,0 +1,133 @@
+"""Reading a column of times as numbers, dates, or numbered names such as "wave 3"."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Real, Shaped
+
+from hmtm_jax.data.cells import matches, numbers, plain_numbers, trimmed
+from hmtm_jax.data.dates import Dates, parse_dates
+from hmtm_jax.data.labels import SMALLEST_EPOCH
+from hmtm_jax.data.notes import Notes, option
+from hmtm_jax.data.options import Options
+from hmtm_jax.data.table import Column
+from hmtm_jax.errors import InputError
+
+Moments = Shaped[np.ndarray, " row"]  # int64, float64 or datetime64[us]
+
+_MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1, "ns": 1e-3}
+_UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_EXCEL_1970 = 25_569
+_NUMBERED = r"^(?P<stem>\pL[\pL _.-]*)(?P<number>\d{1,9})$"
+_MONTH = r"(?i)^(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+
+
+class Times(NamedTuple):
+    moments: Moments
+    names: dict[int, str] | None = None
+
+
+def read_times(column: Column, options: Options, separator: str | None, notes: Notes) -> Times:
+    """The time of each row. `names` gives the text for each number when the times are numbered names."""
+    if pa.types.is_temporal(column.cells.type):
+        times = Times(_typed_times(column, notes))
+    elif options.date_format is not None:
+        text = Column(column.cells.cast(pa.large_string()), column.name, column.locate)
+        times = Times(parse_dates(text, options.date_format, notes))
+    else:
+        plain = None if options.decimal == "," else plain_numbers(column)
+        times = Times(plain) if plain is not None else _spelled_times(column, options, separator, notes)
+    moments = times.moments
+    if moments.dtype.kind != "i" and not np.isfinite(moments).all():
+        column.refuse(~np.isfinite(moments), "gives no time. Fill it in or remove the row.")
+    if moments.dtype.kind == "f" and np.abs(moments).max() < 2**53 and (moments == np.floor(moments)).all():
+        moments = moments.astype(np.int64)
+    if options.time_unit is not None and moments.dtype.kind != "M":
+        moments = from_epoch(moments, options.time_unit, notes)
+    return Times(moments, times.names)
+
+
+def _typed_times(column: Column, notes: Notes) -> Moments:
+    cells = column.cells
+    if pa.types.is_time(cells.type):
+        cells = cells.cast(pa.time64("ns")).cast(pa.int64()).cast(pa.duration("ns"))
+    if pa.types.is_duration(cells.type):
+        notes.add("The times were read as seconds.")
+        return cells.to_numpy() / np.timedelta64(1, "s")
+    if getattr(cells.type, "tz", None):
+        notes.add(f"The times are clock times in {cells.type.tz}.")
+        return cells.to_pandas().dt.tz_localize(None).to_numpy().astype("datetime64[us]")
+    return cells.to_numpy().astype("datetime64[us]")
+
+
+def _spelled_times(column: Column, options: Options, separator: str | None, notes: Notes) -> Times:
+    """Most of the first rows decide the kind, so that an odd cell is reported as the odd one."""
+    if not column.is_text:
+        return Times(numbers(column, options.decimal, separator, notes))
+    top = trimmed(column.cells[:500].combine_chunks())
+
+    def mostly(pattern: str) -> bool:
+        return bool(matches(top, pattern).mean() >= 0.5)
+
+    if mostly("^[-+\u2212]?[\\d.,' \u00a0\u202f]+([eE][-+]?\\d+)?$") and not mostly(
+        r"^\d+\. ?\d\d?\. ?\d+\b"
+    ):
+        return Times(numbers(column, options.decimal, separator, notes))
+    if mostly(r"^\d{1,2}:\d\d(:\d\d)?$"):
+        notes.add("Times of day were read as seconds since midnight.")
+        return Times(_seconds_of_day(column))
+    if mostly(_NUMBERED) and not mostly(_MONTH):
+        notes.add("The times are names, and were ordered by the number in each.")
+        return _numbered_names(column)
+    return Times(parse_dates(column, None, notes))
+
+
+def _seconds_of_day(column: Column) -> Moments:
+    codes, texts = column.distinct()
+    clocks = [re.fullmatch(r"(\d\d?):([0-5]\d)(?::([0-5]\d))?", text) for text in trimmed(texts).to_pylist()]
+    if not all(clocks):
+        column.refuse(np.array([not clock for clock in clocks])[codes], "is not a time of day. Correct it.")
+    return np.array([3600 * int(c[1]) + 60 * int(c[2]) + int(c[3] or 0) for c in clocks if c])[codes]
+
+
+def _numbered_names(column: Column) -> Times:
+    codes, texts = column.distinct()
+    texts = trimmed(texts)
+    parts = pc.extract_regex(texts, _NUMBERED)
+    stems = np.array([part and part["stem"].strip().casefold() for part in parts.to_pylist()], dtype=object)
+    usual = next(stem for stem in stems if stem)
+    if (odd := stems != usual).any():
+        column.refuse(
+            odd[codes], f"cannot be ordered among times named {usual!r} and a number. Use numbers or dates."
+        )
+    order = parts.field("number").cast(pa.int64()).to_numpy()
+    return Times(order[codes], dict(zip(order.tolist(), texts.to_pylist(), strict=True)))
+
+
+def epoch_unit(moments: Real[np.ndarray, " row"]) -> str | None:
+    """The unit that puts the typical time between 1973 and 5138, if any does."""
+    size = np.abs(np.median(moments[:: max(1, len(moments) // 1000)]))
+    units = [unit for power, unit in enumerate(_UNIT_NAMES) if size >= SMALLEST_EPOCH * 1000.0**power]
+    return units[-1] if units else None
+
+
+def from_epoch(moments: Real[np.ndarray, " row"], unit: str, notes: Notes) -> Dates:
+    if unit == "excel":
+        notes.add("The times were read as Excel day numbers.")
+        moments, unit = np.round((moments - _EXCEL_1970) * 86_400.0), "s"
+    else:
+        notes.add(
+            f"The times were read as {_UNIT_NAMES[unit]} since 1970, in UTC; see {option('time_unit')}."
+        )
+    scale = _MICROSECONDS[unit]
+    for extreme in (float(moments.min()), float(moments.max())):
+        if not -6.2e16 < extreme * scale < 2.5e17:
+            raise InputError(
+                f"The time {extreme:.0f} is not a date when counted in {_UNIT_NAMES[unit]} since 1970. "
+                f"Correct it, or give {option('time_unit')}."
+            )
+    micro = moments // 1000 if unit == "ns" else moments * scale
+    return np.round(micro).astype(np.int64, copy=False).view("datetime64[us]")
