@@ -169,7 +169,9 @@ class PublishedSweep:
             state = blocks.draw_layer_weights(noise, state, target, squares)
         moved = blocks.draw_path(noise, state, target, layer_likelihood(state, target, projection))
         moved = unless(
-            jnp.logical_not(tuning.warming), moved, perturb_breaks(extra.perturbation, moved, target, self.perturbation)
+            jnp.logical_not(tuning.warming),
+            moved,
+            perturb_breaks(extra.perturbation, moved, target, self.perturbation),
         )
         state = blocks.draw_stay(noise, unless(tuning.hold_breaks, state, moved), target)
         squares = residual_squares(state, target.layers, projection)
