@@ -22,7 +22,7 @@ _HOMES = {
     "simulate": "hmtm_jax.simulation",
     "fit_probit": "hmtm_jax.probit",
 }
-_MODULES = ("datasets", "numpyro_model")
+_MODULES = ("datasets", "plot", "numpyro_model")
 
 __all__ = ["HMTMWarning", "InputError", "__version__", *_HOMES, *_MODULES]  # noqa: PLE0604, RUF100
 

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from hmtm_jax.data import Network
 from hmtm_jax.errors import InputError
-from hmtm_jax.results import criteria
+from hmtm_jax.results import criteria, tables
 from hmtm_jax.results.convergence import convergence_table
 from hmtm_jax.results.draws import Draws
 from hmtm_jax.results.geometry import GEOMETRY_DRAWS, Geometry, geometry
@@ -18,6 +18,7 @@ from hmtm_jax.search.segmentations import segments_of
 from hmtm_jax.settings import Settings
 
 if TYPE_CHECKING:
+    from hmtm_jax.results.changes import Changes
     from hmtm_jax.results.groups import GroupCounts, Groups
 
 FITTED_DRAWS = 100  # behind a posterior mean of the fitted layers
@@ -142,6 +143,24 @@ class Fit:
             self._groups[counts] = find_groups(self._geometry, self.network.nodes, counts)
         return self._groups[counts]
 
+    def changes(self, n_groups: "GroupCounts" = None, level: float = 0.9) -> "Changes":
+        """What changed at each of the most probable breaks. `n_groups` is as in `groups`."""
+        from hmtm_jax.results.changes import find_changes
+
+        return find_changes(self, n_groups, level)
+
+    def regimes(self, level: float = 0.9) -> pd.DataFrame:
+        """Each regime's span and size, its rules' strength, and its noise's standard deviation."""
+        return tables.regimes(self, level)
+
+    def positions(self, level: float = 0.9) -> pd.DataFrame:
+        """`U` with credible intervals: one row per regime, present node and dimension."""
+        return tables.positions(self, level)
+
+    def rules(self, level: float = 0.9) -> pd.DataFrame:
+        """`V` with credible intervals: one row per layer and dimension."""
+        return tables.rules(self, level)
+
     @property
     def layer_weights(self) -> pd.Series:
         """The posterior mean of γ_t: low for an outlying layer, and one throughout with normal errors."""
@@ -202,3 +221,8 @@ class Fit:
         from hmtm_jax.results.text import describe_fit
 
         return describe_fit(self)
+
+    def _repr_html_(self) -> str:
+        from hmtm_jax.results.markup import fit_html
+
+        return fit_html(self)

@@ -19,6 +19,7 @@ NOISE_MARGIN = 1.5
 SCATTER_MARGIN = 2.5
 
 Points = Float[np.ndarray, "draw node rank"]
+Layers = Float[np.ndarray, "time node node"]
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,17 @@ class Geometry:
 
     @property
     def points(self) -> Points:
-        """Positions whose distances are those between the nodes' fitted ties, less the axes that fit noise."""
+        """Positions whose distances are those between the nodes' fitted ties, less the axes of noise."""
         return self.axes * (self.strength * self.signal)[:, None]
 
     @property
     def has_signal(self) -> bool:
         return bool(self.signal.mean(0).max() > 0.5)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether most of the structure is in the mean layer, and not in swings around it."""
+        return bool((self.pattern**2).sum() > (self.strength**2).sum() / 2)
 
     @property
     def nodes_differ(self) -> bool:
@@ -50,6 +56,18 @@ class Geometry:
         points = superimpose(self.points[:, self.present])
         points -= points.mean(1, keepdims=True)
         return bool((points.mean(0) ** 2).sum() > SCATTER_MARGIN * points.var(0).sum())
+
+
+def mean_layer(layers: Layers) -> tuple[Float[np.ndarray, "node node"], Float[np.ndarray, "node node"]]:
+    """Each dyad's mean over the layers that observe it, and that mean's variance. NaN where too few do."""
+    seen, total, squares = np.zeros((3, *layers.shape[1:]))
+    for layer in layers:
+        values = np.nan_to_num(layer).astype(float)
+        seen += ~np.isnan(layer)
+        total += values
+        squares += values**2
+    mean = total / np.where(seen > 0, seen, np.nan)
+    return mean, np.maximum(squares - total * mean, 0) / np.where(seen > 1, seen * (seen - 1), np.nan)
 
 
 def rotation(points: np.ndarray, target: np.ndarray) -> Float[np.ndarray, "... rank rank"]:
@@ -65,7 +83,7 @@ def superimpose(points: Points) -> Points:
     return points
 
 
-def geometry(draws: Draws, layers: Float[np.ndarray, "time node node"], regime: int, span: slice) -> Geometry:
+def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Geometry:
     """The geometry of a regime, from one chain of draws in all of which it covers the layers in `span`."""
     partners = np.array([(~np.isnan(layer)).sum(1) - ~np.isnan(layer.diagonal()) for layer in layers[span]])
     present = partners.any(0)

@@ -62,7 +62,7 @@ class Groups:
         return pd.DataFrame(share / len(drawn), nodes, nodes.rename("other_node"))
 
     def table(self) -> pd.DataFrame:
-        """One row per regime and present node. `cohesion` is the mean of `together` over its group's other nodes."""
+        """One row per regime and present node. `cohesion` averages `together` over its group's others."""
         rows = []
         for regime, labels in enumerate(self.labels):
             together = self.together(regime).to_numpy()

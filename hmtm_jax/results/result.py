@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -95,6 +96,21 @@ class Result(Mapping[int, Fit]):
         from hmtm_jax.results.storage import save
 
         save(self, path, overwrite=overwrite)
+
+    def report(self, path: str | os.PathLike, *, overwrite: bool = False) -> Path:
+        """Write the HTML report and return its path.
+
+        A path that ends in .html gets the page alone. Any other is a folder, which also gets the saved
+        result and the CSV tables.
+        """
+        from hmtm_jax.report import write_report
+
+        return write_report(self, path, overwrite=overwrite)
+
+    def _repr_html_(self) -> str:
+        from hmtm_jax.results.markup import result_html
+
+        return result_html(self)
 
     def __repr__(self) -> str:
         return self.summary()

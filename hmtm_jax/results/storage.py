@@ -114,7 +114,7 @@ def load(path: str | os.PathLike) -> Result:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
-            f"{path} is truncated or damaged, and cannot be read. Copy it again from its source, or rerun the fit."
+            f"{path} is truncated or damaged, and cannot be read. Copy it again, or rerun the fit."
         ) from error
 
 

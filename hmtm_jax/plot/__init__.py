@@ -1,0 +1,23 @@
+"""Matplotlib figures of a fit.
+
+Each function takes a `Fit`, or a `Result` to mean its best fit. It draws on `ax` if given and on a new
+figure otherwise, and returns what it drew on: one Axes, or an array with one for each panel.
+"""
+
+from hmtm_jax.plot.checks import comparison, predictive
+from hmtm_jax.plot.networks import graphs, layers, matrices
+from hmtm_jax.plot.series import rules, timeline
+from hmtm_jax.plot.space import density, movement, positions
+
+__all__ = [
+    "comparison",
+    "density",
+    "graphs",
+    "layers",
+    "matrices",
+    "movement",
+    "positions",
+    "predictive",
+    "rules",
+    "timeline",
+]

@@ -1,0 +1,80 @@
+"""Figures that judge the models: their comparison, and a posterior predictive check."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from hmtm_jax.errors import InputError
+from hmtm_jax.plot.canvas import COLOURS, INK, as_fit, legend_above, one_of, panels
+from hmtm_jax.plot.series import mark_breaks
+from hmtm_jax.results.fit import Fit
+from hmtm_jax.results.predictive import STATISTICS, predictive_check
+from hmtm_jax.results.result import Result
+from hmtm_jax.results.tables import interval
+
+# Column of the comparison table: (title, whether higher is better)
+_CRITERIA = {
+    "log_marginal": ("Log marginal likelihood", True),
+    "waic": ("WAIC per layer", False),
+    "log_likelihood": ("Log likelihood", True),
+    "average_loss": ("Average loss", False),
+    "probability": ("Posterior probability", True),
+    "waic_dyad": ("WAIC per dyad", False),
+    "dic": ("DIC", False),
+    "chib_deviance": ("Chib's approximation", False),
+}
+
+
+def comparison(result: Result, *, criteria: str | Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+    """One panel per criterion against the number of breaks, with a ring around the model that it prefers.
+
+    `criteria` are columns of `Result.compare`. By default: log_marginal (with twice its Monte Carlo error),
+    waic, log_likelihood and average_loss.
+    """
+    if not isinstance(result, Result):
+        raise InputError("A comparison needs all of the fits. Give the result of fit, not one of its fits.")
+    names = [criteria] if isinstance(criteria, str) else list(criteria or list(_CRITERIA)[:4])
+    for name in names:
+        one_of("criteria", name, tuple(_CRITERIA))
+    table = result.compare(chib="chib_deviance" in names)
+    if not criteria:
+        names = [name for name in names if table[name].notna().any()]
+    axes = panels(ax, len(names), (2.5, 2.5), columns=4)
+    for panel, name in zip(axes, names, strict=True):
+        (title, higher), values = _CRITERIA[name], table[name].dropna()
+        error = 2 * table["log_marginal_error"][values.index] if name == "log_marginal" else None
+        panel.errorbar(values.index, values, error, color=COLOURS[0], marker="o", ms=4, lw=1.2)
+        best = values[values == (values.max() if higher else values.min())]
+        panel.plot(best.index, best, "o", ms=11, mfc="none", mec=COLOURS[5], mew=1.4)
+        panel.set_title(f"{title}\n({'higher' if higher else 'lower'} is better)", fontsize=9)
+        panel.set_xlabel("Number of breaks", fontsize=9)
+        panel.set_xlim(min(result) - 0.5, max(result) + 0.5)
+        panel.margins(y=0.12)
+        panel.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
+        panel.ticklabel_format(axis="y", style="plain", useOffset=False)
+    return axes
+
+
+def predictive(fit: Fit | Result, *, level: float = 0.9, ax: Any = None) -> np.ndarray:
+    """Three statistics of each corrected layer, against their range in layers drawn from the fitted model.
+
+    Points that stay outside a band show what the model misses: changing volume, structure beyond its rank,
+    or ties that persist. A network of over 60 nodes is checked on one random set of 60.
+    """
+    fit = as_fit(fit)
+    check = predictive_check(fit._draws, fit._layers)
+    bands = interval(check.replicated, level).swapaxes(0, 1)
+    axes, x = panels(ax, len(STATISTICS), (8, 1.8), columns=1), np.arange(fit.network.n_layers)
+    subset = f" ({check.n_nodes} of {fit.network.n_nodes} nodes)" * (check.n_nodes < fit.network.n_nodes)
+    for panel, name, observed, (_, lower, upper) in zip(axes, STATISTICS, check.observed, bands, strict=True):
+        panel.bar(
+            x, upper - lower, 1, lower, color=COLOURS[4], alpha=0.5, lw=0, label=f"Model, {level:.0%} range"
+        )
+        panel.plot(x, observed, "o", color=INK, ms=3, label=f"Observed{subset}")
+        panel.use_sticky_edges = False
+        panel.set_ylabel(name, fontsize=9)
+        mark_breaks(panel, fit)
+    legend_above(axes[0])
+    return axes

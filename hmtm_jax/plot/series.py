@@ -1,0 +1,68 @@
+"""Figures over time: the regimes and the generation rules."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Patch
+
+from hmtm_jax.plot.canvas import COLOURS, INK, SMALL, as_fit, legend_above, panels, style
+from hmtm_jax.plot.labels import time_axis
+from hmtm_jax.results.fit import Fit
+from hmtm_jax.results.result import Result
+from hmtm_jax.results.tables import interval
+
+
+def mark_breaks(ax: Axes, fit: Fit) -> None:
+    """Label the time axis, and draw a dotted line before the first layer of each new regime."""
+    time_axis(ax, fit.network.times)
+    for index in fit.break_index:
+        ax.axvline(index - 0.5, color=INK, lw=0.8, ls=":")
+
+
+def timeline(fit: Fit | Result, *, ax: Any = None) -> Axes:
+    """Each regime's probability as stacked bands, and as bars the probability that a new regime starts."""
+    fit = as_fit(fit)
+    (ax,) = panels(ax, 1, (8, 2.6))
+    n_layers = fit.network.n_layers
+    edges, top = np.arange(n_layers + 1) - 0.5, np.cumsum(fit.regime_probability, 1)
+    tints = [to_rgba(COLOURS[regime % 6], 0.3) for regime in range(fit.n_breaks + 1)]
+    for regime, span in enumerate(fit._spans):
+        bottom = top[:, regime] - fit.regime_probability[:, regime]
+        ax.stairs(top[:, regime], edges, baseline=bottom, fill=True, facecolor=tints[regime], lw=0)
+        share = (span.stop - span.start) / n_layers
+        if share > 0.02:
+            name = f"Regime {regime}" if share > 0.25 else str(regime)
+            ax.text((span.start + span.stop - 1) / 2, 1.02, name, ha="center", va="bottom", fontsize=SMALL)
+    likely = np.flatnonzero(fit.break_probability)
+    ax.bar(likely, fit.break_probability[likely], max(0.5, n_layers / 300), color=INK, zorder=2)
+    ax.set(ylim=(0, 1.14), yticks=[0, 0.5, 1])
+    ax.set_ylabel("Probability", fontsize=9)
+    time_axis(ax, fit.network.times)
+    keys = [
+        Patch(color=INK, label="A new regime starts"),
+        Patch(fc=tints[0], label="In each regime (stacked)"),
+    ]
+    legend_above(ax, keys)
+    return ax
+
+
+def rules(fit: Fit | Result, *, level: float = 0.9, ax: Any = None) -> Axes:
+    """The generation rules v over time, with credible bands. Dimension 0 is each regime's strongest."""
+    fit = as_fit(fit)
+    mean, lower, upper = interval(fit._modal_draws.rules[0], level)
+    (ax,) = panels(ax, 1, (8, 3.2))
+    ax.axhline(0, color="0.7", lw=0.6)
+    for dimension in range(fit.settings.rank):
+        look = style(dimension) | {"ms": float(np.clip(160 / len(mean), 1.5, 4)), "lw": 1.1}
+        for span in fit._spans:
+            x, at = np.arange(span.start, span.stop), (span, dimension)
+            wide = np.r_[x[0] - 0.4, x, x[-1] + 0.4]  # a regime of one layer has a band too
+            band = [np.pad(end[at], 1, "edge") for end in (lower, upper)]
+            ax.fill_between(wide, *band, color=look["color"], alpha=0.2, lw=0)
+            ax.plot(x, mean[at], label=None if span.start else f"Dimension {dimension}", **look)
+    ax.set_ylabel(f"Generation rule v ({level:.0%} band)", fontsize=9)
+    mark_breaks(ax, fit)
+    legend_above(ax)
+    return ax

@@ -1,0 +1,182 @@
+"""Figures of the latent space: where the nodes lie in each regime, and which of them moved."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.colors import to_rgba_array
+from matplotlib.ticker import MaxNLocator
+
+from hmtm_jax.errors import InputError
+from hmtm_jax.plot.canvas import DENSE, SMALL, as_fit, draw_nodes, group_legend, panels, regime_title, style
+from hmtm_jax.plot.labels import name_nodes, plain, time_texts
+from hmtm_jax.results.fit import Fit
+from hmtm_jax.results.geometry import Points, rotation, superimpose
+from hmtm_jax.results.groups import ABSENT, GroupCounts
+from hmtm_jax.results.result import Result
+from hmtm_jax.results.tables import interval
+
+PANEL = (4.0, 3.7)
+FAINTEST = 0.15  # the weight that an axis of noise keeps, so that its nodes can still be told apart
+
+
+def _oriented(fit: Fit) -> list[Points]:
+    """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before."""
+    clouds: list[Points] = []
+    for regime in fit._geometry:
+        strength = regime.strength * np.maximum(regime.signal, FAINTEST)
+        strength /= max(strength.mean(0).max(), 1e-300)
+        points = superimpose(regime.axes * np.sqrt(strength)[:, None])
+        mean = points.mean(0)
+        if clouds:
+            turn = rotation(mean, clouds[-1].mean(0))
+        else:
+            turn = np.linalg.svd(mean, full_matrices=False)[2].T
+            turn *= np.where(((mean @ turn) ** 3).sum(0) < 0, -1, 1)
+        clouds.append(points @ turn)
+    return clouds
+
+
+def _clouds(fit: Fit, dimensions: Sequence[int] | None, raw: bool) -> tuple[list[Points], list[int]]:
+    rank = fit.settings.rank
+    shown = list(range(min(rank, 2))) if dimensions is None else np.ravel(dimensions).tolist()
+    if not (1 <= len(set(shown)) == len(shown) <= 2 and all(type(d) is int and 0 <= d < rank for d in shown)):
+        raise InputError(f"dimensions={dimensions!r} cannot be drawn. Give one or two of 0 to {rank - 1}.")
+    clouds = list(fit._modal_draws.positions[0].swapaxes(0, 1)) if raw else _oriented(fit)
+    return [cloud[..., shown].astype(float) for cloud in clouds], shown
+
+
+def _frame(axes: np.ndarray, fit: Fit, shown: list[int], means: list[np.ndarray], name: str) -> None:
+    """The same limits, titles and axis names on every regime's panel."""
+    every = np.concatenate(means)
+    low, high = np.nanmin(every, 0), np.nanmax(every, 0)
+    reach = 0.64 * max((high - low)[: len(shown)].max(), 0.2 * np.nanmax(np.abs(every[:, 0])), 1e-9)
+    for regime, ax in enumerate(axes):
+        regime_title(ax, fit, regime)
+        for axis, limit, middle, dimension in zip(
+            (ax.xaxis, ax.yaxis), (ax.set_xlim, ax.set_ylim), (low + high) / 2, shown, strict=False
+        ):
+            limit(middle - reach, middle + reach)
+            axis.set_major_locator(MaxNLocator(4))
+            axis.set_label_text(f"{name} {dimension}", fontsize=9)
+        if len(shown) == 2:
+            ax.set_aspect("equal")
+
+
+def _ellipses(ax: Axes, cloud: Float[np.ndarray, "draw node 2"], groups: np.ndarray, level: float) -> None:
+    centred = cloud - cloud.mean(0)
+    variances, directions = np.linalg.eigh(np.einsum("dnr,dns->nrs", centred, centred) / len(cloud))
+    heights, widths = 2 * np.sqrt(-2 * np.log1p(-level) * np.maximum(variances, 0)).T
+    ellipses = EllipseCollection(
+        widths,
+        heights,
+        np.degrees(np.arctan2(directions[:, 1, 1], directions[:, 0, 1])),
+        units="xy",
+        offsets=cloud.mean(0),
+        offset_transform=ax.transData,
+        facecolors=to_rgba_array([style(g)["color"] for g in groups], np.clip(3 / len(groups), 0.04, 0.15)),
+        linewidths=0,
+        rasterized=len(groups) > DENSE,
+    )
+    ax.add_collection(ellipses, autolim=False)
+
+
+def positions(
+    fit: Fit | Result,
+    *,
+    dimensions: Sequence[int] | None = None,
+    n_groups: GroupCounts = None,
+    labels: Any = True,
+    level: float = 0.9,
+    raw: bool = False,
+    ax: Any = None,
+) -> np.ndarray:
+    """The nodes' latent positions in each regime, with their groups and credible regions.
+
+    Args:
+        dimensions: one or two to show; the first two by default. With one, the nodes are sorted upwards.
+        n_groups: as in `Fit.groups`.
+        labels: True names as many nodes as fit, False none, and a list those nodes.
+        raw: show the columns of U as they are. By default they are scaled by the root of their strength,
+            and each regime is turned to face the one before.
+    """
+    fit = as_fit(fit)
+    (clouds, shown), groups = _clouds(fit, dimensions, raw), fit.groups(n_groups).labels
+    bands = [interval(cloud, level) for cloud in clouds]
+    axes, means = panels(ax, len(clouds), PANEL), []
+    for panel, cloud, (mean, lower, upper), group in zip(axes, clouds, bands, groups, strict=True):
+        present = group != ABSENT
+        mean[~present] = np.nan
+        if len(shown) == 1:
+            mean = np.c_[mean, mean[:, 0].argsort().argsort()]
+            colours = [style(g)["color"] for g in group[present]]
+            panel.hlines(mean[present, 1], lower[present, 0], upper[present, 0], colours, lw=1, alpha=0.5)
+            panel.set(yticks=[], ylim=np.array([-0.08, 1.08]) * max(present.sum() - 1, 1))
+            panel.set_ylabel("Nodes, in order of position", fontsize=9)
+        elif present.any():
+            _ellipses(panel, cloud[:, present], group[present], level)
+        draw_nodes(panel, mean, group)
+        name_nodes(panel, mean, fit.network.nodes, labels)
+        group_legend(panel, group)
+        means.append(mean)
+    _frame(axes, fit, shown, means, "Dimension" if raw else "Latent axis")
+    return axes
+
+
+def density(fit: Fit | Result, *, dimensions: Sequence[int] | None = None, ax: Any = None) -> np.ndarray:
+    """Where the nodes crowd in each regime: a smoothed density over nodes and draws, on `positions`' axes."""
+    from scipy.ndimage import gaussian_filter
+
+    fit = as_fit(fit)
+    clouds, shown = _clouds(fit, dimensions, raw=False)
+    clouds = [cloud[:, regime.present] for cloud, regime in zip(clouds, fit._geometry, strict=True)]
+    axes = panels(ax, len(clouds), (3.5, 3.7))
+    _frame(axes, fit, shown, [cloud.mean(0) for cloud in clouds], "Latent axis")
+    for panel, cloud in zip(axes, clouds, strict=True):
+        if not cloud.size:
+            continue
+        limits = [panel.get_xlim(), panel.get_ylim()][: len(shown)]
+        counts, edges = np.histogramdd(cloud.reshape(-1, len(shown)), 80, limits, density=True)
+        smooth, grid = gaussian_filter(counts, 2.5), [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+        if len(shown) == 1:
+            panel.fill_between(grid[0], smooth, color=style(0)["color"], alpha=0.4, lw=0)
+            panel.plot(cloud.mean(0), np.zeros(cloud.shape[1]), "|", color="black", ms=12)
+            panel.set(ylim=(0, None), yticks=[])
+            panel.set_ylabel("Density of nodes", fontsize=9)
+        else:
+            levels = smooth.max() * np.linspace(0.1, 1, 9) ** 2
+            panel.contourf(
+                *grid,
+                smooth.T,
+                levels,
+                colors=[to_rgba_array("#0072B2", a)[0] for a in np.linspace(0.08, 0.85, 8)],
+            )
+            panel.plot(*cloud.mean(0).T, ".", color="black", ms=2)
+    return axes
+
+
+def movement(fit: Fit | Result, *, top: int = 12, level: float = 0.9, ax: Any = None) -> np.ndarray:
+    """For each break, the `top` nodes that moved most. A filled mark is a clear move."""
+    fit = as_fit(fit)
+    if not isinstance(top, Integral) or top < 1:
+        raise InputError(f"top={top!r} cannot be used. Give a whole number that is at least 1.")
+    table, texts = fit.changes(level=level).nodes, time_texts(fit.network.times)
+    height = 1.1 + 0.17 * min(top, fit.network.n_nodes)
+    axes, colour = panels(ax, max(fit.n_breaks, 1), (3.3, height)), style(0)["color"]
+    if not fit.n_breaks:
+        axes[0].text(0.5, 0.5, "No break", ha="center", transform=axes[0].transAxes)
+        axes[0].set_axis_off()
+    for number, (panel, index) in enumerate(zip(axes, fit.break_index, strict=False), 1):
+        rows = table[table["break"] == number].head(top)
+        y = np.arange(len(rows))
+        panel.hlines(y, rows["movement_lower"], rows["movement_upper"], colour, lw=1.2)
+        panel.scatter(rows["movement"], y, 24, np.where(rows["moved"], colour, "white"), ec=colour, zorder=3)
+        panel.set_yticks(y, [plain(node) for node in rows["node"]], fontsize=SMALL)
+        panel.set(xlim=(0, None), ylim=(max(len(rows), 1) - 0.4, -0.6))
+        panel.set_title(f"Break at {texts[index]}", fontsize=9)
+        panel.set_xlabel("Movement (radii)", fontsize=9)
+    return axes

@@ -1,0 +1,66 @@
+"""The report as one HTML page with its figures inside."""
+
+import base64
+import io
+import warnings
+from importlib import resources
+from typing import Any
+
+import jinja2
+import matplotlib.style
+import numpy as np
+from markupsafe import Markup
+
+from hmtm_jax import plot
+from hmtm_jax._version import __version__
+from hmtm_jax.data.labels import label_text
+from hmtm_jax.plot.canvas import detached
+from hmtm_jax.report.sheets import all_breaks
+from hmtm_jax.results.markup import choice, headline, table_html
+from hmtm_jax.results.result import Result
+from hmtm_jax.results.text import format_comparison
+
+# Text stays text in the SVG, so the browser finds a font for any script.
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "hmtm_jax"}
+
+
+def _figure(name: str, result: Result) -> str:
+    """One of `plot`'s figures as a data URL."""
+    buffer = io.BytesIO()
+    with matplotlib.style.context(["default", _STYLE]), detached(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = np.ravel(getattr(plot, name)(result))[0].figure
+        figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _python_call(result: Result) -> str:
+    options: dict[str, Any] = result.settings.to_dict()
+    options["priors"] = {name: value for name, value in options["priors"].items() if value is not None}
+    lines = "".join(f"    {name}={value!r},\n" for name, value in options.items())
+    start = 'import hmtm_jax as hmtm\n\nnetwork = hmtm.load("result.nc").network\n'
+    return f"{start}result = hmtm.fit(\n    network,\n{lines})"
+
+
+def render(result: Result) -> str:
+    """The answer and the warnings first, then the figures, the diagnostics and the settings."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters.update(label=label_text, table=lambda table: Markup(table_html(table)))
+    template = environment.from_string(resources.files(__package__).joinpath("page.html").read_text("utf-8"))
+    fit = result.best
+    return template.render(
+        result=result,
+        fit=fit,
+        network=result.network,
+        changes=fit.changes(),
+        groups=fit.groups(),
+        headline=headline(fit),
+        choice=choice(result),
+        comparison=format_comparison(result.compare()),
+        all_breaks=all_breaks(result),
+        python_call=_python_call(result),
+        version=__version__,
+        image=lambda name: _figure(name, result),
+    )

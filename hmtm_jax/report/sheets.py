@@ -1,0 +1,71 @@
+"""A run's CSV tables, safe to open in a spreadsheet."""
+
+import csv
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hmtm_jax.data.labels import label_text
+from hmtm_jax.results.files import whole_file
+
+if TYPE_CHECKING:
+    from hmtm_jax.results.result import Result
+
+
+def _timeline(result: "Result") -> pd.DataFrame:
+    fit = result.best
+    columns = {"break_probability": fit.break_probability, "layer_weight": fit.layer_weights.to_numpy()}
+    columns |= {f"regime_{m}": probability for m, probability in enumerate(fit.regime_probability.T)}
+    return pd.DataFrame(columns, index=pd.Index(fit.network.times, name="time"))
+
+
+def all_breaks(result: "Result") -> pd.DataFrame:
+    """The break dates of every fit."""
+    tables = {k: fit.breaks() for k, fit in result.items() if k} or {0: result[0].breaks()}
+    return pd.concat(tables, names=["n_breaks"]).reset_index()
+
+
+SHEETS: dict[str, Callable[["Result"], pd.DataFrame]] = {
+    "breaks.csv": lambda result: result.best.breaks(),
+    "comparison.csv": lambda result: result.compare(),
+    "all_breaks.csv": all_breaks,
+    "timeline.csv": _timeline,
+    "regimes.csv": lambda result: result.best.regimes(),
+    "groups.csv": lambda result: result.best.groups().table(),
+    "positions.csv": lambda result: result.best.positions(),
+    "rules.csv": lambda result: result.best.rules(),
+    "changes.csv": lambda result: result.best.changes().breaks,
+    "rule_changes.csv": lambda result: result.best.changes().rules,
+    "group_changes.csv": lambda result: result.best.changes().groups,
+    "node_changes.csv": lambda result: result.best.changes().nodes,
+    "diagnostics.csv": lambda result: result.best.diagnostics(),
+}
+
+
+def _joined(value: Any) -> str:
+    if not isinstance(value, list):
+        return label_text(value)
+    return (" | " if value and isinstance(value[0], list) else ", ").join(map(_joined, value))
+
+
+def _cell(value: Any) -> Any:
+    """Numbers as they are. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    if not isinstance(value, str | list | pd.Timestamp):
+        return "" if pd.isna(value) else value
+    text = _joined(value)
+    formula = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
+    return "'" * formula + text
+
+
+def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
+    """UTF-8 with a byte-order mark, which Excel needs, and with all text quoted."""
+    table = table.reset_index(drop=table.index.name is None)
+    with (
+        whole_file(path, overwrite) as partial,
+        partial.open("w", encoding="utf-8-sig", errors="backslashreplace", newline="") as file,
+    ):
+        file.write(",".join(table.columns) + "\n")
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        writer.writerows(map(_cell, row) for row in table.itertuples(index=False))
