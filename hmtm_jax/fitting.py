@@ -4,6 +4,7 @@ import os
 import platform
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata
 from typing import Any
 
@@ -36,7 +37,7 @@ def fit(
     chains: int = 4,
     warmup: int = 500,
     draws: int = 1000,
-    thin: int = 1,
+    thin: int | None = None,
     seed: int = 0,
     correction: str = "eigen",
     common_scale: bool = False,
@@ -62,7 +63,8 @@ def fit(
         chains: chains for each number of breaks.
         warmup: sweeps discarded at the start of each chain.
         draws: draws kept from each chain.
-        thin: sweeps per kept draw.
+        thin: sweeps per kept draw. By default 1, or up to 5 if warm-up finds that a small network
+            mixes slowly.
         seed: fixes all random numbers.
         correction: the null model taken off each layer: "eigen", "modularity" or "none".
         common_scale: give every layer the same mean square, so that volume alone is no change.
@@ -100,6 +102,7 @@ def fit(
 
     engine = Engine(make_problem(layers, scale, settings, data_shards), settings)
     found = collect(engine, drive(engine, saved, progress), scale)
+    settings = replace(settings, thin=engine.store.thin)
     del engine  # frees the devices' copy of the data
     result = Result({k: Fit(network, layers, settings, *parts) for k, parts in found.items()}, _versions())
     for message in result.warnings:

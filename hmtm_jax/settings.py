@@ -31,7 +31,7 @@ class Settings:
     chains: int
     warmup: int
     draws: int
-    thin: int
+    thin: int | None  # None until warm-up has chosen it
     seed: int
     correction: str
     common_scale: bool
@@ -45,10 +45,6 @@ class Settings:
     constraint: str
     perturbation: tuple[float, ...] | None
 
-    @property
-    def sweeps(self) -> int:
-        return self.warmup + self.draws * self.thin
-
     def to_dict(self) -> dict[str, Any]:
         """Plain values, which `fit` accepts as keyword arguments and JSON can hold."""
         return asdict(self)
@@ -57,7 +53,8 @@ class Settings:
     def check(cls, n_layers: int, n_nodes: int, **options: Any) -> "Settings":
         """Settings from the user's options, or an InputError that names the one at fault."""
         for name, least in _LEAST.items():
-            options[name] = _whole(name, options[name], least)
+            if name != "thin" or options[name] is not None:
+                options[name] = _whole(name, options[name], least)
         if options["criterion"] is None:
             options["criterion"] = "waic" if options["sampler"] == "published" else "marginal"
         for name, choices in CHOICES.items():

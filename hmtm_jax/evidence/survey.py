@@ -23,6 +23,8 @@ LOST_BY = 8.0
 SETTLED = 0.98  # a segmentation this probable leaves the jumps little to weigh
 MISSING = 0.03  # the share of a contender's mass that may lie outside the atlas
 FEWEST_TEMPERATURES = 4
+SHARP = 0.95  # the squared overlap of a mode's weakest column
+SPREADS = (2.0, 3.0, 12.0)  # the log-weight variance allowed when torn, in a close race, and otherwise
 
 # Runs chains with their breaks held: (modes of each chain's regimes, sweeps) -> states, chain by draw.
 Pilot = Callable[[list[list[Mode]], int], Any]
@@ -32,8 +34,10 @@ class Plan(NamedTuple):
     """How hard the jumps must work."""
 
     temperatures: int
-    contending: list[bool]  # for each candidate: no smaller one clearly beats it
-    torn: list[bool]  # a contender with more than one likely segmentation or mode
+    leading: list[bool]  # for each candidate: no other clearly beats it
+    torn: list[
+        bool
+    ]  # no smaller candidate clearly beats it, and it has more than one likely segmentation or mode
 
 
 class Survey:
@@ -43,10 +47,10 @@ class Survey:
         self.search, self.annealer, self.pilot, self.pilot_width = search, annealer, pilot, pilot_width
         self.problem, self.rng, self.priors = annealer.problem, search.library.rng, search.priors
         self._entries: list[tuple[Any, np.ndarray]] = []
+        self._sharpness: list[float] = []
 
-    def run(self, visited: list[Segmentation]) -> tuple[Atlas, Plan]:
-        """Chart the search's shortlist and the `visited` segmentations, then whatever proves to be missing."""
-        wanted = [*self.search.settle(SHORTLIST), *visited]
+    def run(self, wanted: list[Segmentation]) -> tuple[Atlas, Plan]:
+        """Chart these segmentations, then whatever proves to be missing."""
         atlas = self._extend(None, wanted, FEWEST_TEMPERATURES)
         for _ in range(ROUNDS - 1):
             if not (wanted := self._missing(atlas)):
@@ -83,6 +87,7 @@ class Survey:
                 Regimes(*map(np.concatenate, zip(*regimes, strict=True))),
                 np.concatenate(intercepts),
             )
+            self._sharpness.append(found[0].overlap.min())
             chart = fit_chart(self.problem, found[0], pooled, self.rng)
             self._entries.append(
                 (chart, np.array([log_constant(chart), intercept.mean(), intercept.std() + 1e-9]))
@@ -106,8 +111,9 @@ class Survey:
         weights = np.maximum(weighed.log_weight.reshape(-1, trials), -1e30)
         score, spread, step = atlas.score.copy(), atlas.spread.copy(), atlas.charts.step.copy()
         score[charts] = logsumexp(weights) - np.log(trials)
-        # Very low weights waste a proposal but hold no chain back, so they count only so far.
-        spread[charts] = np.maximum(weights, score[charts, None] - 6).var(1, ddof=1)
+        # Very low weights waste a proposal but hold no chain back, so only the upper half counts.
+        median, high = np.quantile(weights, [0.5, 0.85], axis=1)
+        spread[charts] = np.maximum((high - median) ** 2, 2 * (score[charts] - median))
         acceptance = weighed.acceptance.reshape(-1, trials).mean(1)
         step[charts] = np.minimum(step[charts] * np.exp(1.5 * (acceptance - 0.8)), 1.2)
         return replace(atlas, charts=atlas.charts._replace(step=step), score=score, spread=spread)
@@ -142,21 +148,26 @@ class Survey:
         within = atlas.score - [scores[start, end] for start, end in atlas.charts.bounds.tolist()]
         return posterior.segment_probability()[tuple(cuts.T)] * np.exp(within)
 
+    def _torn(self, posterior: Segmentations, usage: np.ndarray) -> bool:
+        """Whether jumps must share the mass out: among segmentations, or modes too sharp for the sweep's hops."""
+        sharp = self.search.effort > 1 or np.array(self._sharpness) > SHARP
+        shared = (usage * (1 - usage) * sharp).max() > SETTLED * (1 - SETTLED)
+        return bool(shared or np.exp(posterior.log_probability(posterior.best())) < SETTLED)
+
     def _tune(self, atlas: Atlas) -> tuple[Atlas, Plan]:
-        """Double the temperatures until the contenders' weights vary little enough."""
-        temperatures, most = FEWEST_TEMPERATURES, 128 if self.search.effort > 2 else 32
+        """Double the temperatures until the weights vary little enough for what is at stake."""
+        temperatures, most = FEWEST_TEMPERATURES, 64 if self.search.effort > 2 else 32
+        posteriors, contending = self._posteriors(atlas)
+        usage = np.array([self._usage(atlas, posterior) for posterior in posteriors])
         while True:
-            for again in (True, False):
-                posteriors, contending = self._posteriors(atlas)
-                usage = np.array([self._usage(atlas, posterior) for posterior in posteriors])
-                if again:
-                    busy = np.flatnonzero(usage[contending].max(0) > 0.002)
-                    atlas = self._calibrate(
-                        atlas, busy, temperatures, 4 * TRIALS if len(busy) < 32 else 2 * TRIALS
-                    )
-            unsure = (usage * (1 - usage)).max(1) > SETTLED * (1 - SETTLED)
-            torn = unsure & contending
-            allowed = np.where(torn, 1.0, np.where(contending, 4.0, np.inf))
+            busy = np.flatnonzero(usage[contending].max(0) > 0.002)
+            atlas = self._calibrate(atlas, busy, temperatures, 4 * TRIALS if len(busy) < 32 else 2 * TRIALS)
+            posteriors, contending = self._posteriors(atlas)
+            usage = np.array([self._usage(atlas, posterior) for posterior in posteriors])
+            torn = np.array([self._torn(*pair) for pair in zip(posteriors, usage, strict=True)]) & contending
+            evidence = np.array([posterior.log_evidence for posterior in posteriors])
+            close = evidence > evidence.max() - LOST_BY
+            allowed = np.select([torn, close & (close.sum() > 1), contending], SPREADS, np.inf)
             if (usage @ atlas.spread <= allowed).all() or temperatures >= most:
-                return atlas, Plan(temperatures, contending, torn.tolist())
+                return atlas, Plan(temperatures, close.tolist(), torn.tolist())
             temperatures *= 2

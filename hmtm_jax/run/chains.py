@@ -7,6 +7,7 @@ import numpy as np
 
 from hmtm_jax.devices.program import Problem, Program, stack
 from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
+from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.search.library import Mode
 from hmtm_jax.settings import Settings
@@ -31,7 +32,8 @@ class Sweeper:
     def _chain(self, state: Any, n_breaks: int, entropy: list[int]) -> Any:
         seed: Any = np.random.SeedSequence([self.settings.seed, *entropy]).generate_state(2)
         candidate = make_candidate(self.settings.priors, self.problem.n_layers, n_breaks)
-        return Chain(seed, candidate, state, start_adaptation(state))
+        peaks: Any = np.zeros((self.regimes, PEAKS, self.problem.n_nodes)), np.zeros((self.regimes, PEAKS))
+        return Chain(seed, candidate, state, start_adaptation(state), peaks)
 
     def start(self, modes: list[Mode], intercept: float, entropy: list[int]) -> Any:
         """A chain at the point fits of a segmentation's regimes. `entropy` tells it from other chains."""
@@ -60,7 +62,8 @@ class Sweeper:
         self, chains: Any, first: int, length: int, warming: bool, hold: bool = False
     ) -> tuple[Any, Any]:
         """Run up to one chunk. Returns the chains, and their draws as chain by sweep."""
-        (state, adaptation), draws = self.program(_schedule(first, length, warming, hold), chains)
+        schedule = _schedule(first, length, warming, hold, bool(chains.peaks[1].any()))
+        (state, adaptation), draws = self.program(schedule, chains)
         return chains._replace(state=state, adaptation=adaptation), jax.tree.map(
             lambda x: x[:, :length], draws
         )
@@ -76,6 +79,8 @@ class Sweeper:
         return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, PILOT_WARMUP:], *parts)
 
 
-def _schedule(first: int, length: int, warming: bool = False, hold: bool = False) -> Schedule:
-    fields: Any = np.int32(first), np.int32(length), warming, hold
+def _schedule(
+    first: int, length: int, warming: bool = False, hold: bool = False, hopping: bool = False
+) -> Schedule:
+    fields: Any = np.int32(first), np.int32(length), warming, hold, hopping
     return Schedule(*fields)

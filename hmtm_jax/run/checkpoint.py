@@ -86,6 +86,7 @@ class Checkpoint:
         if self._saved is None:
             return None
         (header, arrays), self._saved = self._saved, None
+        store.thin = header["thin"]
         done = store.count(header["sweeps"])
         if done > store.settings.draws:
             raise InputError(
@@ -99,8 +100,9 @@ class Checkpoint:
             return kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields))
 
         seeds: Any = arrays["seed"]
+        peaks: Any = arrays["peaks"], arrays["peak_weights"]
         chains = Chain(
-            seeds, read(Candidate, "candidate"), read(State, "state"), read(Adaptation, "adaptation")
+            seeds, read(Candidate, "candidate"), read(State, "state"), read(Adaptation, "adaptation"), peaks
         )
         if header["plan"] is None:
             return Progress(header["sweeps"], chains)
@@ -117,6 +119,7 @@ class Checkpoint:
             f"draws.{k}": kept for k, kept in store.kept(progress.sweeps).items()
         }
         arrays = {"seed": groups.pop("seed"), "weights": np.array(progress.weights)}
+        arrays["peaks"], arrays["peak_weights"] = groups.pop("peaks")
         if progress.atlas is not None:
             groups["chart"] = progress.atlas.charts
             groups["atlas"] = {name: getattr(progress.atlas, name) for name in _ATLAS_FIELDS}
@@ -126,7 +129,7 @@ class Checkpoint:
                 for name, x in (group if isinstance(group, dict) else group._asdict()).items()
             }
         with self._partial.open("wb") as file:
-            np.savez(file, header=json.dumps(header | {"plan": progress.plan}), **arrays)
+            np.savez(file, header=json.dumps(header | {"plan": progress.plan, "thin": store.thin}), **arrays)
             file.flush()
             os.fsync(file.fileno())
         self._partial.replace(self.path)

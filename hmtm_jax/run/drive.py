@@ -21,15 +21,16 @@ def drive(engine: Engine, checkpoint: Checkpoint | None, show: bool) -> Progress
     hidden = not show or jax.process_index() > 0
     done = progress.sweeps if progress else 0
     with tqdm(
-        desc="Searching", total=settings.sweeps, initial=done, unit="sweep", disable=hidden, leave=False
+        desc="Searching", total=engine.store.sweeps, initial=done, unit="sweep", disable=hidden, leave=False
     ) as bar:
         progress = progress or engine.begin()
         try:
-            while progress.sweeps < settings.sweeps:
+            while progress.sweeps < engine.store.sweeps:
                 bar.set_description(
                     "Warming up" if progress.sweeps < settings.warmup else "Sampling", refresh=False
                 )
                 progress = engine.step(progress)
+                bar.total = engine.store.sweeps
                 bar.update(progress.sweeps - bar.n)
                 if checkpoint and engine.resumable(progress):
                     checkpoint.save(progress, engine.store)

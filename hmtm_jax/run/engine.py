@@ -5,6 +5,7 @@ however it is cut into chunks, stopped and resumed.
 """
 
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from hmtm_jax.evidence.survey import Plan
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.starts import chart_posterior, start_chains
 from hmtm_jax.run.store import Store
+from hmtm_jax.run.thinning import PROBE, SHORTEST_PROBE, choose_thinning, most_thinning
 from hmtm_jax.sampler.chain import Sweep, start_adaptation
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.search.explore import Search
@@ -24,8 +26,8 @@ from hmtm_jax.search.segmentations import PathPrior
 from hmtm_jax.settings import Settings
 
 LONGEST_ROAM = 100  # sweeps of local moves alone, before the atlas is built
-JUMP_EVERY, EARLY_JUMP_EVERY = 50, 10  # for all candidates; the early ones serve short runs
-SMALL_DATA = 200_000  # cells, below which annealing is cheap enough for every other sweep
+JUMP_EVERY, EARLY_JUMP_EVERY = 50, 10  # draws, for all candidates; the early ones serve short runs
+SMALL_DATA = 200_000  # cells, below which annealing is cheap enough for every other draw
 
 
 class Progress(NamedTuple):
@@ -65,6 +67,13 @@ class Engine:
     def _settling(self) -> tuple[int, int]:
         return self.roam, (self.roam + self.settings.warmup) // 2
 
+    @cached_property
+    def _probe_start(self) -> int | None:
+        """The sweep from which warm-up watches the mixing, if it has the thinning to choose."""
+        start, cells = max(self._settling[1], self.settings.warmup - PROBE), self.problem.layers.values.size
+        wanted = self.exact and self.settings.thin is None and most_thinning(cells) > 1
+        return start if wanted and self.settings.warmup - start >= SHORTEST_PROBE else None
+
     def begin(self) -> Progress:
         """Search, and place the chains."""
         return Progress(0, start_chains(self.search, self.sweeper))
@@ -78,25 +87,45 @@ class Engine:
         first, warmup = progress.sweeps, self.settings.warmup
         if self.annealer is not None and first >= self.roam:
             if progress.atlas is None:
-                atlas, plan = chart_posterior(self.search, self.sweeper, self.annealer, progress.chains)
-                chains = progress.chains._replace(adaptation=start_adaptation(progress.chains.state))
+                chains, atlas, plan = chart_posterior(
+                    self.search, self.sweeper, self.annealer, progress.chains
+                )
+                chains = chains._replace(adaptation=start_adaptation(chains.state))
                 progress = Progress(first, chains, atlas, plan)
             progress = self._jump(progress)
-        limit = min(first + self.sweeper.chunk, self.settings.sweeps)
+        if first == self._probe_start:
+            return self._probe(progress)
+        limit = min(first + self.sweeper.chunk, self.store.sweeps)
         due = (
             s
             for s in range(first + 1, limit)
-            if s in (*self._settling, warmup) or self._jumping(progress, s).any()
+            if s in (*self._settling, self._probe_start, warmup) or self._jumping(progress, s).any()
         )
         length = next(due, limit) - first
         chains, draws = self.sweeper.advance(progress.chains, first, length, warming=first < warmup)
         self.store.add(first, draws)
         return progress._replace(sweeps=first + length, chains=chains)
 
+    def _probe(self, progress: Progress) -> Progress:
+        """Finish warm-up, and thin as much as the leading candidates need."""
+        assert progress.plan is not None
+        chains, parts, warmup = progress.chains, [], self.settings.warmup
+        for first in range(progress.sweeps, warmup, self.sweeper.chunk):
+            chains, draws = self.sweeper.advance(chains, first, min(self.sweeper.chunk, warmup - first), True)
+            parts.append(draws.state.positions)
+        candidates = zip(
+            self.settings.breaks, np.split(np.concatenate(parts, 1), len(self.priors)), strict=True
+        )
+        regimes = [
+            own[:, :, m] for k, own in compress(candidates, progress.plan.leading) for m in range(k + 1)
+        ]
+        self.store.thin = choose_thinning(regimes, self.problem.layers.values.size)
+        return progress._replace(sweeps=warmup, chains=chains)
+
     def _jumping(self, progress: Progress, sweep: int) -> np.ndarray:
         """Which chains try a jump before this sweep."""
-        since = sweep - self.settings.warmup
-        if progress.plan is None or since < 0:
+        since, between = divmod(sweep - self.settings.warmup, self.store.thin)
+        if progress.plan is None or since < 0 or between:
             return np.zeros(0, bool)
         everyone = since % (JUMP_EVERY if since > JUMP_EVERY else EARLY_JUMP_EVERY) == 0
         small = self.problem.layers.values.size < SMALL_DATA

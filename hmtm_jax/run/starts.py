@@ -1,20 +1,25 @@
 """Where the chains begin, and what the search learns from where they go."""
 
+import math
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from hmtm_jax.devices.program import stack
 from hmtm_jax.evidence.atlas import Annealer, Atlas
-from hmtm_jax.evidence.survey import Plan, Survey
+from hmtm_jax.evidence.survey import SHORTLIST, Plan, Survey
 from hmtm_jax.run.chains import Sweeper
-from hmtm_jax.search.explore import QUICK_STEPS, Search
+from hmtm_jax.search.explore import LOST_BY, QUICK_STEPS, Search
 from hmtm_jax.search.library import Mode
+from hmtm_jax.search.peaks import find_peaks
 from hmtm_jax.search.segmentations import (
     PathPrior,
     Segmentation,
     Segmentations,
     Table,
+    contenders,
     even_segments,
     segments_of,
 )
@@ -65,8 +70,10 @@ def _random_segments(prior: PathPrior, rng: np.random.Generator) -> Segmentation
     return segments_of(places - np.arange(k) + prior.min_length * np.arange(1, k + 1), prior.n_layers)
 
 
-def chart_posterior(search: Search, sweeper: Sweeper, annealer: Annealer, chains: Any) -> tuple[Atlas, Plan]:
-    """Build the atlas, once the chains have roamed and may have found what the search did not."""
+def chart_posterior(
+    search: Search, sweeper: Sweeper, annealer: Annealer, chains: Any
+) -> tuple[Any, Atlas, Plan]:
+    """Give the chains their peaks and build the atlas, once they have roamed and may have beaten the search."""
     library, states = search.library, chains.state
     if sweeper.settings.intercept:
         library.reset(float(np.median(states.intercept[-sweeper.settings.chains :])))
@@ -94,4 +101,21 @@ def chart_posterior(search: Search, sweeper: Sweeper, annealer: Annealer, chains
         batch.adaptation.log_step[:] = step
         return sweeper.pilot(batch, sweeps)
 
-    return Survey(search, annealer, pilot, sweeper.program.width).run(worthy)
+    shortlist = search.settle(SHORTLIST)
+    chains = chains._replace(peaks=_peaks(search, chains, sweeper.settings.chains))
+    return chains, *Survey(search, annealer, pilot, sweeper.program.width).run([*shortlist, *worthy])
+
+
+def _peaks(search: Search, chains: Any, per_candidate: int) -> tuple[np.ndarray, np.ndarray]:
+    """Peaks for the contenders' best segments. Every regime takes those of the segment most like its own."""
+    table = Table.of(search.library.scores())
+    posteriors = [Segmentations(table, prior) for prior in search.priors]
+    alive = contenders([posterior.log_evidence for posterior in posteriors], LOST_BY)
+    best = [posterior.best() for posterior in posteriors]
+    found = find_peaks(search.library, sorted({s for segments in compress(best, alive) for s in segments}))
+    directions, weights = map(np.zeros_like, chains.peaks)
+    for index, segments in enumerate(best):
+        rows = slice(index * per_candidate, (index + 1) * per_candidate)
+        for m, segment in enumerate(segments):
+            directions[rows, m], weights[rows, m] = found[min(found, key=partial(math.dist, segment))]
+    return directions, weights

@@ -38,7 +38,7 @@ class Store:
     """Room for every candidate's draws, filled chunk by chunk."""
 
     def __init__(self, settings: Settings, n_layers: int, n_nodes: int, dtype: np.dtype) -> None:
-        self.settings = settings
+        self.settings, self.thin = settings, settings.thin or 1
         self.arrays: dict[int, Kept] = {
             k: {
                 name: np.empty(
@@ -49,15 +49,20 @@ class Store:
             for k in settings.breaks
         }
 
+    @property
+    def sweeps(self) -> int:
+        """The length of the whole run."""
+        return self.settings.warmup + self.settings.draws * self.thin
+
     def count(self, sweeps_done: int) -> int:
         """The number of draws per chain after this many sweeps."""
-        return max(sweeps_done - self.settings.warmup, 0) // self.settings.thin
+        return max(sweeps_done - self.settings.warmup, 0) // self.thin
 
     def add(self, first: int, draws: Any) -> None:
         """Keep every `thin`-th of a chunk's draws, which begin at sweep `first`."""
         settings = self.settings
         places = np.arange(self.count(first), self.count(first + draws.acceptance.shape[1]))
-        sweeps = settings.warmup + (places + 1) * settings.thin - 1 - first
+        sweeps = settings.warmup + (places + 1) * self.thin - 1 - first
         fields = draws._asdict() | draws.state._asdict()
         for index, kept in enumerate(self.arrays.values()):
             rows = slice(index * settings.chains, (index + 1) * settings.chains)

@@ -13,6 +13,7 @@ from numpyro.infer.hmc_util import dual_averaging
 from hmtm_jax.sampler.exact import Draw, Tuning
 from hmtm_jax.sampler.positions import LONGEST_STEP
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target
+from hmtm_jax.sampler.turns import Peaks
 
 CHUNK = 25
 TARGET_ACCEPTANCE = 0.75
@@ -38,6 +39,7 @@ class Chain(NamedTuple):
     candidate: Candidate
     state: State
     adaptation: Adaptation
+    peaks: tuple[Float[Array, "regime peak node"], Float[Array, "regime peak"]] | None = None
 
 
 class Schedule(NamedTuple):
@@ -47,6 +49,7 @@ class Schedule(NamedTuple):
     length: Int[Array, ""]  # at most CHUNK
     warming: Bool[Array, ""]
     hold_breaks: Bool[Array, ""]
+    hopping: Bool[Array, ""] | bool = False  # some chain has peaks
 
 
 def start_adaptation(state: State) -> Adaptation:
@@ -63,7 +66,9 @@ def advance(
     def step(index: Array, chain: Chain) -> tuple[Chain, Draw]:
         key = jax.random.fold_in(jax.random.wrap_key_data(chain.seed, impl="threefry2x32"), index)
         log_step = jnp.where(schedule.warming, chain.adaptation.log_step, chain.adaptation.mean_log_step)
-        tuning = Tuning(jnp.minimum(jnp.exp(log_step), LONGEST_STEP), schedule.hold_breaks, schedule.warming)
+        peaks = chain.peaks and Peaks(*chain.peaks, jnp.asarray(schedule.hopping))
+        step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
+        tuning = Tuning(step_size, schedule.hold_breaks, schedule.warming, peaks)
         state, draw = sweep(key, chain.state, Target(layers, prior, chain.candidate, model), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)

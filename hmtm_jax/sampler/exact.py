@@ -8,8 +8,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hmtm_jax.sampler import blocks
 from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import draw_noise
-from hmtm_jax.sampler.positions import draw_positions, rotate_positions
+from hmtm_jax.sampler.positions import draw_positions
 from hmtm_jax.sampler.state import State, Target
+from hmtm_jax.sampler.turns import Peaks, turn_positions
 
 
 class Tuning(NamedTuple):
@@ -18,6 +19,7 @@ class Tuning(NamedTuple):
     step_size: Float[Array, " regime"]  # of the leapfrog steps; 0.5 is a good start
     hold_breaks: Bool[Array, ""]  # sample given the current breaks
     warming: Bool[Array, ""]  # the draws of this sweep are discarded
+    peaks: Peaks | None = None
 
 
 class Draw(NamedTuple):
@@ -35,7 +37,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     conditions on it. The incoming V and μ_v are never read.
     """
     noise = draw_noise(key, state)
-    state, projection = rotate_positions(noise, state, target)
+    state, projection = turn_positions(noise, state, target, tuning.peaks)
     if target.model.intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
     collapsed = blocks.collapse_rules(state, target, projection)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hmtm_jax.sampler.state import State
 
 GAMMA_UNIFORMS = 3
+PEAKS = 12  # the most that a regime may hop between
 
 
 class Noise(NamedTuple):
@@ -24,7 +25,8 @@ class Noise(NamedTuple):
     layer_weight: Float[Array, "3 time"]
     momentum: Float[Array, "regime rank node"]
     leapfrog: Float[Array, "regime rank 2"]
-    rotation: Float[Array, "regime 3"]
+    turn: Float[Array, "regime 4"]
+    hop: Float[Array, "regime 2 peak"]
     rule_mean: Float[Array, "regime rank"]
     rule_spread: Float[Array, "regime 4 rank"]
     stay: Float[Array, "regime 3 2"]
@@ -37,7 +39,17 @@ def draw_noise(key: PRNGKeyArray, state: State) -> Noise:
     regimes, rank, nodes = state.positions.shape
     times = state.layer_weight.shape[0]
     shared = [(), (rank, times), (GAMMA_UNIFORMS, times)]
-    each = [(rank, nodes), (rank, 2), (3,), (rank,), (4, rank), (GAMMA_UNIFORMS, 2), (), (GAMMA_UNIFORMS,)]
+    each = [
+        (rank, nodes),
+        (rank, 2),
+        (4,),
+        (2, PEAKS),
+        (rank,),
+        (4, rank),
+        (GAMMA_UNIFORMS, 2),
+        (),
+        (GAMMA_UNIFORMS,),
+    ]
     n_shared, n_each = (sum(map(math.prod, shapes)) for shapes in (shared, each))
     uniform = open_uniform(key, (n_shared + regimes * n_each,), state.positions.dtype)
     head, tail = jax.lax.split(uniform, (n_shared, regimes * n_each))

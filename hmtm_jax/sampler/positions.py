@@ -2,7 +2,7 @@
 
 U = GramSchmidt(X) does not see the scale or the triangular factor of X. With those and (μ_u, ψ_u)
 integrated out, U has a closed-form prior, so the chain moves on the orthonormal matrices directly:
-each column along the sphere that the others leave it, and pairs of columns by rotation.
+here each column along the sphere that the others leave it, and in `turns` all of them rigidly.
 """
 
 import math
@@ -12,12 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from hmtm_jax.sampler.blocks import collapse_rules
 from hmtm_jax.sampler.noise import Noise, normal
-from hmtm_jax.sampler.projection import Projection, cross_terms, einsum, project
+from hmtm_jax.sampler.projection import einsum
 from hmtm_jax.sampler.state import State, Target, layer_precision, membership
 
 LEAPFROG_STEPS = 2
@@ -171,52 +169,3 @@ def draw_positions(
     columns = identity, normal(noise.momentum).swapaxes(0, 1), noise.leapfrog.swapaxes(0, 1)
     positions, acceptance = jax.lax.scan(move, state.positions, columns)
     return state._replace(positions=positions), acceptance.T
-
-
-def _propose_rotation(
-    uniform: Float[Array, "regime 3"], cross: Float[Array, "regime rank rank time"], weight: Array
-) -> Float[Array, "regime rank rank"]:
-    """A turn of one random pair of columns, as wide as the data leave their angle."""
-    rank = cross.shape[1]
-    pairs = np.stack(np.triu_indices(rank, 1), 1)
-    pair = jnp.asarray(np.eye(rank)[pairs], cross.dtype)[(uniform[:, 0] * len(pairs)).astype(int)]
-    a, b = pair[:, 0, :, None], pair[:, 1, :, None]
-    aa, bb, ab = a * a.mT, b * b.mT, a * b.mT
-    # A turn by φ multiplies x + iy by exp(2iφ). The width depends on its modulus alone, so the
-    # proposal is symmetric.
-    x, y = ((cross * form[..., None]).sum((1, 2)) for form in ((aa - bb) / 2, ab))
-    amplitude = jnp.hypot((weight * (x**2 - y**2)).sum(1), (weight * 2 * x * y).sum(1))
-    angle = (normal(uniform[:, 1]) * 0.6 * jax.lax.rsqrt(amplitude + 1))[:, None, None]
-    identity = jnp.eye(rank, dtype=cross.dtype)[None]
-    return identity + (jnp.cos(angle) - 1) * (aa + bb) + jnp.sin(angle) * (ab - ab.mT)
-
-
-def rotate_positions(noise: Noise, state: State, target: Target) -> tuple[State, Projection]:
-    """The angle between two columns of U_m | its span, S, σ², γ, β, ψ_v, with V and μ_v integrated out.
-
-    When two rules are alike the data barely fix this angle, but any draw of V would. This is a
-    Metropolis step. It makes the sweep's other pass over the data and returns the projection.
-    """
-    layers, member = target.layers, membership(state)
-    _, rank, nodes = state.positions.shape
-    if rank == 1:
-        return state, project(layers, state.positions)
-    cross = cross_terms(layers, state.positions)
-    weight = jnp.where(member, layer_precision(state, target.model), 0)
-    proposal = _propose_rotation(noise.rotation, cross, weight)
-
-    def evaluate(turn: Float[Array, "regime rank rank"]) -> tuple[tuple[Array, Projection], Array, Array]:
-        positions = (turn[..., None] * state.positions[:, None]).sum(2)
-        linear = ((turn[:, :, :, None] * turn[:, :, None])[..., None] * cross[:, None]).sum((2, 3))
-        projection = project(layers, positions, linear)
-        by_layer, rest = collapse_rules(state, target, projection).regime_evidence(member)
-        return (positions, projection), by_layer, rest + log_position_prior(positions.sum(-1), nodes)
-
-    identity = jnp.broadcast_to(jnp.eye(rank, dtype=cross.dtype), proposal.shape)
-    options, by_layer, rest = jax.vmap(evaluate)(jnp.stack([identity, proposal]))
-    change = jnp.where(member, by_layer[1] - by_layer[0], 0).sum(1) + rest[1] - rest[0]
-    accepted = jnp.log(noise.rotation[:, 2]) < change
-    positions, projection = jax.tree.map(
-        lambda both: jnp.where(accepted.reshape(-1, *[1] * (both.ndim - 2)), both[1], both[0]), options
-    )
-    return state._replace(positions=positions), projection

@@ -35,14 +35,7 @@ def apply_layers(
     return product.transpose(2, 3, 1, 0)
 
 
-def cross_terms(
-    layers: Layers, positions: Float[Array, "regime rank node"]
-) -> Float[Array, "regime rank rank time"]:
-    """u_r' B_t u_s / 2, from which h follows for any rotation of the positions."""
-    return einsum("msi,mrit->msrt", positions, apply_layers(layers.values, positions)) / 2
-
-
-def _half_form(
+def half_form(
     matrices: Float[Array, "time node node"], vectors: Float[Array, "regime vector node"]
 ) -> Float[Array, "regime vector time"]:
     """x'Bx / 2, written so that its gradient Bx reuses the product."""
@@ -57,7 +50,7 @@ def project(
 ) -> Projection:
     """The statistics for any positions, orthonormal or not. Pass h as `linear` if it is known."""
     if linear is None:
-        linear = _half_form(layers.values, positions)
+        linear = half_form(layers.values, positions)
     if layers.observed is None:
         pairs = positions[:, :, None] * positions[:, None]
         gram = (pairs.sum(-1) ** 2 - (pairs**2).sum(-1)) / 2
@@ -67,8 +60,8 @@ def project(
     rows, columns = np.triu_indices(rank)
     place = np.zeros((rank, rank), int)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
-    gram = _half_form(layers.observed, positions[:, rows] * positions[:, columns])
-    return Projection(linear, _half_form(layers.observed, positions), gram[:, place])
+    gram = half_form(layers.observed, positions[:, rows] * positions[:, columns])
+    return Projection(linear, half_form(layers.observed, positions), gram[:, place])
 
 
 def centred_energy(layers: Layers, intercept: Scalar) -> Float[Array, " time"]:

@@ -13,7 +13,7 @@ from hmtm_jax.search.score import score_fits
 from hmtm_jax.search.segmentations import Segment, Table
 
 MODES_KEPT = 3
-MODE_MARGIN = 6.0  # nats below a segment's best fit at which another mode stops mattering
+MODE_MARGIN = 5.0  # nats below a segment's best fit at which another mode stops mattering
 
 Positions = Float[np.ndarray, "rank node"]
 
@@ -29,9 +29,9 @@ class Mode:
 
     def resembles(self, other: "Mode") -> bool:
         """Whether the well-determined columns of the one with fewer lie in the span of the other."""
-        few, many = sorted((self, other), key=lambda mode: (mode.overlap > 0.8).sum())
-        inside = ((few.fit.positions[few.overlap > 0.8] @ many.fit.positions.T) ** 2).sum(1)
-        return bool((inside > 0.7).all())
+        few, many = sorted((self, other), key=lambda mode: (mode.overlap > 0).sum())
+        inside = ((few.fit.positions[few.overlap > 0] @ many.fit.positions.T) ** 2).sum(1)
+        return bool((inside > 0.64).all())
 
 
 class Library:
@@ -52,11 +52,11 @@ class Library:
         fields: Any = (np.int32(steps), self.intercept)
         return Effort(*fields)
 
-    def fit(self, requests: Iterable[tuple[Segment, Positions | str]], steps: int) -> None:
-        """Fit each segment from its start: given positions, "spectral" or "random"."""
+    def fit(self, requests: Iterable[tuple[Segment, Positions | str]], steps: int) -> list[Mode]:
+        """Fit each segment from its start: given positions, "spectral" or "random". Returns every fit."""
         requests = list(requests)
         if not requests:
-            return
+            return []
         bounds = np.array([segment for segment, _ in requests])
         shape = (len(requests), self.problem.n_nodes, self.problem.rank)
         positions = np.linalg.qr(self.rng.normal(size=shape))[0].mT
@@ -67,10 +67,14 @@ class Library:
         starts: Any = (bounds, positions, spectral)
         fits = self.program(self._effort(steps), Start(*starts))
         scores, overlaps = score_fits(self.problem, bounds, fits)
-        for row in np.argsort(-scores):
-            segment = requests[row][0]
-            if segment not in self.modes or scores[row] > self.modes[segment][0].score - MODE_MARGIN:
-                self._add(Mode(segment, scores[row], overlaps[row], PointFit(*(x[row] for x in fits))))
+        found = [
+            Mode(requests[k][0], scores[k], overlaps[k], PointFit(*(x[k] for x in fits)))
+            for k in np.argsort(-scores)
+        ]
+        for mode in found:
+            if mode.segment not in self.modes or mode.score > self.modes[mode.segment][0].score - MODE_MARGIN:
+                self._add(mode)
+        return found
 
     def _add(self, mode: Mode) -> None:
         kept: list[Mode] = []
