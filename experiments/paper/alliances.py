@@ -1,0 +1,134 @@
+"""The two alliance analyses, and how the paper's dates stand in the exact posterior."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+import hmtm_jax as hmtm
+from experiments.paper.study import SAMPLERS, Study, choices, dates, grid, name_row
+from hmtm_jax import plot
+from hmtm_jax.correction import correct
+from hmtm_jax.data import Network
+from hmtm_jax.results.fit import Fit
+from hmtm_jax.search.segmentations import PathPrior, Segment, segments_of
+
+STARTS = 8  # chains of the published sampler from each start
+
+
+@dataclass
+class SegmentFits:
+    """Single regimes fitted alone, under the priors of a whole series' exact fit.
+
+    Given the breaks the regimes are independent, so these give the evidence for dates that no chain
+    visits. The other layers are masked and not cut off, so that one compiled program serves.
+    """
+
+    study: Study
+    whole: Fit
+    _fits: dict[Segment, Fit] = field(default_factory=dict)
+
+    def __getitem__(self, segment: Segment) -> Fit:
+        if segment not in self._fits:
+            network, settings = self.whole.network, self.whole.settings
+            layers = correct(network.values, settings.correction)
+            masked = np.full_like(layers, np.nan)
+            masked[slice(*segment)] = layers[slice(*segment)]
+            alone = Network(masked, network.nodes, network.times, time_axis=0)
+            priors = settings.priors.resolve(layers)
+            self._fits[segment] = self.study.fit(alone, "exact", 0, correction="none", priors=priors)[0]
+        return self._fits[segment]
+
+    def standing(self, breaks: Sequence[int]) -> dict[str, float]:
+        """log p(B, S) with its Monte Carlo error, log p(S | B), and the share of the whole fit's draws."""
+        settings, times = self.whole.settings, self.whole.network.n_layers
+        prior = PathPrior(
+            times, len(breaks), settings.min_length, *settings.priors.stay(times, len(breaks) + 1)
+        )
+        segments = segments_of(breaks, times)
+        joint = prior.log_probability(segments) + sum(self[segment].log_marginal for segment in segments)
+        visited = self.whole.segmentations()
+        return {
+            "log_joint": joint,
+            "error": float(np.linalg.norm([self[segment]._evidence.error for segment in segments])),
+            "log_posterior": joint - self.whole.log_marginal,
+            "share_of_draws": visited["probability"][visited["break_index"].map(list(breaks).__eq__)].sum(),
+        }
+
+
+def published_dates(study: Study, network: Network, paper: list[int]) -> pd.DataFrame:
+    """Where chains of the published sampler end, from equal regimes and from the paper's dates."""
+    rows = []
+    for name, start in (("equal regimes", None), ("the paper's dates", paper)):
+        for chain in range(STARTS):
+            fit = study.fit(
+                network, "published", len(paper), start_breaks=start, seed=study.seed + chain
+            ).best
+            rows.append((name, dates(fit)))
+    return pd.DataFrame(rows, columns=["start", "dates"]).value_counts().sort_index().to_frame("chains")
+
+
+def describe_regime(fit: Fit, regime: int, segment: Segment) -> dict[str, object]:
+    """A regime's years, mean rules and groups, and the node farthest out on the first dimension."""
+    network, groups = fit.network, fit.groups()
+    members = sorted(groups.members(regime).values(), key=len, reverse=True)
+    return {
+        "years": f"{network.times[segment[0]]}-{network.times[segment[1] - 1]}",
+        **{f"v{dimension}": value for dimension, value in enumerate(fit.V[slice(*segment)].mean(0))},
+        "farthest": network.nodes[np.abs(fit.U[regime, :, 0]).argmax()],
+        "groups": " | ".join(
+            " ".join(map(str, nodes)) if network.n_nodes < 10 else str(len(nodes)) for nodes in members
+        ),
+    }
+
+
+def run(study: Study, name: str, network: Network, paper_years: list[int]) -> None:
+    """Compare 0 to 3 breaks, then look closely at the paper's number of breaks."""
+    results = {sampler: study.fit(network, sampler) for sampler in SAMPLERS}
+    comparison = study.compare(name, results)
+    study.write_table(name, comparison)
+    study.write_table(f"{name}-choices", choices(comparison))
+
+    paper = [network.times.index(year) for year in paper_years]
+    fits = {sampler: result[len(paper)] for sampler, result in results.items()}
+    study.write_table(f"{name}-published-starts", published_dates(study, network, paper))
+    study.write_table(f"{name}-exact-dates", fits["exact"].segmentations().head())
+
+    alone = SegmentFits(study, fits["exact"])
+    sources = {"paper": paper, **{sampler: fit.break_index for sampler, fit in fits.items()}}
+    standing = {
+        source: {"dates": " ".join(str(network.times[index]) for index in breaks), **alone.standing(breaks)}
+        for source, breaks in sources.items()
+    }
+    study.write_table(f"{name}-standing", pd.DataFrame.from_dict(standing, "index").rename_axis("source"))
+
+    regimes = {
+        (source, regime): describe_regime(fits[source], regime, segment)
+        if source in fits
+        else describe_regime(alone[segment], 0, segment)
+        for source, breaks in sources.items()
+        for regime, segment in enumerate(segments_of(breaks, network.n_layers))
+    }
+    table = pd.DataFrame.from_dict(regimes, "index").rename_axis(["source", "regime"])
+    study.write_table(f"{name}-regimes", table)
+
+    for sampler, fit in fits.items():
+        figure, axes = grid(2, len(paper) + 1, (3.8, 3.2))
+        plot.positions(fit, ax=axes[0])
+        plot.graphs(fit, ax=axes[1])
+        study.write_figure(f"{name}-{sampler}", figure)
+    criteria = ["waic_dyad", "chib_deviance", "log_likelihood", "average_loss"]
+    figure, axes = grid(len(results), len(criteria))
+    for row, (sampler, result) in zip(axes, results.items(), strict=True):
+        plot.comparison(result, criteria=criteria, ax=row)
+        name_row(row, sampler)
+    study.write_figure(f"{name}-criteria", figure)
+
+
+def run_major_powers(study: Study) -> None:
+    run(study, "major-powers", hmtm.datasets.major_powers(), [1854, 1892])
+
+
+def run_postwar(study: Study) -> None:
+    run(study, "postwar", hmtm.datasets.postwar_alliances(), [1980])
