@@ -27,17 +27,18 @@ FAINTEST = 0.15  # the weight that an axis of noise keeps, so that its nodes can
 def _oriented(fit: Fit) -> list[Points]:
     """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before."""
     clouds: list[Points] = []
+    # Only the leading axes are turned into each other, or an axis of noise could tilt the picture.
+    leading = max(2, *((regime.signal.mean(0) > 0.5).sum() for regime in fit._geometry))
     for regime in fit._geometry:
         strength = regime.strength * np.maximum(regime.signal, FAINTEST)
         strength /= max(strength.mean(0).max(), 1e-300)
         points = superimpose(regime.axes * np.sqrt(strength)[:, None])
-        mean = points.mean(0)
+        points = points @ np.linalg.svd(points.mean(0), full_matrices=False)[2].T
+        points *= np.where((points.mean(0) ** 3).sum(0) < 0, -1, 1)
         if clouds:
-            turn = rotation(mean, clouds[-1].mean(0))
-        else:
-            turn = np.linalg.svd(mean, full_matrices=False)[2].T
-            turn *= np.where(((mean @ turn) ** 3).sum(0) < 0, -1, 1)
-        clouds.append(points @ turn)
+            own = points[..., :leading]
+            points[..., :leading] = own @ rotation(own.mean(0), clouds[-1][..., :leading].mean(0))
+        clouds.append(points)
     return clouds
 
 
@@ -50,11 +51,12 @@ def _clouds(fit: Fit, dimensions: Sequence[int] | None, raw: bool) -> tuple[list
     return [cloud[..., shown].astype(float) for cloud in clouds], shown
 
 
-def _frame(axes: np.ndarray, fit: Fit, shown: list[int], means: list[np.ndarray], name: str) -> None:
+def _frame(axes: np.ndarray, fit: Fit, shown: list[int], clouds: list[Points], name: str, pad: float) -> None:
     """The same limits, titles and axis names on every regime's panel."""
-    every = np.concatenate(means)
-    low, high = np.nanmin(every, 0), np.nanmax(every, 0)
-    reach = 0.64 * max((high - low)[: len(shown)].max(), 0.2 * np.nanmax(np.abs(every[:, 0])), 1e-9)
+    every = np.hstack([cloud[:, regime.present] for cloud, regime in zip(clouds, fit._geometry, strict=True)])
+    mean, spread = every.mean(0), 2.2 * every.std(0)
+    low, high = (mean - spread).min(0), (mean + spread).max(0)
+    reach = (0.5 + pad) * max((high - low).max(), 0.2 * np.abs(mean).max(), 1e-9)
     for regime, ax in enumerate(axes):
         regime_title(ax, fit, regime)
         for axis, limit, middle, dimension in zip(
@@ -107,7 +109,7 @@ def positions(
     fit = as_fit(fit)
     (clouds, shown), groups = _clouds(fit, dimensions, raw), fit.groups(n_groups).labels
     bands = [interval(cloud, level) for cloud in clouds]
-    axes, means = panels(ax, len(clouds), PANEL), []
+    axes = panels(ax, len(clouds), PANEL)
     for panel, cloud, (mean, lower, upper), group in zip(axes, clouds, bands, groups, strict=True):
         present = group != ABSENT
         mean[~present] = np.nan
@@ -122,8 +124,7 @@ def positions(
         draw_nodes(panel, mean, group)
         name_nodes(panel, mean, fit.network.nodes, labels)
         group_legend(panel, group)
-        means.append(mean)
-    _frame(axes, fit, shown, means, "Dimension" if raw else "Latent axis")
+    _frame(axes, fit, shown, clouds, "Dimension" if raw else "Latent axis", pad=0.08)
     return axes
 
 
@@ -133,15 +134,15 @@ def density(fit: Fit | Result, *, dimensions: Sequence[int] | None = None, ax: A
 
     fit = as_fit(fit)
     clouds, shown = _clouds(fit, dimensions, raw=False)
-    clouds = [cloud[:, regime.present] for cloud, regime in zip(clouds, fit._geometry, strict=True)]
     axes = panels(ax, len(clouds), (3.5, 3.7))
-    _frame(axes, fit, shown, [cloud.mean(0) for cloud in clouds], "Latent axis")
+    _frame(axes, fit, shown, clouds, "Latent axis", pad=0.12)
+    clouds = [cloud[:, regime.present] for cloud, regime in zip(clouds, fit._geometry, strict=True)]
     for panel, cloud in zip(axes, clouds, strict=True):
         if not cloud.size:
             continue
         limits = [panel.get_xlim(), panel.get_ylim()][: len(shown)]
         counts, edges = np.histogramdd(cloud.reshape(-1, len(shown)), 80, limits, density=True)
-        smooth, grid = gaussian_filter(counts, 2.5), [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+        smooth, grid = gaussian_filter(counts, 2.0), [(edge[1:] + edge[:-1]) / 2 for edge in edges]
         if len(shown) == 1:
             panel.fill_between(grid[0], smooth, color=style(0)["color"], alpha=0.4, lw=0)
             panel.plot(cloud.mean(0), np.zeros(cloud.shape[1]), "|", color="black", ms=12)

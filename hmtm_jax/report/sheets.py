@@ -52,7 +52,7 @@ def _joined(value: Any) -> str:
 
 def _cell(value: Any) -> Any:
     """Numbers as they are. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
-    if not isinstance(value, str | list | pd.Timestamp):
+    if not isinstance(value, str | bool | list | pd.Timestamp):
         return "" if pd.isna(value) else value
     text = _joined(value)
     formula = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))

@@ -86,7 +86,7 @@ def superimpose(points: Points) -> Points:
 def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Geometry:
     """The geometry of a regime, from one chain of draws in all of which it covers the layers in `span`."""
     partners = np.array([(~np.isnan(layer)).sum(1) - ~np.isnan(layer.diagonal()) for layer in layers[span]])
-    present = partners.any(0)
+    present = partners.sum(0) > 0
     size = max(int(present.sum()), 2)
     observed = np.maximum(partners.sum(1) / (size * (size - 1)), 1e-12)
     variance = draws.layer_variance()[0, :, span].astype(float)

@@ -147,7 +147,8 @@ def _read(file: h5netcdf.File) -> Result:
     network = Network(file["network"][...], nodes, times, time_axis=0)
     network.notes, network.warnings = tuple(header("notes")), tuple(header("warnings"))
     options = {name: _frozen(value) for name, value in header("settings").items()}
-    settings = Settings(**options | {"priors": Priors(**options["priors"])})
+    options["priors"] = Priors(**options["priors"])
+    settings = Settings(**options)
     layers, fits = file["corrected"][...], {}
     for n_breaks in header("n_breaks"):
         group = file[f"breaks_{n_breaks}"]

@@ -1,7 +1,7 @@
 """Tidy tables of a fit's regimes, positions and rules, all given its most probable breaks."""
 
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ def estimate(name: str, values: Float[np.ndarray, "draw ..."], level: float) -> 
     return dict(zip((name, f"{name}_lower", f"{name}_upper"), interval(values, level), strict=True))
 
 
-def _long(values: Float[np.ndarray, "draw ..."], level: float, **axes: list | range) -> pd.DataFrame:
+def _long(values: Float[np.ndarray, "draw ..."], level: float, **axes: Any) -> pd.DataFrame:
     cells = np.indices(values.shape[1:]).reshape(len(axes), -1)
     labels = {name: pd.Index(axis).take(at) for (name, axis), at in zip(axes.items(), cells, strict=True)}
     mean, lower, upper = interval(values, level).reshape(3, -1)

@@ -1,0 +1,81 @@
+"""Results made without sampling: each draw is the best fit to a regime's mean layer plus matching noise."""
+
+import inspect
+
+import numpy as np
+
+import hmtm_jax as hmtm
+from hmtm_jax.correction import correct
+from hmtm_jax.results.align import align
+from hmtm_jax.results.draws import Draws
+from hmtm_jax.results.fit import Evidence, Fit
+from hmtm_jax.search.segmentations import segments_of
+from hmtm_jax.settings import Settings
+
+CHAINS, DRAWS = 2, 15
+AWKWARD = ["<script>", "$x_1$", "=1+1", "-2+3", "@SUM(A1)", r"$\oops{$", 'a,"b"\nc', "東京"]
+
+
+def symmetric_noise(rng, *shape):
+    upper = np.triu(rng.normal(size=(*shape, shape[-1])), 1)
+    return upper + upper.mT
+
+
+def _regime(layers, rank, rng):
+    known, n = np.nan_to_num(layers), layers.shape[1]
+    spread = known.std(0, ddof=1).mean() + 1e-9
+    values, vectors = np.linalg.eigh(
+        known.mean(0) + spread / np.sqrt(len(layers)) * symmetric_noise(rng, CHAINS, DRAWS, n)
+    )
+    positions = np.take_along_axis(vectors, np.argsort(-np.abs(values))[..., None, :rank], -1)
+    rules = (known @ positions[:, :, None] * positions[:, :, None]).sum(-2)
+    rules += spread * np.sqrt(2) * rng.normal(size=rules.shape)
+    return positions, rules, spread**2 * (1 + rng.normal(size=(CHAINS, DRAWS)) * 2 / n / np.sqrt(len(layers)))
+
+
+def _draws(layers, breaks, rank, rng):
+    regimes = [_regime(layers[a:b], rank, rng) for a, b in segments_of(breaks, len(layers))]
+    positions, rules, variance = zip(*regimes, strict=True)
+    shape = (CHAINS, DRAWS)
+    draws = Draws(
+        positions=np.stack(positions, 2).astype(np.float32),
+        rules=np.concatenate(rules, 2),
+        rule_mean=np.stack([v.mean(2) for v in rules], 2),
+        rule_variance=np.stack([v.var(2) for v in rules], 2),
+        noise_variance=np.abs(np.stack(variance, 2)),
+        breaks=np.tile(np.array(breaks, np.int32), (*shape, 1)),
+        stay=np.full((*shape, len(breaks)), 0.9),
+        log_likelihood=rng.normal(-100, 1, (*shape, len(layers))),
+        acceptance=np.full(shape, 0.8),
+    )
+    align(draws)
+    return draws
+
+
+def synthetic(network, *segmentations, **options):
+    """A result with one fit per list of breaks. The last is the best."""
+    network, rng = hmtm.read(network), np.random.default_rng(0)
+    parameters = inspect.signature(hmtm.fit).parameters
+    defaults = {name: parameters[name].default for name in Settings.__dataclass_fields__}
+    given = {"breaks": [len(breaks) for breaks in segmentations], "chains": CHAINS, "draws": DRAWS}
+    settings = Settings.check(network.n_layers, network.n_nodes, **defaults | given | options)
+    layers = correct(network.values, settings.correction)
+    fits = {
+        len(breaks): Fit(
+            network,
+            layers,
+            settings,
+            _draws(layers, breaks, settings.rank, rng),
+            Evidence(10.0 * i, 0.1, 0.5),
+        )
+        for i, breaks in enumerate(segmentations)
+    }
+    return hmtm.Result(fits, {"hmtm_jax": hmtm.__version__})
+
+
+def awkward_result():
+    """A split among nodes, and at a time, whose names mean something to a browser, TeX or a spreadsheet."""
+    values = hmtm.simulate("split", n_nodes=9, n_layers=12, within=0.95, between=0.02).network.values
+    times = [f"t{t}" if t != 6 else "=<b>$t$" for t in range(12)]
+    network = hmtm.Network(values, [*AWKWARD, "plain"], times, warnings=["<img src=x> was odd."])
+    return synthetic(network, [], [6])

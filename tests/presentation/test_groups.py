@@ -1,0 +1,94 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import hmtm_jax as hmtm
+from hmtm_jax.results.kmeans import cluster, silhouette
+from tests.presentation.synthetic import synthetic
+
+
+def same_partition(first, second):
+    return np.array_equal(first[:, None] == first, second[:, None] == second)
+
+
+def test_fitted_groups_are_the_planted_ones(planted):
+    simulation, result = planted
+    groups = result.best.groups()
+    assert groups.n_groups == [2, 3]
+    for regime, truth in enumerate(simulation.groups):
+        assert same_partition(groups.labels[regime], truth)
+        assert np.abs(groups.together(regime).to_numpy() - (truth[:, None] == truth)).max() < 0.1
+    assert (groups.labels[0, 20:] == groups.labels[1, 20:]).all(), "the untouched group keeps its number"
+
+
+@pytest.mark.parametrize("rank", [2, 4])
+def test_spare_dimensions_invent_no_groups(rank):
+    simulation = hmtm.simulate("split", seed=1)
+    fit = synthetic(simulation.network, [20], rank=rank).best
+    assert all(map(same_partition, fit.groups().labels, simulation.groups))
+    assert fit.regimes().loc[0, "n_dimensions"] == 1
+
+
+@pytest.mark.filterwarnings("ignore::hmtm_jax.HMTMWarning")
+def test_a_network_without_groups_has_one():
+    network = hmtm.simulate("constant", within=0.3, between=0.3).network
+    fit = hmtm.fit(network, warmup=200, draws=200, progress=False)[0]
+    assert fit.groups().n_groups == [1]
+    forced = fit.groups(2).together(0).to_numpy()[np.triu_indices(30, 1)]
+    assert np.mean((forced > 0.1) & (forced < 0.9)) > 0.5, "groups that were forced are shown to be unsure"
+
+
+def test_the_number_can_be_given(planted):
+    fit = planted[1].best
+    assert fit.groups(4).n_groups == [4, 4]
+    assert fit.groups([1, None]).n_groups == [1, 3]
+    assert fit.groups(30).n_groups == [30, 30]
+
+
+@pytest.mark.parametrize("n_groups", [0, 31, 2.5, True, "two", [2], [2, 2, 2]])
+def test_a_bad_number_is_refused(planted, n_groups):
+    with pytest.raises(hmtm.InputError, match="n_groups"):
+        planted[1].best.groups(n_groups)
+
+
+def test_absent_nodes_are_in_no_group():
+    simulation = hmtm.simulate("split")
+    values = simulation.network.values.copy()
+    values[:20, 3] = values[:20, :, 3] = np.nan
+    fit = synthetic(values, [20]).best
+    groups = fit.groups()
+    assert groups.labels[0, 3] == -1 and groups.n_groups == [2, 3]
+    assert groups.together(0).loc[3].isna().all()
+    assert len(groups.table()) == 59 and len(fit.positions()) == 118
+    assert 3 not in fit.changes().nodes["node"].tolist()
+
+
+def test_groups_and_changes_depend_only_on_the_fitted_layers(planted):
+    """Stretch and swap U's columns, as an unconstrained sampler may, and undo it in V."""
+    fit = planted[1].best
+    stretch = np.random.default_rng(0).uniform(0.1, 10, (*fit._draws.acceptance.shape, 1, 2))
+    draws = replace(
+        fit._draws,
+        positions=(fit._draws.positions * stretch[:, :, None])[..., ::-1],
+        rules=(fit._draws.rules / stretch**2)[..., ::-1],
+    )
+    other = hmtm.Fit(fit.network, fit._layers, fit.settings, draws, fit._evidence)
+    assert np.array_equal(other.groups().labels, fit.groups().labels)
+    for table, column in (("nodes", "movement"), ("breaks", "angle"), ("breaks", "strength_ratio")):
+        first, second = (getattr(one.changes(), table)[column] for one in (fit, other))
+        np.testing.assert_allclose(first, second, rtol=1e-3)
+
+
+def test_silhouette_by_hand():
+    points = np.array([0.0, 1.0, 5.0])
+    assert silhouette(np.abs(points[:, None] - points), np.array([0, 0, 1])) == pytest.approx(
+        (0.8 + 0.75) / 3
+    )
+
+
+def test_the_chosen_number_follows_the_clusters():
+    rng = np.random.default_rng(0)
+    truth = np.repeat(np.arange(5), [20, 12, 8, 5, 3])
+    labels, _ = cluster(np.eye(5)[truth] + rng.normal(0, 0.05, (48, 5)), None)
+    assert same_partition(labels, truth)
