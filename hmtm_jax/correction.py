@@ -1,6 +1,7 @@
 """Degree correction: subtract a null model Ω_t from every layer."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -29,7 +30,8 @@ def correct(
 
     Args:
         values: symmetric layers. NaN marks an unobserved dyad and stays NaN. The null model is
-            fitted to the observed dyads, so a node with none takes no part in that layer.
+            fitted to the observed dyads. A node that is absent from a layer stands in that fit with
+            its usual ties, or else its absence would change what is subtracted from everyone else.
         method: ``"eigen"`` for the principal eigenmatrix λuu', ``"modularity"`` for
             k_i k_j / Σk, or ``"none"``.
         common_scale: divide each corrected layer by its root mean square over the observed
@@ -44,15 +46,16 @@ def correct(
     if values.ndim != 3 or values.shape[1] != values.shape[2]:
         raise InputError(f"The layers have shape {values.shape}. Give an array of shape (time, node, node).")
     corrected = np.empty(values.shape, np.float32 if values.dtype == np.float32 else np.float64)
-    for time, original in enumerate(values):
-        layer = original.astype(np.float64)
-        np.fill_diagonal(layer, 0.0)
-        missing = np.isnan(layer)
-        layer[missing] = 0.0
-        if np.isinf(layer).any():
-            raise InputError(f"Layer {time} holds an infinite weight. Replace it, or mark it as NaN.")
+    usual = None
+    for time in range(len(values)):
+        layer, missing = _read_layer(values, time)
         if method != "none":
-            _subtract_null(layer, missing, _eigen_null if method == "eigen" else _modularity_null)
+            unknown, absent = missing, missing.sum(axis=1) == len(layer) - 1
+            if absent.any():
+                usual = usual or _usual_ties(values)
+                unknown = _stand_in(layer, missing, absent, usual)
+            _subtract_null(layer, unknown, _eigen_null if method == "eigen" else _modularity_null)
+            layer[missing] = 0.0
         if common_scale and layer.any():
             layer /= np.abs(layer).max()
             layer /= np.sqrt(np.vdot(layer, layer) / (layer.size - len(layer) - missing.sum()))
@@ -61,8 +64,54 @@ def correct(
     return corrected
 
 
+def _read_layer(values: Float[np.ndarray, "time node node"], time: int) -> tuple[Layer, Mask]:
+    """A float64 copy with zero on the diagonal and in the missing cells, and which those are."""
+    layer = values[time].astype(np.float64)
+    np.fill_diagonal(layer, 0.0)
+    missing = np.isnan(layer)
+    layer[missing] = 0.0
+    if np.isinf(layer).any():
+        raise InputError(f"Layer {time} holds an infinite weight. Replace it, or mark it as NaN.")
+    return layer, missing
+
+
+class _Usual(NamedTuple):
+    """Each dyad's mean over the layers that observe it, after those are put on one volume."""
+
+    weight: Layer
+    size: Layer  # the mean absolute weight
+    known: Mask
+
+    def volume(self, layer: Layer, missing: Mask) -> float:
+        """How heavy a layer is against the usual weights of the same dyads."""
+        return np.abs(layer).sum() / self.size.sum(where=~missing) if layer.any() else 0.0
+
+
+def _usual_ties(values: Float[np.ndarray, "time node node"]) -> _Usual:
+    """The first pass judges volume by mean weight. The second allows for who is present."""
+    flat = 1 - np.eye(values.shape[1])
+    usual = _Usual(flat, flat, flat > 0)
+    for _ in range(2):
+        weight, size, count = np.zeros((3, *flat.shape))
+        for time in range(len(values)):
+            layer, missing = _read_layer(values, time)
+            if volume := usual.volume(layer, missing):
+                weight += layer / volume
+                size += np.abs(layer) / volume
+                count += ~missing
+        usual = _Usual(weight / np.maximum(count, 1), size / np.maximum(count, 1), count > 0)
+    return usual
+
+
+def _stand_in(layer: Layer, missing: Mask, absent: Bool[np.ndarray, "node"], usual: _Usual) -> Mask:
+    """Give absent nodes their usual ties, in place, and return the cells that are still missing."""
+    filled = missing & usual.known & (absent[:, None] | absent[None, :])
+    layer[filled] = usual.volume(layer, missing) * usual.weight[filled]
+    return missing & ~filled
+
+
 def _subtract_null(layer: Layer, missing: Mask, null: Callable[[Layer, Mask], Layer]) -> None:
-    """Correct in place a layer whose missing cells hold zero, and leave zero in them.
+    """Correct in place a layer whose missing cells hold zero.
 
     Both null models vanish on a node without ties, so such nodes are left out of the fit.
     """
@@ -72,7 +121,6 @@ def _subtract_null(layer: Layer, missing: Mask, null: Callable[[Layer, Mask], La
     cells = np.s_[:, :] if active.all() else np.ix_(active, active)
     unit = np.abs(layer).max()
     layer[cells] -= unit * null(layer[cells] / unit, missing[cells])
-    layer[missing] = 0.0
     np.fill_diagonal(layer, 0.0)
 
 

@@ -93,7 +93,7 @@ def test_large_layers_match_a_full_eigendecomposition(monkeypatch):
 
 
 @pytest.mark.parametrize("method", ["eigen", "modularity"])
-def test_absent_nodes_drop_out(method):
+def test_nodes_that_are_never_present_drop_out(method):
     layer = random_layer(10)
     expected = null(layer[3:, 3:], method)
     layer[:3] = layer[:, :3] = np.nan
@@ -136,3 +136,20 @@ def test_common_scale_removes_volume_and_leaves_empty_layers(method):
 def test_bad_input_is_refused(values, method, cause):
     with pytest.raises(InputError, match=cause):
         correct(values, method)
+
+
+@pytest.mark.parametrize("method", ["eigen", "modularity"])
+def test_nodes_that_come_and_go_do_not_move_the_others(method):
+    group = np.arange(12) // 7
+    layer = symmetric(np.where(group[:, None] == group, 0.5, 0.05))
+    values = np.array([layer] * 4) * np.array([1, 1, 2, 2])[:, None, None]
+    expected = correct(values, method)
+    values[2:, :4] = values[2:, :, :4] = np.nan
+    values[0, 9] = values[0, :, 9] = np.nan
+    found = correct(values, method)
+    seen = ~np.isnan(values)
+    assert np.isnan(found).sum() == (~seen & (clique(12) > 0)).sum()
+    np.testing.assert_allclose(found[seen], expected[seen], atol=0.01)
+    order = np.random.default_rng(0).permutation(12)
+    moved = correct(1e3 * values[:, order][:, :, order], method)
+    np.testing.assert_allclose(moved / 1e3, found[:, order][:, :, order], atol=1e-9)
