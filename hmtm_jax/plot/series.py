@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch
 
-from hmtm_jax.plot.canvas import COLOURS, INK, SMALL, as_fit, legend_above, panels, style
+from hmtm_jax.plot.canvas import INK, SMALL, as_fit, legend_above, panels, style
 from hmtm_jax.plot.labels import time_axis
 from hmtm_jax.results.fit import Fit
 from hmtm_jax.results.result import Result
 from hmtm_jax.results.tables import interval
+
+TINTS = ("#C9C3E3", "#E9E9E9", "#B9C9D6")  # unlike the colours of the groups
 
 
 def mark_breaks(ax: Axes, fit: Fit) -> None:
@@ -27,14 +28,21 @@ def timeline(fit: Fit | Result, *, ax: Any = None) -> Axes:
     (ax,) = panels(ax, 1, (8, 2.6))
     n_layers = fit.network.n_layers
     edges, top = np.arange(n_layers + 1) - 0.5, np.cumsum(fit.regime_probability, 1)
-    tints = [to_rgba(COLOURS[regime % 6], 0.3) for regime in range(fit.n_breaks + 1)]
+    word = "Regime " * bool(min(span.stop - span.start for span in fit._spans) > 0.2 * n_layers)
     for regime, span in enumerate(fit._spans):
         bottom = top[:, regime] - fit.regime_probability[:, regime]
-        ax.stairs(top[:, regime], edges, baseline=bottom, fill=True, facecolor=tints[regime], lw=0)
-        share = (span.stop - span.start) / n_layers
-        if share > 0.02:
-            name = f"Regime {regime}" if share > 0.25 else str(regime)
-            ax.text((span.start + span.stop - 1) / 2, 1.02, name, ha="center", va="bottom", fontsize=SMALL)
+        ax.stairs(
+            top[:, regime], edges, baseline=bottom, fill=True, facecolor=TINTS[regime % len(TINTS)], lw=0
+        )
+        if span.stop - span.start > 0.03 * n_layers:
+            ax.text(
+                (span.start + span.stop - 1) / 2,
+                1.02,
+                f"{word}{regime}",
+                ha="center",
+                va="bottom",
+                fontsize=SMALL,
+            )
     likely = np.flatnonzero(fit.break_probability)
     ax.bar(likely, fit.break_probability[likely], max(0.5, n_layers / 300), color=INK, zorder=2)
     ax.set(ylim=(0, 1.14), yticks=[0, 0.5, 1])
@@ -42,7 +50,7 @@ def timeline(fit: Fit | Result, *, ax: Any = None) -> Axes:
     time_axis(ax, fit.network.times)
     keys = [
         Patch(color=INK, label="A new regime starts"),
-        Patch(fc=tints[0], label="In each regime (stacked)"),
+        Patch(fc=TINTS[0], label="In each regime (stacked)"),
     ]
     legend_above(ax, keys)
     return ax

@@ -1,0 +1,61 @@
+import os
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_client.kernelspec import KernelSpec
+from jupyter_core.utils import run_sync
+from nbclient import NotebookClient
+
+NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
+# What each notebook must show, and how many figures.
+EXPECTED = {
+    "quick-start": ("Planted: [20]  Found: [20]", 5),
+    "many-chains": ("new regimes start at 10, 30", 2),
+    "your-edge-list": ("report.html", 2),
+    "alliances": ("serial dependence", 7),
+}
+
+
+class ThisPython(AsyncKernelManager):
+    kernel_spec = KernelSpec(argv=[sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"])
+
+
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One kernel for all notebooks, so that they share imports and compiled programs."""
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    if folder := environment.get("HMTM_DATA_DIR"):
+        environment["HMTM_DATA_DIR"] = str(Path(folder).expanduser().resolve())
+    manager = ThisPython()
+    run_sync(manager.start_kernel)(
+        cwd=tmp_path_factory.mktemp("notebooks"), env=environment | {"HMTM_QUICK": "1"}
+    )
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
+def test_every_notebook_is_run_and_stored_without_outputs():
+    assert {path.stem for path in NOTEBOOKS.glob("*.ipynb")} == set(EXPECTED)
+    for path in NOTEBOOKS.glob("*.ipynb"):
+        assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_notebook_runs(name, request):
+    if name == "alliances":
+        request.getfixturevalue("data_dir")
+    notebook = nbformat.read(NOTEBOOKS / f"{name}.ipynb", 4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    client = NotebookClient(notebook, km=request.getfixturevalue("kernel"), timeout=900)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    text, n_figures = EXPECTED[name]
+    shown = [output.get("data", {"text/plain": output.get("text", "")}) for output in outputs]
+    assert text in "".join(one.get(kind, "") for one in shown for kind in ("text/plain", "text/html"))
+    assert sum("image/png" in one for one in shown) == n_figures
