@@ -15,6 +15,7 @@ from hmtm_jax.results.fit import Fit
 from hmtm_jax.search.segmentations import PathPrior, Segment, segments_of
 
 STARTS = 8  # chains of the published sampler from each start
+SEGMENT_SWEEPS = 250  # a single regime needs few
 
 
 @dataclass
@@ -37,7 +38,9 @@ class SegmentFits:
             masked[slice(*segment)] = layers[slice(*segment)]
             alone = Network(masked, network.nodes, network.times, time_axis=0)
             priors = settings.priors.resolve(layers)
-            self._fits[segment] = self.study.fit(alone, "exact", 0, correction="none", priors=priors)[0]
+            sweeps = min(self.study.draws, SEGMENT_SWEEPS)
+            options = {"correction": "none", "priors": priors, "warmup": sweeps, "draws": sweeps}
+            self._fits[segment] = self.study.fit(alone, "exact", 0, **options)[0]
         return self._fits[segment]
 
     def standing(self, breaks: Sequence[int]) -> dict[str, float]:
@@ -58,28 +61,35 @@ class SegmentFits:
 
 
 def published_dates(study: Study, network: Network, paper: list[int]) -> pd.DataFrame:
-    """Where chains of the published sampler end, from equal regimes and from the paper's dates."""
+    """Each published chain's most frequent dates, from equal regimes and from the paper's dates."""
     rows = []
     for name, start in (("equal regimes", None), ("the paper's dates", paper)):
-        for chain in range(STARTS):
-            fit = study.fit(
-                network, "published", len(paper), start_breaks=start, seed=study.seed + chain
-            ).best
-            rows.append((name, dates(fit)))
+        fit = study.fit(network, "published", len(paper), start_breaks=start, chains=STARTS).best
+        for drawn in fit._draws.breaks:
+            found, counts = np.unique(drawn, axis=0, return_counts=True)
+            rows.append((name, dates(network, found[counts.argmax()])))
     return pd.DataFrame(rows, columns=["start", "dates"]).value_counts().sort_index().to_frame("chains")
 
 
-def describe_regime(fit: Fit, regime: int, segment: Segment) -> dict[str, object]:
-    """A regime's years, mean rules and groups, and the node farthest out on the first dimension."""
-    network, groups = fit.network, fit.groups()
-    members = sorted(groups.members(regime).values(), key=len, reverse=True)
+def describe_regime(network: Network, fit: Fit, regime: int, segment: Segment) -> dict[str, object]:
+    """A regime's years, mean rules, noise and groups, and the node farthest out on the first dimension."""
+    layers = network.values[slice(*segment)]
+
+    def list_groups(n_groups: int | None) -> str:
+        """Their members in a small network, and otherwise their sizes."""
+        members = sorted(fit.groups(n_groups).members(regime).values(), key=len, reverse=True)
+        small = network.n_nodes < 10
+        return " | ".join(" ".join(map(str, nodes)) if small else str(len(nodes)) for nodes in members)
+
     return {
         "years": f"{network.times[segment[0]]}-{network.times[segment[1] - 1]}",
+        "distinct_layers": len(np.unique(layers, axis=0)),
+        "ties_per_layer": np.count_nonzero(layers) / 2 / len(layers),
         **{f"v{dimension}": value for dimension, value in enumerate(fit.V[slice(*segment)].mean(0))},
+        "noise": fit.regimes()["noise"][regime],
         "farthest": network.nodes[np.abs(fit.U[regime, :, 0]).argmax()],
-        "groups": " | ".join(
-            " ".join(map(str, nodes)) if network.n_nodes < 10 else str(len(nodes)) for nodes in members
-        ),
+        "chosen_groups": list_groups(None),
+        "two_groups": list_groups(2),
     }
 
 
@@ -98,15 +108,15 @@ def run(study: Study, name: str, network: Network, paper_years: list[int]) -> No
     alone = SegmentFits(study, fits["exact"])
     sources = {"paper": paper, **{sampler: fit.break_index for sampler, fit in fits.items()}}
     standing = {
-        source: {"dates": " ".join(str(network.times[index]) for index in breaks), **alone.standing(breaks)}
+        source: {"dates": dates(network, breaks), **alone.standing(breaks)}
         for source, breaks in sources.items()
     }
     study.write_table(f"{name}-standing", pd.DataFrame.from_dict(standing, "index").rename_axis("source"))
 
     regimes = {
-        (source, regime): describe_regime(fits[source], regime, segment)
+        (source, regime): describe_regime(network, fits[source], regime, segment)
         if source in fits
-        else describe_regime(alone[segment], 0, segment)
+        else describe_regime(network, alone[segment], 0, segment)
         for source, breaks in sources.items()
         for regime, segment in enumerate(segments_of(breaks, network.n_layers))
     }

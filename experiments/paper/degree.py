@@ -23,7 +23,11 @@ def two_layers(seed: int) -> Float[np.ndarray, "2 node node"]:
 
 
 def positions(study: Study, values: np.ndarray) -> dict[str, Float[np.ndarray, "node rank"]]:
-    """The posterior mean positions under each model. The uncorrected linear one is a control."""
+    """The posterior mean positions under each model.
+
+    The uncorrected linear model is a control. The leading eigenvectors of the layers' difference
+    show what can be found by someone who is told that the layers have opposite rules.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hmtm.HMTMWarning)
         probit = hmtm.fit_probit(
@@ -33,7 +37,7 @@ def positions(study: Study, values: np.ndarray) -> dict[str, Float[np.ndarray, "
     for sampler in SAMPLERS:
         for correction, name in (("none", "uncorrected"), ("eigen", "corrected")):
             found[f"{name}, {sampler}"] = study.fit(values, sampler, 0, correction=correction)[0].U[0]
-    return found
+    return found | {"layers' difference": np.linalg.eigh(values[0] - values[1])[1][:, -2:]}
 
 
 def three_groups(points: Float[np.ndarray, "node rank"]) -> Int[np.ndarray, " node"]:

@@ -1,6 +1,7 @@
 """What the studies share: the samplers' settings, the comparison table and the output folder."""
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
 import hmtm_jax as hmtm
-from hmtm_jax.results.fit import Fit
+from hmtm_jax.data import Network
 from hmtm_jax.results.result import Result
 
 SAMPLERS = ("published", "exact")
@@ -47,7 +48,9 @@ class Study:
         for sampler, result in results.items():
             table = result.compare(chib=True)
             columns = ["log_marginal", "waic", "waic_dyad", "chib_deviance", "log_likelihood", "average_loss"]
-            tables[sampler] = table[columns].assign(dates=[dates(fit) for fit in result.values()])
+            tables[sampler] = table[columns].assign(
+                dates=[dates(fit.network, fit.break_index) for fit in result.values()]
+            )
             text = "".join(f"{message}\n" for message in result.warnings)
             (self.folder / f"{name}-{sampler}-warnings.txt").write_text(text, encoding="utf-8")
         return pd.concat(tables, names=["sampler"])
@@ -61,8 +64,8 @@ class Study:
         pyplot.close(figure)
 
 
-def dates(fit: Fit) -> str:
-    return " ".join(map(str, fit.break_times))
+def dates(network: Network, breaks: Iterable[int]) -> str:
+    return " ".join(str(network.times[index]) for index in breaks)
 
 
 def choices(comparison: pd.DataFrame) -> pd.DataFrame:

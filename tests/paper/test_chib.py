@@ -189,3 +189,10 @@ def test_compare_adds_the_column_for_every_candidate(planted):
     assert table["chib_deviance"][0] > table["chib_deviance"][1:].max()
     # U and V are plugged in, so the approximation flatters every model.
     assert (table["chib_deviance"] < -2 * table["log_marginal"]).all()
+
+
+def test_a_loaded_result_gives_the_same_deviance(planted, tmp_path):
+    _, result = planted
+    result.save(tmp_path / "run.nc")
+    loaded = hmtm.load(tmp_path / "run.nc").compare(chib=True)
+    assert loaded["chib_deviance"].tolist() == result.compare(chib=True)["chib_deviance"].tolist()
