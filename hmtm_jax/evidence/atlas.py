@@ -9,8 +9,10 @@ from jaxtyping import Float, Int
 
 from hmtm_jax.devices.program import Problem, Program, take
 from hmtm_jax.evidence.anneal import Run, anneal
-from hmtm_jax.evidence.charts import Regimes, affinity, blank_chart, locate, regimes_at
+from hmtm_jax.evidence.charts import Regimes, blank_chart, frames, locate, regimes_at
 from hmtm_jax.search.segmentations import Segment, Table, logsumexp
+
+SHARPNESS = 25.0  # of the boundary between two charts of one segment
 
 Indices = Int[np.ndarray, " slot"]
 
@@ -44,23 +46,33 @@ class Atlas:
     def table(self, power: float = 1.0) -> Table:
         return Table.of(self.scores(power))
 
-    def log_shares(self, segment: Segment, positions: Float[np.ndarray, "rank node"]) -> np.ndarray:
-        """The log probability that these positions belong to each of the segment's charts."""
-        own = self.by_segment[segment]
-        if len(own) == 1:
-            return np.zeros(1)
-        suits = affinity(take(self.charts, own), np.repeat(positions[None], len(own), 0))
-        return suits - logsumexp(suits)
+    @cached_property
+    def siblings(self) -> Int[np.ndarray, "chart sibling"]:
+        """For each chart, all the charts of its segment, padded with -1."""
+        table = np.full((len(self.score), max(map(len, self.by_segment.values()))), -1)
+        for own in self.by_segment.values():
+            table[own, : len(own)] = own
+        return table
 
-    def log_share(self, chart: int, positions: Float[np.ndarray, "rank node"]) -> float:
-        start, end = self.charts.bounds[chart].tolist()
-        return self.log_shares((start, end), positions)[self.by_segment[start, end].index(chart)]
+    @cached_property
+    def _frames(self) -> Float[np.ndarray, "chart rank node"]:
+        return frames(self.charts)
+
+    def log_shares(
+        self, charts: Indices, positions: Float[np.ndarray, "slot rank node"]
+    ) -> Float[np.ndarray, "slot sibling"]:
+        """The log probability that positions belong to each sibling of a chart, however they are labelled."""
+        siblings = self.siblings[charts]
+        closest = ((self._frames[siblings] @ positions.mT[:, None]) ** 2).max(-1)
+        suits = np.where(siblings < 0, -np.inf, SHARPNESS * closest.sum(-1))
+        return suits - logsumexp(suits)[:, None]
 
 
 class Weighed(NamedTuple):
     """The end of a batch of annealing runs."""
 
     log_weight: Float[np.ndarray, " slot"]  # whose mean weight, for forward runs, is the chart's evidence
+    log_share: Float[np.ndarray, " slot"]  # the part of it that comes from sharing the segment
     regimes: Regimes
     acceptance: Float[np.ndarray, " slot"]
 
@@ -98,11 +110,10 @@ class Annealer:
         positions = outcome.positions.copy()
         if current is not None:
             positions[reverse] = current.positions
-        log_weight = outcome.log_weight + atlas.constant[charts]
-        log_weight += [atlas.log_share(chart, u) for chart, u in zip(charts, positions, strict=True)]
+        share = atlas.log_shares(charts, positions)[atlas.siblings[charts] == charts[:, None]]
+        log_weight = outcome.log_weight + atlas.constant[charts] + share
         # A run that broke down must never win: no weight going forward, all of it in reverse.
         log_weight = np.where(np.isfinite(log_weight), log_weight, np.where(reverse, np.inf, -np.inf))
         with np.errstate(over="ignore"):
-            return Weighed(
-                log_weight, regimes_at(outcome.coordinates, outcome.positions, order), outcome.acceptance
-            )
+            regimes = regimes_at(outcome.coordinates, outcome.positions, order)
+        return Weighed(log_weight, np.nan_to_num(share), regimes, outcome.acceptance)

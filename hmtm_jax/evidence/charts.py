@@ -87,10 +87,12 @@ def regimes_at(coordinates: np.ndarray, positions: Positions, order: Int[np.ndar
     )
 
 
-def affinity(charts: Any, positions: Positions) -> Float[np.ndarray, " slot"]:
-    """How well positions suit a chart, whatever their labelling. It shares a segment among its charts."""
-    inside = (_in_frame(charts.reflectors, positions)[..., : positions.shape[1]] ** 2).sum(1)
-    return (charts.concentration * (inside - 1)).sum(1)
+def frames(charts: Any) -> Positions:
+    """The positions at the centre of each chart."""
+    columns = np.broadcast_to(np.eye(*charts.reflectors.shape[1:]), charts.reflectors.shape)
+    for r in reversed(range(columns.shape[1])):
+        columns = _reflect(columns, charts.reflectors[:, r])
+    return columns
 
 
 def log_constant(chart: Any) -> float:

@@ -5,18 +5,18 @@ their charts to their posteriors, and the current regimes are annealed back. The
 weights is the acceptance ratio, so a poor atlas costs efficiency and never correctness.
 """
 
+from collections.abc import Iterator
+from itertools import groupby, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from hmtm_jax.devices.program import stack, take
 from hmtm_jax.evidence.atlas import Annealer, Atlas
 from hmtm_jax.evidence.charts import Regimes
 from hmtm_jax.search.segmentations import PathPrior, Segmentation, Segmentations, segments_of
 
 POWER = 0.8  # proposals are flatter than the atlas's estimate of the posterior
-RELEASE = 2.0  # nats above its chart's evidence at which warm-up stops believing a reverse weight
 INTERCEPT_DEGREES = 4
 
 
@@ -53,72 +53,79 @@ class Jumper:
         self.proposals = {prior: Segmentations(table, prior, POWER) for prior in set(priors)}
 
     def __call__(
-        self, states: Any, rows: np.ndarray, rng: np.random.Generator, settling: bool = False
+        self, states: Any, rows: np.ndarray, rng: np.random.Generator, forced: bool = False
     ) -> tuple[Any, Weights]:
         """Try one jump in each of the given rows of a batch of states. V and μ_v are left stale.
 
-        `settling` is for warm-up alone: it lets a chain leave a place that the atlas does not cover.
+        `forced` accepts every proposal, and is for warm-up alone. An exact jump cannot leave a
+        place that the atlas does not cover, however improbable that place is.
         """
         states = type(states)(*map(np.array, states))
         chains = [type(states)(*(x[row, ...] for x in states)) for row in rows]  # views
         priors = [self.priors[row] for row in rows]
-        new = [self._propose(prior, rng) for prior in priors]
-        old = [self._identify(chain, prior, rng) for chain, prior in zip(chains, priors, strict=True)]
-        student_t = self.problem.model.student_t
-        current = [
-            regime_of(c, m, student_t)
-            for c, side in zip(chains, old, strict=True)
-            for m in range(len(side.charts))
-        ]
+        new = self._propose(priors, rng)
+        old, current = self._identify(chains, priors, rng, forced)
         sides = new + old
-        weighed = self.annealer.weigh(
-            self.atlas,
-            np.array([chart for side in sides for chart in side.charts]),
-            np.array([side.intercept for side in sides for _ in side.charts]),
-            self.temperatures,
-            rng,
-            stack(current) if current else None,
-        )
+        charts = np.array([chart for side in sides for chart in side.charts])
+        intercepts = np.array([side.intercept for side in sides for _ in side.charts])
+        weighed = self.annealer.weigh(self.atlas, charts, intercepts, self.temperatures, rng, current)
         offsets = np.cumsum([0, *(len(side.charts) for side in sides)])
         weights = np.empty((3, len(rows)))
         for k, (chain, prior) in enumerate(zip(chains, priors, strict=True)):
-            ahead, behind = (np.arange(offsets[j], offsets[j + 1]) for j in (k, k + len(rows)))
-            back = weighed.log_weight[behind]
-            if settling:
-                back = np.minimum(back, self.atlas.score[old[k].charts] + RELEASE)
+            ahead, behind = (slice(offsets[j], offsets[j + 1]) for j in (k, k + len(rows)))
             forward = self._terms(new[k], weighed.log_weight[ahead], prior)
-            reverse = (
-                self._terms(old[k], back, prior)
-                if len(back)
-                else np.full_like(forward, -np.inf if settling else np.inf)
-            )
+            reverse = np.full_like(forward, -np.inf if forced else np.inf)
+            if old[k].charts:
+                reverse = self._terms(old[k], weighed.log_weight[behind], prior)
             replaced = self._decide(new[k], old[k], forward, reverse, rng)
-            self._replace(chain, new[k], take(weighed.regimes, ahead), replaced, prior, rng)
+            self._replace(chain, new[k], Regimes(*(x[ahead] for x in weighed.regimes)), replaced, prior, rng)
             shared = self.proposals[prior].log_total - prior.log_normaliser
             weights[:, k] = forward.sum() + shared, reverse.sum() + shared, replaced.mean()
         return states, Weights(*weights)
 
-    def _propose(self, prior: PathPrior, rng: np.random.Generator) -> _Side:
-        (segments,) = self.proposals[prior].sample(rng, 1)
-        options = [self.atlas.by_segment[segment] for segment in segments]
-        charts = [
-            own[np.argmax(POWER * self.atlas.score[own] + rng.gumbel(size=len(own)))] for own in options
-        ]
-        if not self.problem.model.intercept:
-            return _Side(segments, charts, 0.0)
-        mean, scale = self._intercept_proposal(charts)
-        return _Side(segments, charts, mean + scale * rng.standard_t(INTERCEPT_DEGREES))
+    def _choose(self, first: list[int], log_weight: np.ndarray, rng: np.random.Generator) -> Iterator[int]:
+        """One sibling of each of these charts."""
+        siblings = self.atlas.siblings[first]
+        choice = np.where(siblings < 0, -np.inf, log_weight + rng.gumbel(size=siblings.shape)).argmax(1)
+        return iter(siblings[np.arange(len(first)), choice].tolist())
 
-    def _identify(self, chain: Any, prior: PathPrior, rng: np.random.Generator) -> _Side:
-        """The chain's segments, and a chart drawn for each; no charts if the atlas lacks any."""
-        segments, charts = segments_of(chain.ends[: prior.n_breaks], prior.n_layers), []
-        if all(segment in self.atlas.by_segment for segment in segments):
-            for segment, positions in zip(segments, chain.positions, strict=False):
-                shares = self.atlas.log_shares(segment, positions)
-                charts.append(
-                    self.atlas.by_segment[segment][np.argmax(shares + rng.gumbel(size=len(shares)))]
-                )
-        return _Side(segments, charts, float(chain.intercept))
+    def _propose(self, priors: list[PathPrior], rng: np.random.Generator) -> list[_Side]:
+        drawn = [
+            s for prior, run in groupby(priors) for s in self.proposals[prior].sample(rng, len(list(run)))
+        ]
+        first = [self.atlas.by_segment[segment][0] for segments in drawn for segment in segments]
+        chosen, sides = self._choose(first, POWER * self.atlas.score[self.atlas.siblings[first]], rng), []
+        for segments in drawn:
+            charts, intercept = list(islice(chosen, len(segments))), 0.0
+            if self.problem.model.intercept:
+                mean, scale = self._intercept_proposal(charts)
+                intercept = mean + scale * rng.standard_t(INTERCEPT_DEGREES)
+            sides.append(_Side(segments, charts, intercept))
+        return sides
+
+    def _identify(
+        self, chains: list[Any], priors: list[PathPrior], rng: np.random.Generator, forced: bool
+    ) -> tuple[list[_Side], Regimes | None]:
+        """Each chain's segments and, if the atlas has them all, a chart drawn for each and its regimes."""
+        sides = [
+            _Side(segments_of(chain.ends[: prior.n_breaks], prior.n_layers), [], float(chain.intercept))
+            for chain, prior in zip(chains, priors, strict=True)
+        ]
+        known = self.atlas.by_segment
+        covered = [k for k, side in enumerate(sides) if not forced and all(s in known for s in side.segments)]
+        if not covered:
+            return sides, None
+        parts = [
+            regime_of(chains[k], m, self.problem.model.student_t)
+            for k in covered
+            for m in range(len(sides[k].segments))
+        ]
+        current = Regimes(*map(np.array, zip(*parts, strict=True)))
+        first = [known[segment][0] for k in covered for segment in sides[k].segments]
+        chosen = self._choose(first, self.atlas.log_shares(np.array(first), current.positions), rng)
+        for k in covered:
+            sides[k].charts.extend(islice(chosen, len(sides[k].segments)))
+        return sides, current
 
     def _intercept_proposal(self, charts: list[int]) -> tuple[float, float]:
         means, deviations = self.atlas.intercept[charts].T

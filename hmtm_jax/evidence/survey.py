@@ -24,7 +24,7 @@ SETTLED = 0.98  # a segmentation this probable leaves the jumps little to weigh
 MISSING = 0.03  # the share of a contender's mass that may lie outside the atlas
 FEWEST_TEMPERATURES = 4
 SHARP = 0.95  # the squared overlap of a mode's weakest column
-SPREADS = (2.0, 3.0, 12.0)  # the log-weight variance allowed when torn, in a close race, and otherwise
+SPREADS = (3.0, 4.0, 12.0)  # the log-weight variance allowed when torn, in a close race, and otherwise
 
 # Runs chains with their breaks held: (modes of each chain's regimes, sweeps) -> states, chain by draw.
 Pilot = Callable[[list[list[Mode]], int], Any]
@@ -112,8 +112,9 @@ class Survey:
         score, spread, step = atlas.score.copy(), atlas.spread.copy(), atlas.charts.step.copy()
         score[charts] = logsumexp(weights) - np.log(trials)
         # Very low weights waste a proposal but hold no chain back, so only the upper half counts.
+        weights -= weighed.log_share.reshape(-1, trials)
         median, high = np.quantile(weights, [0.5, 0.85], axis=1)
-        spread[charts] = np.maximum((high - median) ** 2, 2 * (score[charts] - median))
+        spread[charts] = np.maximum((high - median) ** 2, 2 * (logsumexp(weights) - np.log(trials) - median))
         acceptance = weighed.acceptance.reshape(-1, trials).mean(1)
         step[charts] = np.minimum(step[charts] * np.exp(1.5 * (acceptance - 0.8)), 1.2)
         return replace(atlas, charts=atlas.charts._replace(step=step), score=score, spread=spread)
@@ -148,10 +149,10 @@ class Survey:
         within = atlas.score - [scores[start, end] for start, end in atlas.charts.bounds.tolist()]
         return posterior.segment_probability()[tuple(cuts.T)] * np.exp(within)
 
-    def _torn(self, posterior: Segmentations, usage: np.ndarray) -> bool:
+    def _torn(self, posterior: Segmentations, usage: np.ndarray, leading: bool) -> bool:
         """Whether jumps must share the mass out: among segmentations, or modes too sharp for the sweep's hops."""
         sharp = self.search.effort > 1 or np.array(self._sharpness) > SHARP
-        shared = (usage * (1 - usage) * sharp).max() > SETTLED * (1 - SETTLED)
+        shared = leading and (usage * (1 - usage) * sharp).max() > SETTLED * (1 - SETTLED)
         return bool(shared or np.exp(posterior.log_probability(posterior.best())) < SETTLED)
 
     def _tune(self, atlas: Atlas) -> tuple[Atlas, Plan]:
@@ -164,9 +165,9 @@ class Survey:
             atlas = self._calibrate(atlas, busy, temperatures, 4 * TRIALS if len(busy) < 32 else 2 * TRIALS)
             posteriors, contending = self._posteriors(atlas)
             usage = np.array([self._usage(atlas, posterior) for posterior in posteriors])
-            torn = np.array([self._torn(*pair) for pair in zip(posteriors, usage, strict=True)]) & contending
             evidence = np.array([posterior.log_evidence for posterior in posteriors])
             close = evidence > evidence.max() - LOST_BY
+            torn = np.array(list(map(self._torn, posteriors, usage, close))) & contending
             allowed = np.select([torn, close & (close.sum() > 1), contending], SPREADS, np.inf)
             if (usage @ atlas.spread <= allowed).all() or temperatures >= most:
                 return atlas, Plan(temperatures, close.tolist(), torn.tolist())

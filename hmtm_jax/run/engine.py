@@ -64,13 +64,9 @@ class Engine:
         return np.random.default_rng([self.settings.seed, 2, *purpose])
 
     @cached_property
-    def _settling(self) -> tuple[int, int]:
-        return self.roam, (self.roam + self.settings.warmup) // 2
-
-    @cached_property
     def _probe_start(self) -> int | None:
         """The sweep from which warm-up watches the mixing, if it has the thinning to choose."""
-        start, cells = max(self._settling[1], self.settings.warmup - PROBE), self.problem.layers.values.size
+        start, cells = max(2 * self.roam, self.settings.warmup - PROBE), self.problem.layers.values.size
         wanted = self.exact and self.settings.thin is None and most_thinning(cells) > 1
         return start if wanted and self.settings.warmup - start >= SHORTEST_PROBE else None
 
@@ -99,7 +95,7 @@ class Engine:
         due = (
             s
             for s in range(first + 1, limit)
-            if s in (*self._settling, self._probe_start, warmup) or self._jumping(progress, s).any()
+            if s in (self.roam, self._probe_start, warmup) or self._jumping(progress, s).any()
         )
         length = next(due, limit) - first
         chains, draws = self.sweeper.advance(progress.chains, first, length, warming=first < warmup)
@@ -120,6 +116,10 @@ class Engine:
             own[:, :, m] for k, own in compress(candidates, progress.plan.leading) for m in range(k + 1)
         ]
         self.store.thin = choose_thinning(regimes, self.problem.layers.values.size)
+        if any(
+            compress(progress.plan.torn, progress.plan.leading)
+        ):  # frequent jumps will do most of the mixing
+            self.store.thin = min(self.store.thin, 2)
         return progress._replace(sweeps=warmup, chains=chains)
 
     def _jumping(self, progress: Progress, sweep: int) -> np.ndarray:
@@ -138,8 +138,8 @@ class Engine:
             assert self.annealer is not None and progress.atlas is not None and progress.plan is not None
             priors = [prior for prior in self.priors for _ in range(self.settings.chains)]
             self._jumper = Jumper(self.annealer, progress.atlas, priors, progress.plan.temperatures)
-        if sweep in self._settling:
-            states, _ = self._jumper(states, np.arange(len(states.ends)), self._rng(1, sweep), settling=True)
+        if sweep == self.roam < self.settings.warmup:
+            states, _ = self._jumper(states, np.arange(len(states.ends)), self._rng(1, sweep), forced=True)
         if (jumping := self._jumping(progress, sweep)).any():
             states, found = self._jumper(states, np.flatnonzero(jumping), self._rng(2, sweep))
             record = np.full((3, len(jumping)), np.nan)

@@ -4,7 +4,7 @@ Fits on a coarse grid lend their parameters to all other segments. Dynamic progr
 optimistic scores says which segments could matter; they are fitted, lend in turn, and so on.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from itertools import combinations
 
 import numpy as np
@@ -22,8 +22,9 @@ from hmtm_jax.search.segmentations import (
 
 GRID = 6  # equal parts, all of whose unions are fitted first
 WINDOWS = 24  # short windows, so that a brief regime has a fit of its own
+SINGLE_BREAKS = 18
 ALL_CUTS = 100  # up to this many layers, every layer is a candidate break in every round
-ROUNDS = 12
+ROUNDS, POLISHING_ROUNDS = 12, 4
 PER_ROUND = 32
 QUICK_STEPS, FULL_STEPS = 14, 40
 FLATTEN = 0.5  # the scores are rough, so their differences count for half
@@ -37,35 +38,55 @@ class Search:
         self.library, self.priors = library, priors
         self.polished: set[Segment] = set()
         self.n_layers, self.min_length = priors[0].n_layers, priors[0].min_length
-        # Small networks have many local optima and cost little, so they get more starts and segments.
-        self.effort = int(np.clip(400 // library.problem.n_nodes**2, 1, 6))
+        self.effort = library.effort
+        self.steps = QUICK_STEPS * min(self.effort, 2)
+        self._polish_gains = [0.0]
 
     def run(self) -> None:
         """Seed the library, and refine until no unfitted segment looks promising."""
-        library = self.library
+        library, surprises = self.library, [0.0]
         self.polished.clear()
-        seeds = self._seeds()
+        windows, spans, ends = self._seeds()
+        starts = ("spectral", *["random"] * (1 + self.effort // 2))
+        library.fit([(s, start) for s in sorted({*windows, *spans}) for start in starts], self.steps)
+        if (
+            self.effort > 1
+        ):  # a few layers of a small network can have a near-perfect fit that few starts find
+            self.polish(windows)
+        ends = [s for s in ends if s not in library.modes]
         library.fit(
-            [(s, start) for s in seeds for start in ("spectral", *["random"] * self.effort)], QUICK_STEPS
+            library.borrowed_starts(ends, 1) + [(s, "spectral") for s in ends if self.effort > 1], self.steps
         )
         for _ in range(ROUNDS + max(prior.n_breaks for prior in self.priors)):
-            wanted = self._promising()
+            library.share(self.steps)
+            table = library.hopes(self._cuts())
+            # Real networks drift, and a refit can gain far more than noise would. Expect what has been seen.
+            wanted = self._promising(table, library.modes, max(surprises))
             if not wanted:
                 break
             fresh = [(s, start) for s in wanted for start in ("spectral", *["random"] * (self.effort - 1))]
-            library.fit(library.borrowed_starts(wanted, 1) + fresh, QUICK_STEPS)
+            library.fit(library.borrowed_starts(wanted, 1) + fresh, self.steps)
+            hoped = table.scores[tuple(np.searchsorted(table.cuts, wanted).T)]
+            surprises += [library.modes[s][0].score - hope for s, hope in zip(wanted, hoped, strict=True)]
 
-    def _seeds(self) -> list[Segment]:
+    def _seeds(self) -> list[list[Segment]]:
+        """Short windows; unions of the grid's parts; and the first and last regimes of single breaks."""
         total, shortest = self.n_layers, self.min_length
         if all(prior.n_breaks == 0 for prior in self.priors):
-            return [(0, total)]
-        grid = np.linspace(0, total, GRID + 1).astype(int).tolist()
+            return [[], [(0, total)], []]
         window = max(shortest, 3, -(-total // WINDOWS))
-        seeds = [*combinations(grid, 2), *((s, min(s + window, total)) for s in range(0, total, window))]
-        seeds += [(0, shortest), (total - shortest, total)]
-        for prior in self.priors:  # so that every candidate has one whole segmentation
-            seeds += even_segments(prior)
-        return sorted({(start, end) for start, end in seeds if end - start >= shortest})
+        windows = [(s, min(s + window, total)) for s in range(0, total, window)]
+        windows += [(0, shortest), (total - shortest, total)]
+        spans = list(
+            combinations(np.linspace(0, total, GRID * min(self.effort, 2) + 1).astype(int).tolist(), 2)
+        )
+        spans += [s for prior in self.priors for s in even_segments(prior)]  # one whole segmentation each
+        if self.effort > 1:  # whether a few sparse layers share a near-perfect fit cannot be guessed
+            firsts = range(0, total, -(-total // ALL_CUTS))
+            spans += [(s, s + n) for s in firsts for n in range(4, 2 * self.effort + 1) if s + n <= total]
+        cuts = np.linspace(0, total, SINGLE_BREAKS * self.effort).astype(int).tolist()
+        ends = [s for cut in cuts for s in ((0, cut), (cut, total))]
+        return [sorted({(a, b) for a, b in group if b - a >= shortest}) for group in (windows, spans, ends)]
 
     def _cuts(self) -> np.ndarray:
         """Every layer, or for a long series a grid that is finer near the best breaks so far."""
@@ -79,8 +100,13 @@ class Search:
         grid = np.linspace(0, self.n_layers, 49).astype(int)
         return np.unique(np.clip([*grid, *near, *sharp], 0, self.n_layers))
 
-    def _promising(self) -> list[Segment]:
-        table = self.library.hopes(self._cuts())
+    def _promising(self, table: Table, done: Collection[Segment], bonus: float) -> list[Segment]:
+        """Segments not yet `done` that would be likely if they scored `bonus` nats more."""
+        finished = np.array(list(done), int).reshape(-1, 2)
+        finished = finished[np.isin(finished, table.cuts).all(1)]
+        extra = np.full(table.scores.shape, bonus)
+        extra[tuple(np.searchsorted(table.cuts, finished).T)] = 0
+        table = Table(table.cuts, table.scores + extra)
         fitted = Table.of(self.library.scores())
         alive = contenders([Segmentations(fitted, prior).log_evidence for prior in self.priors], LOST_BY)
         priority = np.zeros_like(table.scores)
@@ -93,17 +119,19 @@ class Search:
         wanted += [
             (int(a), int(b)) for a, b in table.cuts[np.transpose(np.unravel_index(order, priority.shape))]
         ]
-        return [s for s in dict.fromkeys(wanted) if s not in self.library.modes][: PER_ROUND * self.effort]
+        return [s for s in dict.fromkeys(wanted) if s not in done][: PER_ROUND * self.effort]
 
-    def polish(self, segments: list[Segment]) -> bool:
-        """Refit segments to convergence from several starts. Returns whether any was new."""
-        new = [segment for segment in dict.fromkeys(segments) if segment not in self.polished]
-        self.polished.update(new)
-        own = [(s, mode.fit.positions) for s in new for mode in self.library.modes.get(s, [])]
+    def polish(self, segments: list[Segment]) -> None:
+        """Refit segments to convergence, from several starts."""
+        modes, new = self.library.modes, [s for s in dict.fromkeys(segments) if s not in self.polished]
+        before = [modes[s][0].score for s in new]
+        own = [(s, mode.fit.positions) for s in new for mode in modes[s]]
         fresh = [(s, "random") for s in new for _ in range(self.effort**2 // 2 + 1)]
-        borrowed = self.library.borrowed_starts(new, 1 + self.effort)
-        self.library.fit([*own, *borrowed, *fresh], FULL_STEPS * min(self.effort, 3))
-        return bool(new)
+        self.library.fit([*own, *self.library.borrowed_starts(new, 2), *fresh], FULL_STEPS)
+        if self.effort > 1:  # a near-perfect fit converges slowly
+            self.library.fit([(s, mode.fit.positions) for s in new for mode in modes[s]], 4 * FULL_STEPS)
+        self._polish_gains += [modes[s][0].score - score for s, score in zip(new, before, strict=True)]
+        self.polished.update(new)
 
     def shortlist(
         self, scores: dict[Segment, float], limit: int, known: Iterable[Segment] = ()
@@ -128,10 +156,11 @@ class Search:
         return chosen
 
     def settle(self, limit: int) -> list[Segmentation]:
-        """Polish the shortlist until it stops changing."""
-        shortlist = self.shortlist(self.library.scores(), limit)
-        for _ in range(3):
-            if not self.polish([segment for segmentation in shortlist for segment in segmentation]):
+        """Polish every segment that polishing could make likely, and return the shortlist."""
+        for _ in range(POLISHING_ROUNDS):
+            bonus = max(self._polish_gains)
+            if not (wanted := self._promising(Table.of(self.library.scores()), self.polished, bonus)):
                 break
-            shortlist = self.shortlist(self.library.scores(), limit)
-        return shortlist
+            self.polish(wanted[: PER_ROUND + 8 * self.effort])
+            self.library.share(FULL_STEPS)
+        return self.shortlist(self.library.scores(), limit)

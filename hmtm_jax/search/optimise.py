@@ -42,6 +42,7 @@ class PointFit(NamedTuple):
     noise_variance: Float[Array, " segment"]
     precision: Float[Array, "segment #time"]  # λ_t
     by_layer: Float[Array, "segment time"]  # log likelihood of every layer, v_t integrated out
+    squares: Float[Array, "segment time"]  # the residual sum of squares of every layer
     moments: Float[Array, "segment 3 rank"]  # Σp, Σpy, Σpy² for each rule's estimate y of precision p
 
 
@@ -92,18 +93,19 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
         moments = jnp.stack([total(own * estimate**power) for power in range(3)], 1)
 
         explained = (rules * (collapsed.linear + residual)).sum(1) / fit.precision
-        variance, precision = noise(jnp.maximum(energy - explained, 0), fit.noise_variance)
+        squares = jnp.maximum(energy - explained, 0)
+        variance, precision = noise(squares, fit.noise_variance)
         mean = total(rules) / (length + 1)
-        squares = total((rules - mean[..., None]) ** 2 + (collapsed.posterior.root**2).sum(1)) + mean**2
-        spread = (prior.v1 + squares) / (prior.v0 + length)
-        fit = PointFit(positions, mean, spread, variance, precision, by_layer, moments)
+        scatter = total((rules - mean[..., None]) ** 2 + (collapsed.posterior.root**2).sum(1)) + mean**2
+        spread = (prior.v1 + scatter) / (prior.v0 + length)
+        fit = PointFit(positions, mean, spread, variance, precision, by_layer, squares, moments)
         return fit, orthonormalise(optax.apply_updates(positions, updates)), momentum
 
     positions = _leading_eigenvectors(layers, member, start)
     zero = jnp.zeros((size, rank), dtype)
     variance, precision = noise(energy, jnp.ones(size, dtype))
     moments = jnp.zeros((size, 3, rank), dtype)
-    first = PointFit(positions, zero, zero + nodes**2, variance, precision, jnp.zeros_like(member), moments)
+    first = PointFit(positions, zero, zero + nodes**2, variance, precision, 0 * member, 0 * member, moments)
     return jax.lax.fori_loop(0, effort.steps, step, (first, positions, OPTIMISER.init(positions)))[0]
 
 
