@@ -112,6 +112,7 @@ class Estimator:
         self.blocks = [b for b in list(Block)[1:] if model.intercept or b != Block.INTERCEPT]
         self.draws = _state_fields(fit._draws.sample(POINT_DRAWS, fit.break_index), scale)
         means = {name: x.mean(0) for name, x in self.draws.items() if name != "layer_weight"}
+        means |= _unit_length_means(self.draws["positions"], self.draws["rules"], fit.break_index)
         moments: Any = _position_moments(self.draws["positions"])  # the draws do not keep μ_u and ψ_u
         variance = (self.prior.u1 + moments.squares) / (self.prior.u0 + moments.count - 2)
         self.point = Point(moments.centre.mean(0), variance.mean(0), **means)
@@ -227,6 +228,20 @@ def _state_fields(draws: Draws, scale: float) -> dict[str, np.ndarray]:
         "layer_weight": draws.layer_weight,
     }
     return {name: x[0].astype(float) for name, x in fields.items() if x is not None}
+
+
+def _unit_length_means(
+    positions: Float[np.ndarray, "draw regime rank node"],
+    rules: Float[np.ndarray, "draw rank time"],
+    breaks: list[int],
+) -> dict[str, np.ndarray]:
+    """U* and V*, with each column's length moved into its rule first, since unconstrained lengths drift."""
+    length = np.linalg.norm(positions, axis=-1)
+    regime = np.searchsorted(breaks, np.arange(rules.shape[-1]), "right")
+    return {
+        "positions": (positions / length[..., None]).mean(0),
+        "rules": (rules * length[:, regime].mT ** 2).mean(0),
+    }
 
 
 def _inside(stay: Float[np.ndarray, " break"]) -> Float[np.ndarray, " break"]:

@@ -20,6 +20,10 @@ from hmtm_jax.sampler.positions import orthonormalise
 from hmtm_jax.sampler.projection import Projection, einsum, project
 from hmtm_jax.sampler.state import Scalar, State, Target, layer_precision, membership, own, starts
 
+# Unconstrained, a column that only fits noise shrinks at every sweep while its rule grows, until
+# the rule overflows. Only their product is identified, so a floor on the length costs no fit.
+SHORTEST_COLUMN = 0.01
+
 
 class Spread(NamedTuple):
     """The mean and variance of a regime's positions or rules."""
@@ -92,10 +96,10 @@ def draw_matrix_normal(noise: Noise, state: State, target: Target, spread: Sprea
     white = posterior.whiten(linear - multiply(quadratic, mean)) + normal(noise.momentum)
     positions = mean + posterior.colour(white)
     if constraint == "orthonormal":
-        positions = orthonormalise(positions)
-    elif constraint == "unit":
-        positions /= jnp.linalg.norm(positions, axis=-1, keepdims=True)
-    return state._replace(positions=positions)
+        return state._replace(positions=orthonormalise(positions))
+    length = jnp.linalg.norm(positions, axis=-1, keepdims=True)
+    divisor = length if constraint == "unit" else jnp.minimum(length / SHORTEST_COLUMN, 1)
+    return state._replace(positions=positions / divisor)
 
 
 def intercept_conditional(state: State, target: Target, projection: Projection) -> tuple[Scalar, Scalar]:

@@ -111,6 +111,15 @@ def test_constraints_rescale_or_orthonormalise_the_same_draw():
     np.testing.assert_allclose(orthonormal, q.mT * np.sign(r.diagonal(0, 1, 2))[..., None], atol=1e-5)
 
 
+def test_an_unconstrained_column_cannot_vanish():
+    _, target, state = example(missing=False)
+    spread = published.Spread(state.rule_mean, np.full((2, RANK), 1e-12))
+    noise = jax.eval_shape(draw_noise, jax.random.key(0), state)
+    noise = noise._replace(momentum=np.random.default_rng(1).random(state.positions.shape))
+    drawn = jit(lambda state: published.draw_matrix_normal(noise, state, target, spread, "none"))(state)
+    np.testing.assert_allclose(np.linalg.norm(drawn.positions, axis=-1), published.SHORTEST_COLUMN, 1e-4)
+
+
 def test_padding_changes_nothing_and_only_warm_up_perturbs():
     def run(regimes):
         _, target, state = example(missing=True, regimes=regimes)
