@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hmtm_jax.sampler import blocks
 from hmtm_jax.sampler.noise import draw_noise, open_uniform
-from hmtm_jax.sampler.positions import draw_positions, rotate_positions
+from hmtm_jax.sampler.positions import draw_positions
+from hmtm_jax.sampler.turns import turn_positions
 from hmtm_jax.sampler.projection import Projection, einsum
 from hmtm_jax.sampler.state import Layers, State, Target, membership
 
@@ -130,7 +131,7 @@ def sweep(
     latent_key, coefficient_key, factor_key = jax.random.split(key, 3)
     noise = draw_noise(factor_key, state.factors)
     latent = draw_latent(latent_key, state, target)
-    factors, projection = rotate_positions(noise, state.factors, given_latent(latent, target))
+    factors, projection = turn_positions(noise, state.factors, given_latent(latent, target))
     state = state._replace(factors=factors)
     state, latent, projection = draw_coefficients(coefficient_key, state, target, latent, projection)
     static = given_latent(latent, target)

@@ -9,12 +9,14 @@ hierarchy (X, mu_u, psi_u, Gram-Schmidt), not the sampler's collapsed form.
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from hmtm_jax.priors import Priors
 from hmtm_jax.sampler import State, Target, Tuning
 from hmtm_jax.sampler.prepare import make_candidate, make_prior
 from hmtm_jax.sampler.state import Layers
+from hmtm_jax.sampler.turns import Peaks
 
 PRIORS = Priors(v0=8, v1=24, c0=12, d0=6, b0=0.3, B0=0.5, nu0=8, nu1=8, a=3, b=1.5)
 
@@ -87,6 +89,7 @@ def statistics(state, target):
         "scaled residuals": precision * (seen * (layers.values - mean) ** 2).sum((2, 3)),
         "fit": np.tanh((layers.values * mean).mean((2, 3))),
         "column sums": u.sum(-1) ** 2,
+        "at peaks": (u @ np.asarray(random_peaks(state).directions[:real]).mT) ** 2,
         "kurtosis": (u**4).sum(-1),
         "overlap": (u[:, :, 0] ** 2 * u[:, :, -1] ** 2).sum(-1),
         "rules": np.log1p(state.rules**2),
@@ -105,8 +108,17 @@ def statistics(state, target):
     return {name: np.column_stack([value, value.mean(1)]) for name, value in flat.items()}
 
 
+def random_peaks(state):
+    rng, (_, regimes, _, nodes) = np.random.default_rng(1), state.positions.shape
+    directions = rng.normal(size=(regimes, 4, nodes))
+    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+    return Peaks(
+        jnp.asarray(directions), jnp.tile(jnp.array([1, 0.5, 0.1, 0]), (regimes, 1)), jnp.array(True)
+    )
+
+
 def run_sweeps(sweep, state, target, sweeps=6):
-    tuning = Tuning(np.full(state.ends.shape[1], 0.7, np.float32), np.False_, np.False_)
+    tuning = Tuning(np.full(state.ends.shape[1], 0.7, np.float32), np.False_, np.False_, random_peaks(state))
 
     def chain(key, state, target):
         step = lambda state, key: (sweep(key, state, target, tuning)[0], None)  # noqa: E731

@@ -1,0 +1,3 @@
+from hmtm_jax.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,79 @@
+"""One device, several devices and several processes sample the same posterior."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hmtm_jax.devices import placement
+from tests.fitting.shared import TINY, fit, reference_problem, variation
+
+# Three chains of two candidates do not divide among four devices, nor seven rows between two shards.
+WORKER = """
+import json, sys
+import jax
+from tests.fitting.shared import fit, reference_problem
+
+devices, shards, port, process = map(int, sys.argv[1:])
+jax.config.update("jax_num_cpu_devices", devices)
+if port:
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+layers, problem = reference_problem("student-t")
+result = fit(layers, [0, 1], rank=1, error="student-t", correction="none", chains=3, warmup=200, thin=1, data_shards=shards)
+print(json.dumps([jax.device_count(), result[1].break_probability.tolist(), result[1].log_marginal]))
+"""
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.mark.parametrize(
+    ("processes", "devices", "shards"),
+    [(1, 4, 1), (1, 4, 2), (2, 1, 1)],
+    ids=["devices", "data shards", "processes"],
+)
+def test_the_posterior_is_the_same(processes, devices, shards):
+    port = free_port() if processes > 1 else 0
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, "-c", WORKER, *map(str, (devices, shards, port, process))],
+            cwd=Path(__file__).parents[2],
+            env=environment | {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for process in range(processes)
+    ]
+    try:
+        answers = [json.loads(worker.communicate(timeout=400)[0].splitlines()[-1]) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert all(answer == answers[0] for answer in answers)
+    count, probability, log_marginal = answers[0]
+    expected = reference_problem("student-t")[1]["models"]["1"]  # one device is held to this too
+    assert count == processes * devices
+    assert variation(probability, expected["break_probability"], 1) < 0.06
+    assert log_marginal == pytest.approx(expected["log_marginal"], abs=0.3)
+
+
+def test_a_batch_too_large_for_memory_is_split(monkeypatch):
+    layers, problem = reference_problem("rank-two")
+    widths, width = [], placement.Placement.width
+    monkeypatch.setattr(placement, "CPU_WORKSPACE", 50_000)
+    monkeypatch.setattr(placement.Placement, "width", lambda *a: widths.append(width(*a)) or widths[-1])
+    result = fit(layers, **TINY, thin=1)
+    assert widths[0] < 12
+    np.testing.assert_allclose(
+        result[1].break_probability, problem["models"]["1"]["break_probability"], atol=0.06
+    )
