@@ -54,7 +54,9 @@ def _load(name: str) -> Network:
     network = read(path)
     warnings = []
     if hashlib.sha256(path.read_bytes()).hexdigest() != _SHA256[name]:
-        warnings.append(f"{name} in HMTM_DATA_DIR differs from the published file, so results may differ too.")
+        warnings.append(
+            f"{name} in HMTM_DATA_DIR differs from the published file, so results may differ too."
+        )
     notes = [_CREDIT, *network.notes]
     return Network(network.values, network.nodes, network.times, time_axis=0, notes=notes, warnings=warnings)
 

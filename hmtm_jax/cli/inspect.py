@@ -54,7 +54,8 @@ def describe(network: Network) -> dict[str, Any]:
 def _text(network: Network, facts: dict[str, Any]) -> str:
     span = f"{label_text(network.times[0])} to {label_text(network.times[-1])}"
     lines = [
-        f"{count(network.n_layers, 'layer')} ({span}) of {network.n_nodes:,} nodes, {size_text(network.values.nbytes)}",
+        f"{count(network.n_layers, 'layer')} ({span}) of {network.n_nodes:,} nodes, "
+        f"{size_text(network.values.nbytes)}",
         f"Nodes: {some(network.nodes, 10)}",
         "",
         *_layer_table(network, facts),

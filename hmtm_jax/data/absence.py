@@ -64,8 +64,8 @@ def hide_absent(
         layer[gone] = layer[:, gone] = np.nan
         np.fill_diagonal(layer, 0)
     notes.add(
-        f"Nodes were marked absent {', and '.join(reasons)}: {absent.any(axis=0).sum():,} of {len(nodes):,} nodes, "
-        f"in {absent.sum():,} of {absent.size:,} node-layers. Their ties there are unobserved."
+        f"Nodes were marked absent {', and '.join(reasons)}: {absent.any(axis=0).sum():,} of {len(nodes):,} "
+        f"nodes, in {absent.sum():,} of {absent.size:,} node-layers. Their ties there are unobserved."
     )
     if (hidden := absent & tied).any():
         time, node = np.argwhere(hidden)[0]
@@ -94,7 +94,8 @@ def _by_table(
     if isinstance(given, np.ndarray):
         if given.dtype != bool or given.shape != (len(times), len(nodes)):
             raise InputError(
-                f"As an array, {name} must be boolean with shape ({len(times)}, {len(nodes)}): layers by nodes."
+                f"As an array, {name} must be boolean with shape ({len(times)}, {len(nodes)}): layers by "
+                "nodes."
             )
         return given
     try:
@@ -126,7 +127,8 @@ def _by_table(
     if name == "present" and len(unnamed := np.setdiff1d(np.arange(len(nodes)), found)):
         covered[:, unnamed] = True
         notes.warn(
-            f"Nodes that the table does not name were kept present throughout: {some([nodes[at] for at in unnamed])}."
+            "Nodes that the table does not name were kept present throughout: "
+            f"{some([nodes[at] for at in unnamed])}."
         )
     return covered
 

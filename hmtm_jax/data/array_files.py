@@ -158,11 +158,10 @@ def read_r(path: Path, options: Options, notes: Notes) -> Stack | pd.DataFrame:
         ]
     if isinstance(found, pd.DataFrame):
         return found
-    if isinstance(found, Mapping | list) and found:
-        named = isinstance(found, Mapping)
-        return stack_of_matrices(
-            list(found.values() if named else found), list(found) if named else None, options
-        )
+    if isinstance(found, Mapping) and found:
+        return stack_of_matrices(list(found.values()), list(found), options)
+    if isinstance(found, list) and found:
+        return stack_of_matrices(found, None, options)
     return (
         xarray_stack(found, options, notes, usual_axis=2) if is_xarray(found) else Stack(found, usual_axis=2)
     )

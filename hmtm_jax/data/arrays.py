@@ -79,9 +79,12 @@ def treat_empty_layers(
     values: Layers, times: list[Label], policy: str | None, notes: Notes
 ) -> tuple[Layers, list[Label]]:
     """Apply `empty` to layers without a tie. By default they are data like any other."""
-    if policy in (None, "zero") or not (empty := ~has_ties(values).any(axis=1)).any():
+    if policy in (None, "zero"):
         return values, times
-    found = f"No ties are in {count(empty.sum(), 'layer')} ({some([label_text(times[at]) for at in np.flatnonzero(empty)])})"
+    empty = has_ties(values).sum(axis=1) == 0
+    if not (names := [label_text(times[at]) for at in np.flatnonzero(empty)]):
+        return values, times
+    found = f"There are no ties in {count(len(names), 'layer')} ({some(names)})"
     if policy == "error":
         raise InputError(f"{found}. Give {option('empty', 'zero')}, 'missing' or 'drop'.")
     if policy == "drop":
@@ -108,8 +111,9 @@ def _align_columns(layers: Layers, rows: Labels, columns: Labels, notes: Notes) 
         return layers[:, :, pd.Index(columns).get_indexer(rows)]
     row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
     raise InputError(
-        f"The rows and columns of the layers have different labels, such as {quoted(row)} and {quoted(column)}. "
-        f"Both must list the same nodes; if one of them is time, name it with {option('time_axis')}."
+        f"The rows and columns of the layers have different labels, such as {quoted(row)} and "
+        f"{quoted(column)}. Both must list the same nodes; if one of them is time, name it with "
+        f"{option('time_axis')}."
     )
 
 
@@ -158,7 +162,8 @@ def _rebinned(network: Network, options: Options) -> Network:
                 f"Several layers fall in one period. Give {option('repeats', 'sum')} or another rule."
             )
         notes.add(
-            f"{network.n_layers:,} layers were merged into {len(groups):,} by {option('repeats', options.repeats)}."
+            f"{network.n_layers:,} layers were merged into {len(groups):,} by "
+            f"{option('repeats', options.repeats)}."
         )
     values = np.stack([_merge(network.values[group], options.repeats) for group in groups])
     labels = periods.labels(periods.starts)

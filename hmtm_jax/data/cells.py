@@ -1,15 +1,17 @@
 """Reading columns as numbers and as node names."""
 
+import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Bool, Int, Real
 
 from hmtm_jax.data.labels import PLAIN_INTEGER, Label, plain_label
-from hmtm_jax.data.notes import Notes, option
+from hmtm_jax.data.notes import Notes, option, quoted, some
 from hmtm_jax.data.table import Column
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "\\n"]
@@ -45,8 +47,7 @@ def numbers(
 ) -> Real[np.ndarray, " row"]:
     """Numbers in any usual spelling, with NaN for a cell that is blank or says NA."""
     plain = plain_numbers(column)
-    dots_may_group = column.is_text and (decimal == "," or (decimal is None and separator == ";"))
-    if plain is not None and not (dots_may_group and plain.dtype.kind == "f"):
+    if plain is not None and not (plain.dtype.kind == "f" and _dots_may_group(column, decimal, separator)):
         return plain
     if not column.is_text:
         column.refuse(np.ones(len(column.cells), dtype=bool), "is not a number. Choose a column of numbers.")
@@ -56,7 +57,7 @@ def numbers(
     texts = pc.if_else(missing, "0", texts)
     for pattern, replacement in (("^(true|yes)$", "1"), ("^(false|no)$", "0"), ("^\u2212", "-")):
         texts = pc.replace_substring_regex(texts, pattern, replacement)
-    mark = decimal or _decimal_mark(column, codes, texts, separator)
+    mark = decimal or _decimal_mark(column, codes, texts, separator, notes)
     if mark == ",":
         notes.add(f"Column {column.name} was read with decimal commas.")
     other = r"\." if mark == "," else ","
@@ -71,8 +72,16 @@ def numbers(
     return np.where(missing, np.nan, texts.cast(pa.float64()).to_numpy())[codes]
 
 
+def _dots_may_group(column: Column, decimal: str | None, separator: str | None) -> bool:
+    """Whether "1.234" could stand for 1234, judging by the first rows."""
+    if not column.is_text or decimal is not None:
+        return column.is_text and decimal == ","
+    top = column.cells[:1000].combine_chunks()
+    return separator not in (None, ",") and bool(matches(top, r"^-?(0|[1-9]\d{0,2}(\.\d{3})?)$").all())
+
+
 def _decimal_mark(
-    column: Column, codes: Int[np.ndarray, " row"], texts: pa.Array, separator: str | None
+    column: Column, codes: Int[np.ndarray, " row"], texts: pa.Array, separator: str | None, notes: Notes
 ) -> str:
     """The mark that more cells prove. "1,234" proves nothing; "1,23", "0,234" and "1.234,5" prove a comma."""
     unsure = {mark: matches(texts, rf"^[-+]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$") for mark in ".,"}
@@ -87,8 +96,14 @@ def _decimal_mark(
     if separator == ";" and unsure[","].any():
         return ","
     doubtful = unsure[","]
-    if separator == ";" and not unsure["."].all() and not matches(texts, r"\d{4}").any():
-        doubtful = unsure["."]
+    if unsure["."].any() and not unsure["."].all() and not matches(texts, r"\d{4}").any():
+        if separator == ";":
+            doubtful = unsure["."]
+        elif separator not in (None, ","):
+            notes.warn(
+                f"In column {column.name}, {quoted(texts[int(unsure['.'].argmax())])} was read with a "
+                f"decimal point. If the point separates thousands, give {option('decimal', ',')}."
+            )
     if doubtful.any():
         column.refuse(
             doubtful[codes],
@@ -100,10 +115,12 @@ def _decimal_mark(
 
 def weights(
     column: Column, decimal: str | None, separator: str | None, notes: Notes
-) -> Float[np.ndarray, " row"]:
-    values = numbers(column, decimal, separator, notes).astype(np.float64, copy=False)
+) -> Real[np.ndarray, " row"]:
+    values = numbers(column, decimal, separator, notes)
     if (infinite := np.isinf(values)).any():
         column.refuse(infinite, "is infinite. Give a finite weight, or leave it blank if it is unobserved.")
+    if (blank := np.isnan(values)).all():
+        column.refuse(blank, f"gives no weight. Choose another column, or give {option('weight', 'none')}.")
     return values
 
 
@@ -114,10 +131,10 @@ def node_codes(
 
     Names read from text become integers only if all of them are written as plain integers.
     """
-    parts = [_names(column) for column in columns]
-    names = {name for _, distinct in parts for name in distinct}
+    parts = [_names(column, from_text) for column in columns]
+    names = [name for name in dict.fromkeys(name for _, distinct in parts for name in distinct) if name]
     labels: list[Label]
-    if all(PLAIN_INTEGER.fullmatch(name) for name in names):
+    if matches(pa.array(names), f"^({PLAIN_INTEGER.pattern})$").all():
         labels = sorted(map(int, names))
         if not from_text and all(column.is_text for column in columns):
             labels = list(map(str, labels))
@@ -125,23 +142,72 @@ def node_codes(
         labels = sorted(names)
     positions = {str(label): at for at, label in enumerate(labels)}
     return [
-        np.array([positions[name] for name in distinct], np.int32)[codes] for codes, distinct in parts
+        _recode(codes, [positions.get(name, -1) for name in distinct]) for codes, distinct in parts
     ], labels
 
 
-def _names(column: Column) -> tuple[Int[np.ndarray, " row"], list[str]]:
+def _recode(codes: Int[np.ndarray, " row"], new: list[int]) -> Int[np.ndarray, " row"]:
+    if new == list(range(len(new))):
+        return codes
+    return pa.array(new, pa.int32()).take(codes).to_numpy()
+
+
+def _numbered_nodes(column: Column) -> tuple[Int[np.ndarray, " row"], list[str]] | None:
+    """A shortcut for small whole numbers, which are their own codes. An unused code has an empty name."""
+    if column.cells.null_count or not (column.is_text or pa.types.is_integer(column.cells.type)):
+        return None
+    try:
+        column.cells[:100].cast(pa.int32())
+        ids = column.cells.cast(pa.int32())
+    except pa.ArrowInvalid:
+        return None
+    lowest, highest = pc.min_max(ids).as_py().values()
+    if lowest < 0 or highest >= min(len(ids), 10**5):
+        return None
+    uses = np.zeros(highest + 1, dtype=np.int64)
+    for chunk in ids.chunks:
+        np.add.at(uses, chunk.to_numpy(), 1)
+    names = [str(number) if used else "" for number, used in enumerate(uses)]
+    # Any other spelling, such as "007", is longer than the plain one.
+    if column.is_text and sum(
+        pc.sum(pc.binary_length(chunk), min_count=0).as_py() for chunk in column.cells.chunks
+    ) != uses @ list(map(len, names)):
+        return None
+    return ids.to_numpy(), names
+
+
+def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], list[str]]:
+    if (numbered := _numbered_nodes(column)) is not None:
+        return numbered
     codes, cells = column.distinct()
-    names = [
-        "" if cell is None or cell != cell else unicodedata.normalize("NFC", str(plain_label(cell)).strip())
-        for cell in cells.to_pylist()
-    ]
+    if from_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all():  # ids that were saved as floats
+        cells = pc.replace_substring(cells, ".0", "")
+    if column.is_text:
+        spaced = pc.replace_substring(trimmed(cells), "\u00a0", " ").to_pylist()
+        names = [name if name.isascii() else unicodedata.normalize("NFC", name) for name in spaced]
+    elif pa.types.is_integer(cells.type):
+        names = cells.cast(pa.string()).fill_null("").to_pylist()
+    else:
+        names = ["" if cell is None or cell != cell else str(plain_label(cell)) for cell in cells.to_pylist()]
     if "" in names:
-        column.refuse(
-            np.array([not name for name in names])[codes],
-            "names no node. Fill it in or remove the row. (pandas reads a node named NA as missing unless "
-            "given keep_default_na=False.)",
-        )
+        hint = "" if from_text else " If the node is named NA, load the table with keep_default_na=False."
+        blank = np.array([not name for name in names])
+        column.refuse(blank[codes], f"names no node. Fill it in or remove the row.{hint}")
     if any("\n" in name for name in names):
         broken = np.array(["\n" in name for name in names])
         column.refuse(broken[codes], "runs over several lines. Look for a stray quotation mark.")
     return codes, names
+
+
+def point_out_lookalikes(labels: Sequence[Label], notes: Notes) -> None:
+    """Names are never merged, but "Peru" beside "PERU" is likely to be a slip."""
+    spellings = defaultdict(list)
+    for label in labels:
+        if isinstance(label, str):
+            folded = unicodedata.normalize("NFKD", label).casefold().replace("\u2019", "'")
+            spellings[re.sub(r"\s|[\u0300-\u036f\u200b\ufeff]|\.0?$", "", folded)].append(label)
+    if groups := [" and ".join(map(quoted, group)) for group in spellings.values() if len(group) > 1]:
+        notes.warn(
+            f"These names look alike but were kept as different nodes: {some(groups, 3)}. If they are one "
+            "node, spell it one way."
+        )

@@ -110,9 +110,10 @@ def _guess_one(table: Table, free: dict[int, str], role: str, usual: set[str]) -
     matches = [at for at, name in free.items() if name in usual]
     if len(matches) > 1:
         raise InputError(
-            f"The {role} could be column {' or '.join(map(table.title, matches))}. Choose with {option(role)}."
+            f"The {role} could be column {' or '.join(map(table.title, matches))}. Choose with "
+            f"{option(role)}."
         )
-    return {role: at for at in matches}
+    return {role: matches[0]} if matches else {}
 
 
 def _guess_ends(
@@ -150,7 +151,8 @@ def _report(
     unused = [table.title(at) for at in range(table.width) if at not in chosen.values()]
     if unused and not unweighted:
         notes.add(
-            f"Each row counts as 1. If a column holds weights ({some(unused)}), name it with {option('weight')}."
+            f"Each row counts as 1. If a column holds weights ({some(unused)}), name it with "
+            f"{option('weight')}."
         )
     else:
         notes.add("Each row counts as 1.")

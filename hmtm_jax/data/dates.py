@@ -20,7 +20,10 @@ Dates = Shaped[np.ndarray, " row"]  # datetime64[us]
 Refuse = Callable[[Bool[np.ndarray, " cell"], str], NoReturn]
 
 _YEAR_LAST = r"^(?P<first>\d{1,2})[-/.] ?(?P<second>\d{1,2})[-/.] ?(?P<year>\d{4}|\d{2})(?P<rest>$|[ ,T].*)"
-_ZONE = r"^(?P<clock>.*\d:?\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)$"
+_ZONE = (
+    r"^(?P<clock>.*\d:?\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?"
+    r"(?P<zone>Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)$"
+)
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _REWRITES = [
     (r"^(\d{4})[/.](\d{1,2})[/.](\d{1,2})", r"\1-\2-\3"),

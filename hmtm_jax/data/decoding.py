@@ -75,7 +75,8 @@ def to_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
     if re.search(rb"[\x00-\x08]", data[:4096].replace(b"\x01", b"")):
         raise InputError(
             "The file is not text, and its extension names no other format that can be read. Use .xlsx, "
-            f".parquet, .dta, .npy, .npz, .mat, .nc, .rda or .rds, or give {option('encoding')} if it is text."
+            f".parquet, .dta, .npy, .npz, .mat, .nc, .rda or .rds, or give {option('encoding')} if it is "
+            "text."
         )
     if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
         data = re.sub(rb"\r+\n|\r", b"\n", data)

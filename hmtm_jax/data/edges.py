@@ -9,12 +9,14 @@ from hmtm_jax.data import cells
 from hmtm_jax.data.columns import choose_columns
 from hmtm_jax.data.finish import finish, report_rare
 from hmtm_jax.data.labels import Label, chosen_nodes
+from hmtm_jax.data.limits import check_layers
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import FRAME, Options
 from hmtm_jax.data.periods import Periods, assign_periods, place_layers
-from hmtm_jax.data.table import Table
-from hmtm_jax.data.ties import Rows, build_layers
+from hmtm_jax.data.rows import Rows
+from hmtm_jax.data.table import Column, Table
+from hmtm_jax.data.ties import build_layers
 from hmtm_jax.data.times import read_times
 from hmtm_jax.errors import InputError
 
@@ -24,15 +26,24 @@ def from_table(table: Table, options: Options, notes: Notes) -> Network:
     columns = table.load(choose_columns(table, options, notes))
     notes.add(f"Read {count(len(columns['time'].cells), 'row')}.")
     times = read_times(columns.pop("time"), options, table.separator, notes)
+    periods = assign_periods(times, options, notes, table.locate)
+    _refuse_crowds(columns["source"], periods, options)
+    _refuse_crowds(columns["target"], periods, options)
     (source, target), labels = cells.node_codes(
         [columns.pop("source"), columns.pop("target")], table.kind != FRAME
     )
     weight = (
         cells.weights(columns.pop("weight"), options.decimal, table.separator, notes) if columns else None
     )
-    periods = assign_periods(times, options, notes, table.locate)
     rows = Rows(periods.layer, source, target, weight, times.moments, table.locate).keep(periods.layer >= 0)
     return from_rows(rows, labels, periods, options, notes)
+
+
+def _refuse_crowds(ends: Column, periods: Periods, options: Options) -> None:
+    """Sorting a million names takes seconds, so a table that plainly has too many is refused before that."""
+    narrowing = (options.nodes, options.drop, options.min_active, options.start, options.end)
+    if all(choice is None for choice in narrowing) and len(ends.cells[:100_000].unique()) > 20_000:
+        check_layers(len(periods.starts), len(ends.cells.unique()), options.max_gb)
 
 
 def from_rows(
@@ -55,6 +66,7 @@ def from_rows(
             notes.add(f"Left out {count((~among_kept).sum(), 'row')} with an end that was not kept.")
         rows = rows.keep(among_kept)
     places, times = place_layers(periods, len(kept), options, notes)
+    cells.point_out_lookalikes([labels[at] for at in kept], notes)
     if len(times) > len(places):
         rows = replace(rows, layer=places[rows.layer])
     values = build_layers(rows, len(times), len(kept), options, notes)
@@ -101,7 +113,7 @@ def _choose_nodes(
 
 
 def _active_layers(rows: Rows, is_kept: Bool[np.ndarray, " node"]) -> Int[np.ndarray, " node"]:
-    """In how many layers each node has a tie. Worked out from the rows, as the layers may be too large to build."""
+    """In how many layers each node has a tie. The rows are used, as the layers may be too large to build."""
     is_tie = (rows.source != rows.target) & is_kept[rows.source] & is_kept[rows.target]
     if rows.weight is not None:
         is_tie &= np.abs(rows.weight) > 0

@@ -13,7 +13,7 @@ from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import GRAPHS, Options
 from hmtm_jax.data.periods import assign_periods
-from hmtm_jax.data.ties import Rows
+from hmtm_jax.data.rows import Rows
 from hmtm_jax.data.times import Times
 from hmtm_jax.errors import InputError
 
@@ -92,8 +92,8 @@ def _edges(
             value = 1 if unweighted else attributes.get(attribute, 1)
             if (weight := _weight(value)) is None:
                 raise InputError(
-                    f"The edge {one} to {other} of graph {label_text(labels[at])} has the weight {quoted(value)}. "
-                    "Give a finite number, or NaN if it is unobserved."
+                    f"The edge {one} to {other} of graph {label_text(labels[at])} has the weight "
+                    f"{quoted(value)}. Give a finite number, or NaN if it is unobserved."
                 )
             ends = position[one], position[other]
             if not graph.is_directed():

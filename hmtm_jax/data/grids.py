@@ -33,7 +33,7 @@ _YEAR_ZERO = -1970 * 12
 
 @dataclass(frozen=True)
 class Grid:
-    """Periods of width `step` counted from `origin`, in months ("M"), microseconds ("us") or plain numbers."""
+    """Periods of width `step` from `origin`, in months ("M"), microseconds ("us") or plain numbers."""
 
     step: float
     origin: float = 0
@@ -83,11 +83,12 @@ def requested_grid(every: Any, moments: Moments, notes: Notes) -> tuple[Grid, Mo
         ):
             return Grid(months // 12), moments
         dates = _numbers_as_dates(moments, notes)
-        if dates is None and months:
+        # Years or day numbers, taken for seconds, would all fall in one period.
+        if dates is None and (months or moments.max() - moments.min() < seconds):
             raise InputError(
-                f"The times are plain numbers from {moments.min()} to {moments.max()}, so {option('every', every)} "
-                f"has no meaning. Give a number, or say what they count with {option('time_unit')} or "
-                f"{option('date_format')}."
+                f"The times are plain numbers from {moments.min()} to {moments.max()}, so "
+                f"{option('every', every)} has no meaning. Give a number, or say what they count with "
+                f"{option('time_unit')} or {option('date_format')}."
             )
         if dates is None:
             notes.add(

@@ -180,7 +180,7 @@ def _date_bound(bound: Label, side: str) -> pd.Timestamp:
 
 
 def _number_bound(bound: Label, side: str, epoch: bool) -> float:
-    if isinstance(bound, str) and PLAIN_INTEGER.fullmatch(bound):
+    if isinstance(bound, str) and bound.isdecimal():
         return int(bound)
     if epoch and (isinstance(bound, pd.Timestamp) or re.match(r"\d{4}-\d", str(bound))):
         return _date_bound(bound, side).timestamp()

@@ -14,6 +14,7 @@ from hmtm_jax.errors import InputError
 
 COMMENT_MARKS = ("#", "%", "//")
 SAMPLE_ROWS = 200
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 # A cell that is a number or a date, and so is not the name of a column.
@@ -33,7 +34,8 @@ class Row(NamedTuple):
     @property
     def is_marked(self) -> bool:
         """Whether it starts as a comment does."""
-        return self.cells[0].lstrip().startswith(COMMENT_MARKS)
+        first = self.cells[0].strip()
+        return first.startswith(COMMENT_MARKS) and not _SPREADSHEET_ERROR.fullmatch(first)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Layout:
             len(row.cells) == self.width
             and row.cells[0].strip() not in COMMENT_MARKS
             and not row.cells[0].lstrip().startswith(("# ", "% ", "// "))
-            and 0 < self.matches(row) == len(self.value_columns)
+            and 0 not in self.value_columns
+            and self.matches(row) > 0
         )
 
 
@@ -90,7 +93,8 @@ def find_layout(
         notes.add("The first column has no name and was taken as row numbers.")
     elif header is None and names_at is not None and _known(rows[names_at], expected) < 2:
         notes.add(
-            f"Line {rows[names_at].line} was taken as the header; if it is data, give {option('header', False)}."
+            f"Line {rows[names_at].line} was taken as the header; if it is data, give "
+            f"{option('header', False)}."
         )
     return Layout(names, rows[start], len(names) if names else shape.width, shape.value_columns)
 
@@ -180,9 +184,9 @@ def gather(rows: Iterable[Row], layout: Layout, positions: list[int]) -> list[pa
     for line, cells in rows:
         if len(cells) < needed or any(cell.strip() for cell in cells[layout.width :]):
             raise InputError(
-                f"In line {line} there {'is' if len(cells) == 1 else 'are'} {count(len(cells), 'cell')} where "
-                f"{layout.width} were expected: {quoted(' | '.join(cells))}. Complete the row, put quotes "
-                "around a cell that holds the separator, or start the line with # if it is not data."
+                f"In line {line} there {'is' if len(cells) == 1 else 'are'} {count(len(cells), 'cell')} "
+                f"where {layout.width} were expected: {quoted(' | '.join(cells))}. Complete the row, put "
+                "quotes around a cell that holds the separator, or start the line with # if it is not data."
             )
         for column, at in zip(columns, positions, strict=True):
             column.append(cells[at])

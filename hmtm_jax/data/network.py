@@ -28,7 +28,7 @@ class Network:
 
     Args:
         values: A (T, N, N) or (N, N, T) array of symmetric layers. NaN marks an unobserved tie and the
-            diagonal is ignored. The array is never changed, and is shared, not copied, when it is usable as is.
+            diagonal is ignored. The array is never changed, and is not copied when it is usable as it is.
         nodes: N labels, by default 0, 1, 2, ... A repeated label is numbered to make it distinct.
         times: T distinct labels. Layers labelled by numbers or dates are put in chronological order.
         time_axis: The axis that is time, for when the shape does not settle it.

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import SupportsInt
 
 
 @dataclass
@@ -36,9 +37,9 @@ def option(name: str, value: object = None) -> str:
     return f"{name}={value!r} ({flag(name)} {shlex.quote(str(value))})"
 
 
-def count(number: float, noun: str) -> str:
+def count(number: SupportsInt, noun: str) -> str:
     """'1 row', '1,200 rows'."""
-    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+    return f"{int(number):,} {noun}{'' if int(number) == 1 else 's'}"
 
 
 def some(items: Sequence[object], limit: int = 6) -> str:

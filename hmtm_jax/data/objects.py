@@ -24,7 +24,8 @@ def choose_variable(usable: Mapping[str, bool], options: Options, notes: Notes) 
     if options.variable is not None:
         if options.variable not in names:
             raise InputError(
-                f"There is no variable {quoted(options.variable)}. Give {option('variable')} one of: {some(names, 30)}."
+                f"There is no variable {quoted(options.variable)}. Give {option('variable')} one of: "
+                f"{some(names, 30)}."
             )
         return options.variable
     candidates = [name for name in names if usable[name]] or names
@@ -32,8 +33,8 @@ def choose_variable(usable: Mapping[str, bool], options: Options, notes: Notes) 
         raise InputError("The file holds no arrays. Check that this is the right file.")
     if not any(usable.values()) and len(names) > 1:
         raise InputError(
-            f"None of the variables ({some(names, 30)}) has three dimensions. Stack the layers into one array "
-            f"or, if one of them is an edge list, choose it with {option('variable')}."
+            f"None of the variables ({some(names, 30)}) has three dimensions. Stack the layers into one "
+            f"array or, if one of them is an edge list, choose it with {option('variable')}."
         )
     if len(candidates) > 1:
         raise InputError(

@@ -1,5 +1,7 @@
 """Every reading option, declared once for `read` and for the command line."""
 
+# ruff: noqa: RUF009  (_option returns a dataclass field)
+
 import difflib
 import math
 import numbers

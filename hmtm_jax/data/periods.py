@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int, Shaped
+from jaxtyping import Int
 
 from hmtm_jax.data.grids import Grid, evident_grid, requested_grid
 from hmtm_jax.data.labels import Label, chosen_times, label_text, plain_label
@@ -26,6 +26,7 @@ class Periods:
 
     layer: Int[np.ndarray, " row"]
     starts: Moments
+    sizes: Int[np.ndarray, " period"]
     grid: Grid | None
     names: dict[int, str] | None
     deliberate: bool = False  # whether each time was meant as a layer, however many there are
@@ -36,16 +37,19 @@ class Periods:
         return [names.get(start, str(start)) for start in plain] if names else plain  # type: ignore[arg-type]
 
 
-def compact(
-    values: Shaped[np.ndarray, " row"],
-) -> tuple[Int[np.ndarray, " row"], Shaped[np.ndarray, " distinct"]]:
-    """Each value's rank among the distinct values, and those in order."""
-    if values.dtype.kind == "i" and int(values.max()) - int(values.min()) < max(len(values), 10_000):
-        lowest = values.min()
-        offsets = values - lowest
-        used = np.bincount(offsets) > 0
-        return (np.cumsum(used, dtype=np.int32) - 1)[offsets], np.flatnonzero(used) + lowest
-    return pd.factorize(values, sort=True)
+def _rank(
+    values: Moments, overwrite: bool = False
+) -> tuple[Int[np.ndarray, " row"], Moments, Int[np.ndarray, " distinct"]]:
+    """Each value's rank among the distinct values, those in order, and how often each occurs."""
+    lowest = values.min()
+    if values.dtype.kind == "i" and int(values.max()) - int(lowest) < max(len(values), 10_000):
+        offsets = np.subtract(values, lowest, out=values if overwrite else None) if lowest else values
+        sizes = np.bincount(offsets)
+        used = np.flatnonzero(sizes)
+        ranks = offsets if len(used) == len(sizes) else (np.cumsum(sizes > 0, dtype=np.int32) - 1)[offsets]
+        return ranks, used + lowest, sizes[used]
+    ranks, distinct = pd.factorize(values, sort=True)
+    return ranks, distinct, np.bincount(ranks)
 
 
 def assign_periods(
@@ -54,15 +58,15 @@ def assign_periods(
     """`locate` names a row's place in the file. Without it the rows are layers, and strays are not sought."""
     grid: Grid | None
     if options.every is None:
-        layer, starts = compact(times.moments)
+        layer, starts, sizes = _rank(times.moments)
         grid = evident_grid(starts)
     else:
         grid, moments = requested_grid(options.every, times.moments, notes)
-        layer, indices = compact(grid.index(moments))
+        layer, indices, sizes = _rank(grid.index(moments), overwrite=True)
         starts = grid.starts(indices)
         notes.add(f"Times were binned with every={options.every}; each layer is labelled by its start.")
     periods = _in_range(
-        Periods(layer, starts, grid, times.names), options, notes, "row" if locate else "layer"
+        Periods(layer, starts, sizes, grid, times.names), options, notes, "row" if locate else "layer"
     )
     if locate is not None:
         _point_out_strays(periods, locate, notes)
@@ -76,11 +80,11 @@ def _in_range(periods: Periods, options: Options, notes: Notes, noun: str) -> Pe
     inside = chosen_times(labels, options.start, options.end)
     layer = np.where(inside, np.cumsum(inside) - 1, -1).astype(np.int32)[periods.layer]
     notes.add(f"Left out {count((layer < 0).sum(), noun)} outside the chosen range of time.")
-    return Periods(layer, periods.starts[inside], periods.grid, periods.names)
+    return Periods(layer, periods.starts[inside], periods.sizes[inside], periods.grid, periods.names)
 
 
 def _point_out_strays(periods: Periods, locate: Callable[[int], str], notes: Notes) -> None:
-    rows = np.bincount(periods.layer + 1)[1:]
+    rows = periods.sizes
     first, last = np.searchsorted(np.cumsum(rows), np.array([OUTER_SHARE, 1 - OUTER_SHARE]) * rows.sum())
     if first == last:
         return
@@ -96,8 +100,9 @@ def _point_out_strays(periods: Periods, locate: Callable[[int], str], notes: Not
         if (year := _epoch_year(periods.starts[lowest], periods.starts[nearest])) is not None:
             dated += f" (the year {year}, as seconds since 1970)"
         notes.warn(
-            f"Far {side} the rest of the data, and perhaps misdated: {count(stray.sum(), 'row')} at {dated}, the "
-            f"first in {locate(int(stray.argmax()))}. They were kept; {option(remedy, show(nearest))} leaves them out."
+            f"Far {side} the rest of the data, and perhaps misdated: {count(stray.sum(), 'row')} at "
+            f"{dated}, the first in {locate(int(stray.argmax()))}. They were kept; "
+            f"{option(remedy, show(nearest))} leaves them out."
         )
 
     if len(early := wide[wide < first]):
@@ -115,7 +120,7 @@ def _epoch_year(stray: Any, usual: Any) -> int | None:
 def place_layers(
     periods: Periods, n_nodes: int, options: Options, notes: Notes
 ) -> tuple[Int[np.ndarray, " period"], list[Label]]:
-    """Apply `empty` and the size limit. Returns the layer of each period that has rows, and all the labels."""
+    """Apply `empty` and the size limit. Returns the layer of each period with rows, and all the labels."""
     policy, grid, n_filled = options.empty or "drop", periods.grid, len(periods.starts)
     unbinned = options.every is None and not periods.deliberate
     check_layers(n_filled, n_nodes, options.max_gb, unbinned=unbinned)
@@ -138,11 +143,13 @@ def place_layers(
     if policy == "drop":
         if unbinned and n_empty > n_filled:
             notes.add(
-                f"Each distinct time is a layer, though they are unevenly spaced; {option('every')} bins them."
+                f"Each distinct time is a layer, though they are unevenly spaced; {option('every')} bins "
+                "them."
             )
         else:
             notes.add(
-                f"{found}. These empty periods were dropped; {option('empty', 'zero')} or 'missing' keeps them."
+                f"{found}. These empty periods were dropped; {option('empty', 'zero')} or 'missing' keeps "
+                "them."
             )
         return as_they_are
     check_layers(n_filled + n_empty, n_nodes, options.max_gb, unbinned=unbinned)

@@ -38,7 +38,8 @@ def read(data: Any, **options: Any) -> Network:
         every: The width of a layer: a number, or a period such as "30min", "week" or "5 years".
         start, end: The labels of the first and last layers to keep.
         empty: Periods with no rows: "drop" (default), "missing", "zero" or "error".
-        repeats: Rows of one pair in one layer: "sum" (default), "mean", "max", "min", "first", "last", "error".
+        repeats: Rows of one pair in one layer: "sum" (default), "mean", "max", "min", "first", "last"
+            or "error".
         directed: The two directions of a pair: "auto" (default), "sum", "mean", "max", "min" or "error".
             "auto" counts a table that mirrors each pair once, and otherwise treats directions as repeats.
         self_loops: "drop" (default) or "error".

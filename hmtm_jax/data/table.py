@@ -1,7 +1,7 @@
 """A table whose columns are loaded on request and whose cells can be pointed at."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
@@ -52,6 +52,8 @@ class Table:
     locate: Callable[[int], str]
     kind: str = FRAME
     separator: str | None = None
+    # Stata's value labels, by role and position. They stand in for the stored codes.
+    labelled: dict[tuple[str, int], pd.Series] = field(default_factory=dict)
 
     @property
     def width(self) -> int:
@@ -64,6 +66,10 @@ class Table:
         columns = self.fetch(list(positions.values()))
         if len(columns[0]) == 0:
             raise InputError("The table has no rows of data. Check that this is the right file.")
+        columns = [
+            _arrow_cells(self.labelled[key]) if key in self.labelled else cells
+            for key, cells in zip(positions.items(), columns, strict=True)
+        ]
         return {
             role: Column(_simple_type(cells, self.title(position)), self.title(position), self.locate)
             for (role, position), cells in zip(positions.items(), columns, strict=True)

@@ -1,6 +1,8 @@
 """Workbooks, Parquet, Feather and Stata files as tables."""
 
+import re
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +38,14 @@ def workbook_table(path: Path, options: Options, notes: Notes, least: int = 3) -
 
 
 def _sheet_rows(book: pd.ExcelFile, sheet: str, limit: int | None = None) -> list[Row]:
-    frame = book.parse(sheet, header=None, dtype=object, na_filter=False, nrows=limit)
+    frame = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False, nrows=limit)
     rows = (Row(line, list(map(_cell_text, cells))) for line, cells in enumerate(frame.to_numpy(), start=1))
     return [row for row in rows if row.filled]
 
 
 def _cell_text(cell: Any) -> str:
     """pandas gives NaN for a cell that shows an error, such as #DIV/0!."""
-    return cell if isinstance(cell, str) else "#N/A" if pd.isna(cell) else label_text(cell)
+    return cell if isinstance(cell, str) else "#ERROR!" if pd.isna(cell) else label_text(cell)
 
 
 def _choose_sheet(book: pd.ExcelFile, options: Options, least: int, notes: Notes) -> str:
@@ -93,7 +95,20 @@ def feather_table(path: Path, options: Options, notes: Notes, least: int = 3) ->
 
 
 def stata_table(path: Path, options: Options, notes: Notes, least: int = 3) -> Table:
-    """Variables are read as their stored codes, not their value labels, so weights and times stay numbers."""
-    frame = pd.read_stata(path, convert_categoricals=False)
-    notes.add(f"Read {path.name} as Stata data, using stored values and not value labels.")
-    return pandas_table(frame)
+    """Value labels name nodes, and times if each label has a digit. Weights are always the stored numbers."""
+    stored = pd.read_stata(path, convert_categoricals=False)
+    notes.add(f"Read {path.name} as Stata data.")
+    try:
+        shown = pd.read_stata(path)
+    except ValueError:
+        notes.warn(
+            "Some value labels repeat, so stored codes were used. Both ends of a tie must share one coding."
+        )
+        shown = stored
+    labelled = {}
+    for at, (_, column) in enumerate(shown.items()):
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            dated = all(re.search(r"\d", str(label)) for label in column.cat.categories)
+            for role in ("source", "target", "node", *(("time", "start", "end") if dated else ())):
+                labelled[role, at] = column
+    return replace(pandas_table(stored), labelled=labelled)

@@ -28,7 +28,7 @@ _UNSUPPORTED = {".json", ".jsonl", ".graphml", ".gexf", ".gml", ".xml", ".sav", 
 
 @contextlib.contextmanager
 def reading(path: Any) -> Iterator[None]:
-    """Turn a failure to parse a file into an InputError. Each library has its own errors for a damaged one."""
+    """Turn a failure to parse a file into an InputError. Each library has errors of its own."""
     try:
         yield
     except (InputError, MemoryError, Warning):
@@ -57,8 +57,8 @@ def open_table(path: Path, options: Options, notes: Notes, least: int = 3) -> Ta
         )
     if path.suffix.lower() in _UNSUPPORTED:
         raise InputError(
-            f"{path.suffix} files are not read. Load it with pandas or NetworkX and pass the result to read(), "
-            "or save it as CSV."
+            f"{path.suffix} files are not read. Load it with pandas or NetworkX and pass the result to "
+            "read(), or save it as CSV."
         )
     return _READERS.get(path.suffix.lower(), text_table)(path, options, notes, least)
 

@@ -39,8 +39,6 @@ def text_table(path: Path, options: Options, notes: Notes, least: int = 3) -> Ta
         data, separator = data[hint.end() :], separator or hint[1].decode()
     separator = separator or _detect_separator(data, least)
     notes.add(f"Read {path.name} as {SEPARATORS.get(separator, quoted(separator))}-separated text.")
-    if separator == " " and b'"' not in data:
-        data = _single_spaces(data)
     sample = list(islice(_rows(data, separator), SAMPLE_ROWS))
     if sum(row.is_marked for row in sample) > SAMPLE_ROWS / 2:
         sample = list(islice(_rows(data, separator), 25 * SAMPLE_ROWS))
@@ -156,6 +154,12 @@ def _blank_comments(data: bytes, separator: str, layout: Layout) -> tuple[bytes,
     return (b"".join([*pieces, data[copied:]]) if pieces else data), len(pieces)
 
 
+def _has_blank_cell(column: pa.ChunkedArray, spaced: bool) -> bool:
+    if spaced:
+        return any(pc.min(pc.binary_length(chunk)).as_py() == 0 for chunk in column.chunks)
+    return not pc.min(column).as_py().strip()
+
+
 @dataclass(frozen=True)
 class _Body:
     data: bytes
@@ -170,35 +174,40 @@ class _Body:
         return f"line {next(islice(self.rows(), row, None)).line}"
 
     def fetch(self, positions: list[int]) -> list[pa.ChunkedArray]:
-        return self._parse_regular(positions) or gather(self.rows(), self.layout, positions)
+        has_quotes, spaced = b'"' in self.data, self.separator == " "
+        columns = None
+        if not (spaced and b"\t" in self.data) and (not has_quotes or self._quotes_are_regular()):
+            columns = self._parse_regular(self.data, positions, has_quotes)
+        if columns is None and spaced and not has_quotes:
+            columns = self._parse_regular(_single_spaces(self.data), positions, has_quotes)
+        return columns or gather(self.rows(), self.layout, positions)
 
-    def _parse_regular(self, positions: list[int]) -> list[pa.ChunkedArray] | None:
+    def _parse_regular(
+        self, data: bytes, positions: list[int], has_quotes: bool
+    ) -> list[pa.ChunkedArray] | None:
         """None if Arrow fails or might read the rows otherwise than `rows` does."""
-        has_quotes = b'"' in self.data
-        if has_quotes and not self._quotes_are_regular():
-            return None
         names = [str(at) for at in range(self.layout.width)]
         chosen = [names[at] for at in positions]
         try:
             table = pyarrow.csv.read_csv(
-                pa.BufferReader(pa.py_buffer(self.data)[_offset(self.data, self.layout.first.line) :]),
-                pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
-                pyarrow.csv.ParseOptions(delimiter=self.separator, newlines_in_values=has_quotes),
+                pa.BufferReader(pa.py_buffer(data)[_offset(data, self.layout.first.line) :]),
+                pyarrow.csv.ReadOptions(column_names=names),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.separator, quote_char=has_quotes and '"', newlines_in_values=has_quotes
+                ),
                 pyarrow.csv.ConvertOptions(
                     column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen, check_utf8=False
                 ),
             )
         except pa.ArrowInvalid:
             return None
-        may_have_blank_rows = all(
-            pc.min(pc.binary_length(column)).as_py() <= 1
-            and pc.any(pc.is_in(column, pa.array(["", " "]))).as_py()
-            for column in table.columns
-        )
-        return None if may_have_blank_rows else table.columns
+        # A row of empty cells is a blank line, and an empty cell between spaces is no cell at all.
+        spaced = self.separator == " "
+        has_blanks = (any if spaced else all)(_has_blank_cell(column, spaced) for column in table.columns)
+        return None if has_blanks else table.columns
 
     def _quotes_are_regular(self) -> bool:
-        """Whether quotation marks come in pairs that enclose whole cells. Arrow lets an open one swallow rows."""
+        """Whether quotes come in pairs that enclose whole cells. Arrow lets an open one swallow rows."""
         codes = np.frombuffer(self.data, np.uint8)[_offset(self.data, self.layout.first.line) :]
         quotes = np.flatnonzero(codes == ord('"'))
         is_edge = np.zeros(256, dtype=bool)

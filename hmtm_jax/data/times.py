@@ -43,6 +43,8 @@ def read_times(column: Column, options: Options, separator: str | None, notes: N
     moments = times.moments
     if moments.dtype.kind != "i" and not np.isfinite(moments).all():
         column.refuse(~np.isfinite(moments), "gives no time. Fill it in or remove the row.")
+    if moments.dtype.kind == "f" and np.abs(moments).max() > 1e19:
+        column.refuse(np.abs(moments) > 1e19, "is too large to be a time. Correct it.")
     if moments.dtype.kind == "f" and np.abs(moments).max() < 2**53 and (moments == np.floor(moments)).all():
         moments = moments.astype(np.int64)
     if options.time_unit is not None and moments.dtype.kind != "M":

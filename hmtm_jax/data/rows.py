@@ -1,0 +1,48 @@
+"""The rows of an edge list, as arrays."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Int, Real
+
+from hmtm_jax.data.times import Moments
+
+# Rows are worked through in blocks of this many, so that intermediate arrays stay in the cache.
+BLOCK_ROWS = 1 << 15
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Ties as listed. `weight` is None when each counts as 1, and `origin` while rows are in their places."""
+
+    layer: Int[np.ndarray, " row"]
+    source: Int[np.ndarray, " row"]
+    target: Int[np.ndarray, " row"]
+    weight: Real[np.ndarray, " row"] | None
+    moment: Moments
+    locate: Callable[[int], str]
+    origin: Int[np.ndarray, " row"] | None = None
+
+    def keep(self, kept: Bool[np.ndarray, " row"]) -> "Rows":
+        return self if kept.all() else self.take(np.flatnonzero(kept))
+
+    def take(self, at: Int[np.ndarray, " taken"]) -> "Rows":
+        weight = None if self.weight is None else self.weight[at]
+        origin = at if self.origin is None else self.origin[at]
+        return Rows(
+            self.layer[at], self.source[at], self.target[at], weight, self.moment[at], self.locate, origin
+        )
+
+    def place(self, row: int) -> str:
+        return self.locate(int(row if self.origin is None else self.origin[row]))
+
+    def cells(self, n_nodes: int) -> Iterator[tuple[slice, Int[np.ndarray, " block"]]]:
+        """Each block of rows, with their flat indices in a (T, N, N) array."""
+        for start in range(0, len(self.layer), BLOCK_ROWS):
+            part = slice(start, start + BLOCK_ROWS)
+            yield (
+                part,
+                (self.layer[part].astype(np.int64) * n_nodes + self.source[part]) * n_nodes
+                + self.target[part],
+            )
