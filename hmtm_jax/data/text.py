@@ -61,7 +61,7 @@ def _given_separator(separator: str | None) -> str | None:
 
 
 def _detect_separator(data: bytes, least: int) -> str:
-    lines = [line for line in data[: 1 << 18].decode(errors="replace").split("\n") if line.strip()]
+    lines = [line for line in data[: 1 << 18].decode(errors="replace").split("\n")[:2000] if line.strip()]
     lines = [line for line in lines if not line.lstrip().startswith(COMMENT_MARKS)] or lines
     bare = [re.sub(r'"[^"]*"', "x", line) for line in lines[:SAMPLE_ROWS]]
     votes = {mark: sum(line.count(mark) >= least - 1 for line in bare) for mark in SEPARATORS if mark != " "}
@@ -155,9 +155,12 @@ def _blank_comments(data: bytes, separator: str, layout: Layout) -> tuple[bytes,
 
 
 def _has_blank_cell(column: pa.ChunkedArray, spaced: bool) -> bool:
-    if spaced:
-        return any(pc.min(pc.binary_length(chunk)).as_py() == 0 for chunk in column.chunks)
-    return not pc.min(column).as_py().strip()
+    for chunk in column.chunks:
+        if pc.min(pc.binary_length(chunk)).as_py() == 0:
+            return True
+        if not spaced and pc.any(pc.starts_with(chunk, " ")).as_py() and pc.min(chunk).as_py().isspace():
+            return True
+    return False
 
 
 @dataclass(frozen=True)
