@@ -66,7 +66,7 @@ def panels(
     rows = math.ceil(count / columns)
     options: dict[str, Any] = {
         "figsize": (columns * size[0] + margin, rows * size[1]),
-        "layout": "constrained",
+        "layout": "compressed",
     }
     if _detached.get():
         figure = Figure(**options)

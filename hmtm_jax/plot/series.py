@@ -12,7 +12,7 @@ from hmtm_jax.results.fit import Fit
 from hmtm_jax.results.result import Result
 from hmtm_jax.results.tables import interval
 
-TINTS = ("#C9C3E3", "#E9E9E9", "#B9C9D6")  # unlike the colours of the groups
+TINTS = ("#BDB6DD", "#EBEBEB")  # unlike the colours of the groups
 
 
 def mark_breaks(ax: Axes, fit: Fit) -> None:

@@ -1,5 +1,6 @@
 """The posterior for one number of breaks."""
 
+from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -128,7 +129,8 @@ class Fit:
         return [geometry(draws, self._layers, regime, span) for regime, span in enumerate(self._spans)]
 
     @cached_property
-    def _groups(self) -> dict[tuple[int | None, ...], "Groups"]:
+    def _found(self) -> dict[tuple, Any]:
+        """Groups and changes by their options, since a report asks for them many times."""
         return {}
 
     def groups(self, n_groups: "GroupCounts" = None) -> "Groups":
@@ -139,15 +141,18 @@ class Fit:
         from hmtm_jax.results.groups import find_groups, group_counts
 
         counts = group_counts(n_groups, self.n_breaks + 1, self.network.n_nodes)
-        if counts not in self._groups:
-            self._groups[counts] = find_groups(self._geometry, self.network.nodes, counts)
-        return self._groups[counts]
+        if counts not in self._found:
+            self._found[counts] = find_groups(self._geometry, self.network.nodes, counts)
+        return deepcopy(self._found[counts])
 
     def changes(self, n_groups: "GroupCounts" = None, level: float = 0.9) -> "Changes":
         """What changed at each of the most probable breaks. `n_groups` is as in `groups`."""
         from hmtm_jax.results.changes import find_changes
 
-        return find_changes(self, n_groups, level)
+        key = ("changes", repr(n_groups), repr(level))
+        if key not in self._found:
+            self._found[key] = find_changes(self, n_groups, level)
+        return deepcopy(self._found[key])
 
     def regimes(self, level: float = 0.9) -> pd.DataFrame:
         """Each regime's span and size, its rules' strength, and its noise's standard deviation."""

@@ -43,6 +43,11 @@ def test_a_crowd_of_nodes_is_named_in_part():
     assert 4 < sum(text.startswith("Kingdom") for text, _ in drawn_texts(figure)) < 120
 
 
+def test_square_panels_leave_room_for_their_titles():
+    result = synthetic(hmtm.simulate(n_nodes=7, n_layers=12).network, [6])
+    assert layout_faults(figure_of(plot.matrices(result))) == []
+
+
 def test_the_layout_check_sees_faults():
     figure = plt.figure()
     for x in (0.5, 0.51, 0.99):
