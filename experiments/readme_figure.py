@@ -15,7 +15,8 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 def overview(result: hmtm.Result) -> None:
     """The timeline above the latent positions of each regime."""
     figure = plt.figure(figsize=(10, 5.2), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1, 1.9])
+    grid = figure.add_gridspec(2, 1, height_ratios=[1, 1.9])
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     axes = [
         hmtm.plot.timeline(result, ax=top.subplots()),
         *hmtm.plot.positions(result, labels=False, ax=bottom.subplots(1, result.best.n_breaks + 1)),

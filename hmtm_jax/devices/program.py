@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from hmtm_jax.devices.packing import Packing
 from hmtm_jax.devices.placement import Placement, trim
 from hmtm_jax.sampler.state import Layers, Model, Prior
 
@@ -70,54 +72,62 @@ class Program:
         static: tuple[Hashable, ...] = (),
     ) -> None:
         self.problem, self.width = problem, width
-        placement = problem.placement
-
-        def abstract(x: Any, *batch: int) -> jax.ShapeDtypeStruct:
-            dtype = problem.dtype if np.asarray(x).dtype.kind == "f" else np.asarray(x).dtype
-            sharding = placement.sharding("chain") if batch else placement.sharding()
-            return jax.ShapeDtypeStruct((*batch, *np.shape(x)), dtype, sharding=sharding)
-
-        data = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), problem.layers
+        self._shared, self._item = Packing.of((problem.prior, shared), problem.dtype), Packing.of(item, problem.dtype)
+        packed = self._shared.pack((problem.prior, shared), ()), self._item.pack(item, ())
+        self._shardings = problem.placement.sharding(), problem.placement.sharding("chain")
+        self.arguments = (
+            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), problem.layers),
+            tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._shardings[0]) for x in packed[0]),
+            tuple(jax.ShapeDtypeStruct((width, *x.shape), x.dtype, sharding=self._shardings[1]) for x in packed[1]),
         )
-        self._inputs = jax.tree.map(abstract, shared), jax.tree.map(lambda x: abstract(x, width), item)
-        self.arguments = (data, jax.tree.map(abstract, problem.prior), problem.model, *self._inputs)
-        self.jitted = _jit(function, static, placement)
-        leaves, structure = jax.tree.flatten(self.arguments)
-        self._compiled = _compile(self.jitted, structure, tuple(leaves), placement.on_cpu)
-        self._prior = jax.tree.map(lambda x: placement.put(x, placement.sharding()), problem.prior)
+        self.jitted, self._outputs, self._compiled = _build(
+            function, static, problem.model, problem.placement, self._shared, self._item, self.arguments
+        )
 
     def __call__(self, shared: Any, batch: Any) -> Any:
         """Run the batch in groups of the compiled width, and bring the results to the host."""
         size = len(jax.tree.leaves(batch)[0])
-        parts = []
+        common = self._place(self._shared.pack((self.problem.prior, shared), ()), 0)
+        packed, parts = self._item.pack(batch, (size,)), []
         for first in range(0, size, self.width):
             rows = np.minimum(np.arange(first, first + self.width), size - 1)
-            group = jax.tree.map(lambda x, rows=rows: x[rows], batch)
-            inputs = jax.tree.map(self._prepare, (shared, group), self._inputs)
-            outputs = self._compiled.result()(self.problem.layers, self._prior, self.problem.model, *inputs)
-            parts.append(jax.tree.map(np.asarray, outputs))
-        return jax.tree.map(lambda *x: (np.concatenate(x) if len(x) > 1 else x[0])[:size], *parts)
+            group = self._place(tuple(x[rows] for x in packed), 1)
+            parts.append([np.asarray(x) for x in self._compiled.result()(self.problem.layers, common, group)])
+        return self._outputs.unpack(tuple((np.concatenate(x) if len(x) > 1 else x[0])[:size] for x in zip(*parts, strict=True)))
 
-    def _prepare(self, array: Any, like: jax.ShapeDtypeStruct) -> Any:
-        array = np.asarray(array, like.dtype)
-        return array if jax.process_count() == 1 else self.problem.placement.put(array, like.sharding)
-
-
-@functools.cache
-def _jit(function: Callable, static: tuple[Hashable, ...], placement: Placement) -> Any:
-    @functools.wraps(function)
-    def run(layers: Layers, *rest: Any) -> Any:
-        return function(*static, trim(layers), *rest)
-
-    # With several hosts, each needs every result.
-    outputs = placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
-    return jax.jit(run, out_shardings=outputs)
+    def _place(self, arrays: tuple[np.ndarray, ...], which: int) -> tuple[Any, ...]:
+        if jax.process_count() == 1:
+            return arrays
+        return tuple(self.problem.placement.put(x, self._shardings[which]) for x in arrays)
 
 
 @functools.lru_cache(maxsize=48)
-def _compile(jitted: Any, structure: Any, leaves: tuple, on_cpu: bool) -> Future:
-    lowered = jitted.lower(*jax.tree.unflatten(structure, leaves))
+def _build(
+    function: Callable,
+    static: tuple[Hashable, ...],
+    model: Model,
+    placement: Placement,
+    shared: Packing,
+    item: Packing,
+    arguments: tuple,
+) -> tuple[Any, Packing, Future]:
+    """Trace the program and start compiling it. Also returns the layout of its results."""
+    layouts = []
+
+    def run(layers: Layers, common: tuple, batch: tuple) -> tuple:
+        prior, rest = shared.unpack(common)
+        outputs = function(*static, trim(layers), prior, model, rest, item.unpack(batch))
+        layouts.append(Packing.of(outputs, item.floats, batch_axes=1))
+        return layouts[-1].pack(outputs, batch[0].shape[:1], jnp)
+
+    run.__name__ = function.__name__
+    # With several hosts, each needs every result.
+    jitted = jax.jit(run, out_shardings=placement.sharding("chain") if jax.process_count() == 1 else placement.sharding())
+    compiled = _compile(jitted.lower(*arguments), placement.on_cpu)
+    return jitted, layouts[0], compiled
+
+
+def _compile(lowered: jax.stages.Lowered, on_cpu: bool) -> Future:
     pool = ThreadPoolExecutor(1)
     future = pool.submit(lowered.compile, _known_cpu_options() if on_cpu else None)
     pool.shutdown(wait=False)

@@ -19,9 +19,13 @@ def bridge(
     reached, proposed = reverse[np.isfinite(reverse)], forward[np.isfinite(forward)]
     if not len(proposed):
         return np.nan, np.inf
-    if not len(reached):  # all that is known is that the atlas holds a small part of the mass
-        missed = float(np.log(reverse.size + 1))
-        return float(logsumexp(proposed) - np.log(forward.size)) + missed, max(missed, 3.0)
+    # Without overlap the reverse weights may come from a mode that has no chart, and then say only
+    # that the atlas holds a small part of the mass. Forward weights bound the evidence from below.
+    covered = float(logsumexp(proposed) - np.log(forward.size))
+    median, high = np.quantile(proposed, [0.5, 0.84])
+    ceiling = max(covered + np.log(reverse.size + 1), median + (high - median) ** 2 / 2)
+    if not len(reached):
+        return ceiling, max(ceiling - covered, 3.0)
 
     def log_sum(gaps: np.ndarray) -> float:
         return float(logsumexp(-np.logaddexp(0, gaps.ravel())))
@@ -33,8 +37,9 @@ def bridge(
     estimate = (low + high) / 2
 
     ahead, behind = expit(forward - estimate), expit(estimate - reverse)
-    if min(ahead.sum(), behind.sum()) < 1:  # no overlap: the truth is somewhere in the gap
-        return estimate, max((reached.min() - proposed.max()) / 2, 2.0)
+    if min(ahead.sum(), behind.sum()) < 1:
+        estimate = min(estimate, ceiling)
+        return estimate, max(estimate - covered, 3.0)
     # Successive reverse weights are correlated, so take the largest of three estimates of their variance.
     groups = [
         behind.ravel(),

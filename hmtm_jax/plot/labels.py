@@ -86,7 +86,7 @@ def time_axis(ax: Axes, times: Sequence[Label]) -> None:
 
 def node_ticks(ax: Axes, nodes: Sequence[Label]) -> None:
     """Name the rows and columns of a matrix, if all of the names can be read."""
-    size = min(8.0, 0.6 * min(_length(ax.xaxis), _length(ax.yaxis)) / len(nodes))
+    size = min(8.0, 0.66 * min(_length(ax.xaxis), _length(ax.yaxis)) / len(nodes))
     texts = [plain(node) for node in nodes] if size >= 4 else []
     ax.set_xticks(range(len(texts)), texts, rotation=90)
     ax.set_yticks(range(len(texts)), texts)

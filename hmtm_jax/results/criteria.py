@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from hmtm_jax.results.draws import Draws
 
-PIECE = 1 << 18  # values held at a time; small enough to stay in cache
+PIECE = 1 << 17  # values held at a time; small enough to stay in cache
 
 Layers = Float[np.ndarray, "time node node"]
 

@@ -58,7 +58,7 @@ def _propose_hop(
 ) -> tuple[Float[Array, "regime node"], Float[Array, " regime"]]:
     """The mirror that swaps the peak that U is at with another, and the log ratio of the proposal."""
     index, log_weight = jnp.arange(peaks.weight.shape[1])[None], jnp.log(peaks.weight)
-    overlap = einsum("mki,mri->mrk", peaks.directions, positions)
+    overlap = (peaks.directions[:, None] * positions[:, :, None]).sum(-1)
 
     def nearness(overlap: Array) -> Array:
         return jnp.where(peaks.weight > 0, SHARPNESS * (overlap**2).sum(1), -jnp.inf)

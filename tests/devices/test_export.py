@@ -25,6 +25,7 @@ def exported(monkeypatch, nodes, full):
         raise Built(engine.sweeper.program, engine.search.library.program, engine.annealer.program)
 
     monkeypatch.setattr(program, "_compile", lambda *_: None)
+    monkeypatch.setattr(program, "_build", program._build.__wrapped__)
     monkeypatch.setattr(fitting, "drive", stop)
     with pytest.raises(Built) as built, jax.numpy_rank_promotion("raise"):
         hmtm.fit(values, error="student-t" if full else "normal", intercept=full)

@@ -98,7 +98,7 @@ def test_ctrl_c_keeps_the_draws_so_far(layers, unbroken, monkeypatch):
 
     def interrupted(self, progress):
         if self.store.count(progress.sweeps) >= 20:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return step(self, progress)
 
     monkeypatch.setattr(Engine, "step", interrupted)
@@ -110,14 +110,14 @@ def test_ctrl_c_keeps_the_draws_so_far(layers, unbroken, monkeypatch):
 def test_new_seeds_data_priors_and_lengths_compile_nothing(layers, unbroken):
     import jax.monitoring
 
-    events, before = [], program._compile.cache_info().misses
+    events, before = [], program._build.cache_info().misses
     jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
     other = fit(
         layers[::-1] + 1, seed=5, priors={"v0": 7, "b": 1}, thin=2, **OPTIONS | {"draws": 1, "warmup": 9}
     )
     assert other.best._draws.size == 4
     assert mentions(other, "too few draws")
-    assert program._compile.cache_info().misses == before
+    assert program._build.cache_info().misses == before
     assert not [event for event in events if "compile" in event]
 
 

@@ -54,7 +54,7 @@ def test_the_bridge_is_unbiased_and_its_error_honest(outside):
     assert 0.7 < np.std(z) < 1.15
 
 
-def test_the_bridge_admits_when_nothing_overlaps():
-    estimate, error = bridge(np.full((5, 4), -30.0), np.full((5, 4), 30.0))
-    assert abs(estimate) < 1
-    assert error >= 30
+def test_an_uncharted_mode_does_not_inflate_the_evidence():
+    estimate, error = bridge(np.zeros((5, 4)), np.full((5, 4), 200.0))
+    assert 0 < estimate < 4
+    assert error >= 3

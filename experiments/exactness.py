@@ -1,0 +1,87 @@
+"""Our answers against two independent ones: brute-force annealing, and NUTS on the NumPyro model.
+
+python -m experiments.exactness [modes] [nuts]
+"""
+
+import json
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import hmtm_jax as hmtm
+from experiments.reference_problems import FIXTURE
+from hmtm_jax.correction import correct
+
+SEEDS = 5
+
+
+def modes() -> pd.DataFrame:
+    """Break probabilities and marginal likelihoods on the small problems with separated modes."""
+    rows = []
+    for name, problem in json.loads(FIXTURE.read_text())["problems"].items():
+        k, variations, gaps, z = problem["multimodal_n_breaks"], [], [], []
+        for seed in range(SEEDS):
+            options = {"rank": problem["rank"], "error": problem["error"], "correction": "none", "seed": seed}
+            result = hmtm.fit(np.array(problem["layers"], float), range(3), progress=False, **options)
+            expected = problem["models"][str(k)]["break_probability"]
+            variations.append(np.abs(result[k].break_probability - expected).sum() / (2 * k))
+            for n, row in result.compare().iterrows():
+                known = problem["models"][str(n)]
+                gaps.append(row["log_marginal"] - known["log_marginal"])
+                z.append(gaps[-1] / np.hypot(row["log_marginal_error"], known["log_marginal_error"]))
+        rows.append((name, max(variations), np.abs(gaps).max(), np.sqrt(np.mean(np.square(z)))))
+        print(rows[-1], file=sys.stderr, flush=True)
+    return pd.DataFrame(rows, columns=["problem", "largest variation", "largest gap in nats", "RMS of gap / error"])
+
+
+def run_nuts(layers: np.ndarray, best: Any, chains: int, warmup: int, draws: int) -> Any:
+    """NUTS with the fit's breaks held, started at its posterior mean. From random starts it finds poor modes."""
+    import jax
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    from hmtm_jax.numpyro_model import model
+
+    kernel = NUTS(model, init_strategy=init_to_value(values={"X": best.U * 2, "V": best.V}))
+    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False)
+    mcmc.run(jax.random.key(0), layers, best.break_index, rank=best.settings.rank)
+    return mcmc
+
+
+def identified(draws: dict[str, np.ndarray], regime: np.ndarray) -> np.ndarray:
+    """σ² and 24 fitted values, as (chain, draw, quantity)."""
+    rng, (u, v) = np.random.default_rng(0), (draws["U"], draws["V"])
+    cells = [(rng.integers(len(regime)), *rng.choice(u.shape[3], 2, replace=False)) for _ in range(24)]
+    fitted = [(u[:, :, regime[t], i] * v[:, :, t] * u[:, :, regime[t], j]).sum(-1) for t, i, j in cells]
+    return np.concatenate([draws["sigma2"], np.stack(fitted, -1)], -1)
+
+
+def nuts() -> pd.DataFrame:
+    """Means and standard deviations of identified quantities, given a break that is certain."""
+    from numpyro.diagnostics import effective_sample_size
+
+    groups = [np.arange(15) // 5, np.arange(15) % 3]
+    network = hmtm.simulate(groups=groups, breaks=[10], n_layers=20, within=0.7).network
+    best = hmtm.fit(network, 1, draws=3000, progress=False).best
+    assert best.break_probability[10] == 1
+    layers, regime = correct(network.values, "eigen"), (np.arange(20) >= 10).astype(int)
+    ours = identified({name: x.values for name, x in best.to_arviz().posterior.data_vars.items()}, regime)
+    theirs = identified(
+        {name: np.asarray(x) for name, x in run_nuts(layers, best, 4, 500, 1500).get_samples(True).items()}, regime
+    )
+    centre, rows = theirs.mean((0, 1)), []
+    for name, moment in [("mean", lambda x: x), ("variance", lambda x: (x - centre) ** 2)]:
+        a, b = moment(ours), moment(theirs)
+        error = np.sqrt(sum(x.var((0, 1)) / effective_sample_size(x) for x in (a, b)))
+        z = (a.mean((0, 1)) - b.mean((0, 1))) / error
+        rows.append((name, len(z), np.sqrt(np.mean(z**2)), np.abs(z).max()))
+    return pd.DataFrame(rows, columns=["moment", "quantities", "RMS of z", "largest |z|"])
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    studies = {"modes": modes, "nuts": nuts}
+    for study in sys.argv[1:] or studies:
+        print(studies[study]().round(3).to_string(index=False), flush=True)

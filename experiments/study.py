@@ -1,0 +1,134 @@
+"""How often the number of breaks and the dates come out right, beside WAIC and `ruptures`.
+
+    python -m experiments.study [KIND ...] [--seeds 50] [--warmup 200] [--draws 200]
+
+Rows go to experiments/output/study.jsonl as they finish, and finished ones are not run again.
+It needs the `experiments` extra.
+"""
+
+import argparse
+import json
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import ruptures
+from jaxtyping import Float
+
+import hmtm_jax as hmtm
+from hmtm_jax.search.segmentations import PathPrior
+
+OUTPUT = Path(__file__).parent / "output" / "study.jsonl"
+THREE = np.arange(30) // 10
+CORE = [[0.6, 0.25], [0.25, 0.05]]
+WEAK = hmtm.Priors(v0=10, v1=16, c0=2000, d0=2000)  # rules near the noise, and noise that barely changes
+
+Layers = Float[np.ndarray, "time node node"]
+
+KINDS: dict[str, Callable[..., Any]] = {
+    **{name: partial(hmtm.simulate, name) for name in ("constant", "split", "merge", "merge-split", "split-merge")},
+    "no structure": partial(hmtm.simulate, "constant", within=0.2, between=0.2),
+    "off-centre": partial(hmtm.simulate, "split", breaks=5),
+    "close": partial(hmtm.simulate, "split-merge", breaks=[18, 23]),
+    "three nodes move": partial(hmtm.simulate, groups=[THREE, np.roll(THREE, 1)], breaks=[20]),
+    "weak": partial(hmtm.simulate, "split", within=0.3, between=0.15),
+    "core-periphery": partial(
+        hmtm.simulate, groups=[np.arange(30) >= 8, np.roll(np.arange(30) >= 8, 4)], block_probabilities=[CORE, CORE], breaks=[20]
+    ),
+}
+
+
+def with_ruptures(values: Layers) -> list[int]:
+    """Least-squares changes in the dyads' means, with each break charged Akaike's penalty for its D new means.
+
+    The BIC penalty, log T per mean, is larger than any gain at this size.
+    """
+    dyads = values[:, *np.triu_indices(values.shape[1], 1)].astype(float)
+    noise = np.diff(dyads, axis=0).var() / 2
+    return ruptures.Pelt(model="l2", min_size=2, jump=1).fit(dyads).predict(pen=2 * dyads.shape[1] * noise)[:-1]
+
+
+def detect(kind: str, seed: int, options: dict[str, int]) -> dict[str, Any]:
+    simulation = KINDS[kind](seed=seed)
+    result = hmtm.fit(simulation.network, seed=seed, thin=1, progress=False, **options)
+    table = result.compare()
+    return {
+        "truth": list(simulation.break_index),
+        "marginal likelihood": result.best.break_index,
+        "WAIC per layer": result[table["waic"].idxmin()].break_index,
+        "WAIC per dyad": result[table["waic_dyad"].idxmin()].break_index,
+        "ruptures": [int(index) for index in with_ruptures(simulation.network.values)],
+        "serial warning": any("serial dependence" in warning for warning in result.warnings),
+    }
+
+
+def from_the_model(seed: int, nodes: int = 12, times: int = 24) -> tuple[Layers, int]:
+    """Layers and one break drawn from the model itself, under the priors WEAK."""
+    rng, lengths = np.random.default_rng(seed), np.arange(2, times - 1)
+    chance = np.exp(PathPrior(times, 1, 2, *WEAK.stay(times, 2)).log_factor(0 * lengths, lengths))
+    index, regimes = int(rng.choice(lengths, p=chance / chance.sum())), []
+    for length in (index, times - index):
+        u = np.linalg.qr(rng.normal(size=2) + rng.normal(size=(nodes, 2)))[0]
+        deviation = np.sqrt(WEAK.v1 / rng.chisquare(WEAK.v0, 2))
+        v = deviation * (rng.normal(size=2) + rng.normal(size=(length, 2)))
+        noise = np.sqrt(WEAK.d0 / rng.chisquare(WEAK.c0)) * rng.normal(size=(length, nodes, nodes))
+        regimes.append(np.triu(np.einsum("ir,tr,jr->tij", u, v, u) + noise, 1))
+    upper = np.concatenate(regimes)
+    return upper + upper.mT, index
+
+
+def cover(seed: int, options: dict[str, int]) -> dict[str, Any]:
+    layers, index = from_the_model(seed)
+    best = hmtm.fit(layers, 1, priors=WEAK, correction="none", seed=seed, thin=1, progress=False, **options).best
+    interval = best.breaks().iloc[0]
+    lower, upper = int(interval["lower"]), int(interval["upper"])
+    mass = best.break_probability[lower : upper + 1].sum()
+    return {"covered": lower <= index <= upper, "stated mass": mass, "width": upper - lower + 1}
+
+
+def report(rows: list[dict[str, Any]]) -> None:
+    def right(found: list[int], truth: list[int]) -> bool:
+        return len(found) == len(truth) and all(abs(a - b) <= 1 for a, b in zip(found, truth, strict=True))
+
+    rules = ["marginal likelihood", "WAIC per layer", "WAIC per dyad", "ruptures"]
+    scored = [
+        {"kind": row["kind"], "runs": 1, **{rule: right(row[rule], row["truth"]) for rule in rules}, "serial warning": row["serial warning"]}
+        for row in rows
+        if "truth" in row
+    ]
+    if scored:
+        print(pd.DataFrame(scored).groupby("kind", sort=False).sum().to_string())
+    if intervals := [row for row in rows if "covered" in row]:
+        print(len(intervals), "intervals:", pd.DataFrame(intervals)[["covered", "stated mass", "width"]].mean().round(3).to_dict())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kinds", nargs="*", default=[*KINDS, "coverage"])
+    for name, default in [("seeds", 50), ("warmup", 200), ("draws", 200)]:
+        parser.add_argument(f"--{name}", type=int, default=default)
+    args = parser.parse_args()
+    warnings.simplefilter("ignore", hmtm.HMTMWarning)
+    options = {"warmup": args.warmup, "draws": args.draws}
+    OUTPUT.parent.mkdir(exist_ok=True)
+    OUTPUT.touch()
+
+    def finished() -> list[dict[str, Any]]:
+        return [row for row in map(json.loads, OUTPUT.read_text().splitlines()) if row["options"] == options]
+
+    done = {(row["kind"], row["seed"]) for row in finished()}
+    for kind in args.kinds:
+        for seed in range(args.seeds * (2 if kind == "coverage" else 1)):
+            if (kind, seed) not in done:
+                found = cover(seed, options) if kind == "coverage" else detect(kind, seed, options)
+                with OUTPUT.open("a") as file:
+                    print(json.dumps({"kind": kind, "seed": seed, "options": options, **found}), file=file)
+    report(finished())
+
+
+if __name__ == "__main__":
+    main()
