@@ -22,13 +22,19 @@ def agreement(name: str) -> pd.DataFrame:
         crowded = [np.arange(1, k + 1) * 2 for k in (1, 2, 3)]
         bad = [(start if seed % 4 == 1 else network.n_layers - start[::-1]).tolist() for start in crowded]
         result = hmtm.fit(network, seed=seed, start_breaks=bad if seed % 2 else None, progress=False)
-        runs.append({k: (str(fit.break_times), fit.break_probability, fit.log_marginal) for k, fit in result.items()})
+        runs.append(
+            {k: (str(fit.break_times), fit.break_probability, fit.log_marginal) for k, fit in result.items()}
+        )
         print(name, seed, [runs[-1][k][0] for k in (1, 2, 3)], file=sys.stderr, flush=True)
     rows = []
     for k in (1, 2, 3):
         dates, probabilities, evidence = zip(*(run[k] for run in runs), strict=True)
-        rows.append((k, sorted(set(dates)), np.ptp(probabilities, axis=0).max(), np.mean(evidence), np.ptp(evidence)))
-    return pd.DataFrame(rows, columns=["breaks", "dates", "widest gap in probability", "log marginal", "its range"])
+        rows.append(
+            (k, sorted(set(dates)), np.ptp(probabilities, axis=0).max(), np.mean(evidence), np.ptp(evidence))
+        )
+    return pd.DataFrame(
+        rows, columns=["breaks", "dates", "widest gap in probability", "log marginal", "its range"]
+    )
 
 
 if __name__ == "__main__":

@@ -34,11 +34,13 @@ def modes() -> pd.DataFrame:
                 z.append(gaps[-1] / np.hypot(row["log_marginal_error"], known["log_marginal_error"]))
         rows.append((name, max(variations), np.abs(gaps).max(), np.sqrt(np.mean(np.square(z)))))
         print(rows[-1], file=sys.stderr, flush=True)
-    return pd.DataFrame(rows, columns=["problem", "largest variation", "largest gap in nats", "RMS of gap / error"])
+    return pd.DataFrame(
+        rows, columns=["problem", "largest variation", "largest gap in nats", "RMS of gap / error"]
+    )
 
 
 def run_nuts(layers: np.ndarray, best: Any, chains: int, warmup: int, draws: int) -> Any:
-    """NUTS with the fit's breaks held, started at its posterior mean. From random starts it finds poor modes."""
+    """NUTS with the fit's breaks held, from its posterior mean. From random starts it finds poor modes."""
     import jax
     from numpyro.infer import MCMC, NUTS, init_to_value
 
@@ -69,7 +71,8 @@ def nuts() -> pd.DataFrame:
     layers, regime = correct(network.values, "eigen"), (np.arange(20) >= 10).astype(int)
     ours = identified({name: x.values for name, x in best.to_arviz().posterior.data_vars.items()}, regime)
     theirs = identified(
-        {name: np.asarray(x) for name, x in run_nuts(layers, best, 4, 500, 1500).get_samples(True).items()}, regime
+        {name: np.asarray(x) for name, x in run_nuts(layers, best, 4, 500, 1500).get_samples(True).items()},
+        regime,
     )
     centre, rows = theirs.mean((0, 1)), []
     for name, moment in [("mean", lambda x: x), ("variance", lambda x: (x - centre) ** 2)]:

@@ -30,26 +30,34 @@ WEAK = hmtm.Priors(v0=10, v1=16, c0=2000, d0=2000)  # rules near the noise, and 
 Layers = Float[np.ndarray, "time node node"]
 
 KINDS: dict[str, Callable[..., Any]] = {
-    **{name: partial(hmtm.simulate, name) for name in ("constant", "split", "merge", "merge-split", "split-merge")},
+    **{
+        name: partial(hmtm.simulate, name)
+        for name in ("constant", "split", "merge", "merge-split", "split-merge")
+    },
     "no structure": partial(hmtm.simulate, "constant", within=0.2, between=0.2),
     "off-centre": partial(hmtm.simulate, "split", breaks=5),
     "close": partial(hmtm.simulate, "split-merge", breaks=[18, 23]),
     "three nodes move": partial(hmtm.simulate, groups=[THREE, np.roll(THREE, 1)], breaks=[20]),
     "weak": partial(hmtm.simulate, "split", within=0.3, between=0.15),
     "core-periphery": partial(
-        hmtm.simulate, groups=[np.arange(30) >= 8, np.roll(np.arange(30) >= 8, 4)], block_probabilities=[CORE, CORE], breaks=[20]
+        hmtm.simulate,
+        groups=[np.arange(30) >= 8, np.roll(np.arange(30) >= 8, 4)],
+        block_probabilities=[CORE, CORE],
+        breaks=[20],
     ),
 }
 
 
 def with_ruptures(values: Layers) -> list[int]:
-    """Least-squares changes in the dyads' means, with each break charged Akaike's penalty for its D new means.
+    """Least-squares changes in the dyads' means, with Akaike's penalty for each break's D new means.
 
     The BIC penalty, log T per mean, is larger than any gain at this size.
     """
     dyads = values[:, *np.triu_indices(values.shape[1], 1)].astype(float)
     noise = np.diff(dyads, axis=0).var() / 2
-    return ruptures.Pelt(model="l2", min_size=2, jump=1).fit(dyads).predict(pen=2 * dyads.shape[1] * noise)[:-1]
+    return (
+        ruptures.Pelt(model="l2", min_size=2, jump=1).fit(dyads).predict(pen=2 * dyads.shape[1] * noise)[:-1]
+    )
 
 
 def detect(kind: str, seed: int, options: dict[str, int]) -> dict[str, Any]:
@@ -83,7 +91,9 @@ def from_the_model(seed: int, nodes: int = 12, times: int = 24) -> tuple[Layers,
 
 def cover(seed: int, options: dict[str, int]) -> dict[str, Any]:
     layers, index = from_the_model(seed)
-    best = hmtm.fit(layers, 1, priors=WEAK, correction="none", seed=seed, thin=1, progress=False, **options).best
+    best = hmtm.fit(
+        layers, 1, priors=WEAK, correction="none", seed=seed, thin=1, progress=False, **options
+    ).best
     interval = best.breaks().iloc[0]
     lower, upper = int(interval["lower"]), int(interval["upper"])
     mass = best.break_probability[lower : upper + 1].sum()
@@ -96,14 +106,23 @@ def report(rows: list[dict[str, Any]]) -> None:
 
     rules = ["marginal likelihood", "WAIC per layer", "WAIC per dyad", "ruptures"]
     scored = [
-        {"kind": row["kind"], "runs": 1, **{rule: right(row[rule], row["truth"]) for rule in rules}, "serial warning": row["serial warning"]}
+        {
+            "kind": row["kind"],
+            "runs": 1,
+            **{rule: right(row[rule], row["truth"]) for rule in rules},
+            "serial warning": row["serial warning"],
+        }
         for row in rows
         if "truth" in row
     ]
     if scored:
         print(pd.DataFrame(scored).groupby("kind", sort=False).sum().to_string())
     if intervals := [row for row in rows if "covered" in row]:
-        print(len(intervals), "intervals:", pd.DataFrame(intervals)[["covered", "stated mass", "width"]].mean().round(3).to_dict())
+        print(
+            len(intervals),
+            "intervals:",
+            pd.DataFrame(intervals)[["covered", "stated mass", "width"]].mean().round(3).to_dict(),
+        )
 
 
 def main() -> None:

@@ -110,8 +110,8 @@ def _check_size(settings: Settings, n_layers: int, n_nodes: int) -> None:
         )
     if n_layers < settings.min_length:
         raise InputError(
-            f"The network has {n_layers} layer(s), fewer than one regime of min_length={settings.min_length}. "
-            "Give more layers, or lower min_length."
+            f"The network has {n_layers} layer(s), fewer than one regime of "
+            f"min_length={settings.min_length}. Give more layers, or lower min_length."
         )
 
 
@@ -125,8 +125,9 @@ def _breaks(breaks: Any, n_layers: int, min_length: int) -> tuple[int, ...]:
         raise InputError("breaks is empty. Give one number of breaks, or several, such as range(4).")
     if chosen[-1] > most:
         raise InputError(
-            f"{chosen[-1]} breaks need at least {(chosen[-1] + 1) * min_length} layers with min_length={min_length}, "
-            f"and the network has {n_layers}. Ask for at most {most} breaks, lower min_length, or use more layers."
+            f"{chosen[-1]} breaks need at least {(chosen[-1] + 1) * min_length} layers with "
+            f"min_length={min_length}, and the network has {n_layers}. Ask for at most {most} breaks, lower "
+            "min_length, or use more layers."
         )
     return tuple(chosen)
 
@@ -168,6 +169,7 @@ def _published(settings: Settings) -> tuple[float, ...] | None:
     weights, regimes = _listed(settings.perturbation), settings.breaks[-1] + 1
     if len(weights) != regimes or not all(isinstance(w, Real) and 0 < float(w) < np.inf for w in weights):
         raise InputError(
-            f"perturbation={settings.perturbation!r} cannot be used. Give {regimes} positive weights, one per regime."
+            f"perturbation={settings.perturbation!r} cannot be used. Give {regimes} positive weights, one "
+            "per regime."
         )
     return tuple(map(float, weights))

@@ -13,7 +13,9 @@ import warnings
 from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the timed commands share a GPU with this process
+os.environ.setdefault(
+    "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
+)  # the timed commands share a GPU with this process
 
 import jax
 import numpy as np
@@ -40,8 +42,12 @@ def peer_seconds(name: str) -> float:
     if not peer.installed():
         print("NetworkChange is not installed in R here, so ratios against it are nan.")
         return np.nan
-    version, seconds = peer.sweep_seconds(*((planted(), 200) if name == "planted" else (hmtm.datasets.postwar_alliances().values, 16)))
-    print(f"NetworkChange {version}, one process per core: {1e3 * seconds:.1f} ms per sweep on the {name} data")
+    version, seconds = peer.sweep_seconds(
+        *((planted(), 200) if name == "planted" else (hmtm.datasets.postwar_alliances().values, 16))
+    )
+    print(
+        f"NetworkChange {version}, one process per core: {1e3 * seconds:.1f} ms per sweep on the {name} data"
+    )
     return seconds
 
 
@@ -53,7 +59,11 @@ def sweeps() -> None:
         print(f"The postwar data are left out: {error}")
     for name, values in data.items():
         seconds = ours.sweep_seconds(*ours.warmed_up(values, 100), repeats=8)
-        say(f"Sweep, {name}", f"{peer_seconds(name) / seconds:.0f} times faster", f"{1e6 * seconds:.0f} us per chain")
+        say(
+            f"Sweep, {name}",
+            f"{peer_seconds(name) / seconds:.0f} times faster",
+            f"{1e6 * seconds:.0f} us per chain",
+        )
 
 
 def whole() -> None:
@@ -62,13 +72,21 @@ def whole() -> None:
     (cold, _), *later = ours.command(planted(), 3)
     for name, seconds in [("cold", cold), ("warm cache", min(later)[0])]:
         ratio = peer_seconds("planted") * ours.CHAINS / seconds
-        say(f"Whole command, {name}", f"{ratio * made:.0f} times faster", f"{seconds:.1f} s for {made} sweeps; {ratio * NOMINAL_SWEEPS:.0f} times against {NOMINAL_SWEEPS}")
+        say(
+            f"Whole command, {name}",
+            f"{ratio * made:.0f} times faster",
+            f"{seconds:.1f} s for {made} sweeps; {ratio * NOMINAL_SWEEPS:.0f} times against {NOMINAL_SWEEPS}",
+        )
     (cold, _), *later = ours.command(planted(), 3, "--thin", "1")
     for name, seconds in [("cold", cold), ("warm cache", min(later)[0])]:
         ratio = peer_seconds("planted") * ours.CHAINS * NOMINAL_SWEEPS / seconds
         say(f"Whole command with --thin 1, {name}", f"{ratio:.0f} times faster", f"{seconds:.1f} s")
     _, seconds, aside = ours.timed_fit(planted())
-    say("Search and marginal likelihood", f"{aside / seconds:.2f} of a default fit", f"{aside:.1f} of {seconds:.1f} s, compiled")
+    say(
+        "Search and marginal likelihood",
+        f"{aside / seconds:.2f} of a default fit",
+        f"{aside:.1f} of {seconds:.1f} s, compiled",
+    )
 
 
 def efficiency() -> None:
@@ -85,8 +103,15 @@ def efficiency() -> None:
     rate = ess / seconds
     print(f"Ours, all four candidates: ESS {ess:.0f} in {seconds:.1f} s")
     if np.isfinite(peer_seconds("planted")):
-        ess, seconds = slowest(peer.one_break_draws(values, 1000)), peer_seconds("planted") * ours.CHAINS * 1000
-        say("Effective draws per second, against NetworkChange", f"{rate * seconds / ess:.0f} times", f"its ESS {ess:.0f} in {seconds:.0f} s")
+        ess, seconds = (
+            slowest(peer.one_break_draws(values, 1000)),
+            peer_seconds("planted") * ours.CHAINS * 1000,
+        )
+        say(
+            "Effective draws per second, against NetworkChange",
+            f"{rate * seconds / ess:.0f} times",
+            f"its ESS {ess:.0f} in {seconds:.0f} s",
+        )
     layers, chains = correct(values, "eigen"), max(min(jax.local_device_count(), 4), 2)
 
     def nuts(warmup: int, draws: int) -> dict[str, np.ndarray]:
@@ -96,18 +121,30 @@ def efficiency() -> None:
     nuts(2, 2)
     seconds = ours.best_of(1, lambda: kept.update(nuts(300, 500))) - ours.best_of(1, lambda: nuts(2, 2))
     ess = slowest(kept)
-    say("Effective draws per second, against NUTS", f"{rate * seconds / ess:.0f} times", f"its ESS {ess:.0f} in {seconds:.0f} s, for the true break alone")
+    say(
+        "Effective draws per second, against NUTS",
+        f"{rate * seconds / ess:.0f} times",
+        f"its ESS {ess:.0f} in {seconds:.0f} s, for the true break alone",
+    )
 
 
 def products() -> None:
     sweeper, chains = ours.warmed_up(planted(500, 50), 20)
     whole_sweep, bare = ours.sweep_seconds(sweeper, chains, 1), ours.product_seconds(sweeper)
-    say("Sweep at 500 x 500 x 50, over its two products", f"{whole_sweep / bare:.2f}", f"{1e3 * whole_sweep:.1f} and {1e3 * bare:.1f} ms per chain")
+    say(
+        "Sweep at 500 x 500 x 50, over its two products",
+        f"{whole_sweep / bare:.2f}",
+        f"{1e3 * whole_sweep:.1f} and {1e3 * bare:.1f} ms per chain",
+    )
 
 
 def _growth(measure: str, small: np.ndarray, large: np.ndarray) -> None:
     (before, _), (after, peak) = ours.command(small, 1)[0], ours.command(large, 1)[0]
-    say(measure, f"{after / before:.1f} times slower", f"{before:.0f} and {after:.0f} s from cold; peak {peak:.2f} GB")
+    say(
+        measure,
+        f"{after / before:.1f} times slower",
+        f"{before:.0f} and {after:.0f} s from cold; peak {peak:.2f} GB",
+    )
 
 
 def layers() -> None:
@@ -122,7 +159,11 @@ def memory() -> None:
     """A short run, since the draws' store is the only part that grows and its size is known."""
     ((seconds, peak),) = ours.command(planted(1000, 100), 1, "--warmup", "20", "--draws", "40")
     store = 4 * 4 * 960 * 10 * 2 * 1000 / 1e9
-    say("Peak memory at 1000 x 1000 x 100", f"{peak:.2f} GB", f"20 + 40 sweeps in {seconds:.0f} s; 1000 draws would add {store:.2f} GB")
+    say(
+        "Peak memory at 1000 x 1000 x 100",
+        f"{peak:.2f} GB",
+        f"20 + 40 sweeps in {seconds:.0f} s; 1000 draws would add {store:.2f} GB",
+    )
 
 
 def precision() -> None:
@@ -141,7 +182,10 @@ def precision() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (sweeps, whole, efficiency, products, layers, nodes, memory, precision)}
+    parts = {
+        part.__name__: part
+        for part in (sweeps, whole, efficiency, products, layers, nodes, memory, precision)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:5], help=", ".join(parts))
     chosen = parser.parse_args().parts

@@ -45,14 +45,19 @@ def warmed_up(values: Layers, warmup: int) -> tuple[Sweeper, Any]:
 
 def sweep_seconds(sweeper: Sweeper, chains: Any, repeats: int) -> float:
     """Per sweep of one chain of one candidate, with the transfers to and from the host."""
-    return best_of(3, lambda: [sweeper.advance(chains, 0, sweeper.chunk, False) for _ in range(repeats)]) / (repeats * sweeper.chunk * CHAINS)
+    return best_of(3, lambda: [sweeper.advance(chains, 0, sweeper.chunk, False) for _ in range(repeats)]) / (
+        repeats * sweeper.chunk * CHAINS
+    )
 
 
 def product_seconds(sweeper: Sweeper) -> float:
     """The sweep's two passes over the data as bare matrix products, on the same devices."""
     problem = sweeper.problem
     columns, lanes = CHAINS * sweeper.regimes * problem.rank, problem.placement.sharding("chain")
-    weights, vectors = (problem.placement.put(np.ones((columns, n), problem.dtype), lanes) for n in (problem.n_layers, problem.n_nodes))
+    weights, vectors = (
+        problem.placement.put(np.ones((columns, n), problem.dtype), lanes)
+        for n in (problem.n_layers, problem.n_nodes)
+    )
 
     def products(values: Any, weights: Any, vectors: Any) -> Any:
         # Looping keeps the outputs in one buffer, as in the sweep; a fresh one costs page faults.
@@ -68,7 +73,7 @@ def product_seconds(sweeper: Sweeper) -> float:
 
 
 def timed_fit(values: Layers, **options: Any) -> tuple[Any, float, float]:
-    """A fit with its comparison table, its seconds, and those spent on the search and the marginal likelihood."""
+    """A fit with its comparison, its seconds, and those spent on the search and the marginal likelihood."""
     spent: dict[str, float] = defaultdict(float)
 
     def clocked(function: Callable) -> Callable:
@@ -91,17 +96,26 @@ def timed_fit(values: Layers, **options: Any) -> tuple[Any, float, float]:
 
 
 def command(values: Layers, runs: int, *flags: str) -> list[tuple[float, float]]:
-    """Seconds and peak gigabytes of `hmtm fit`, run several times with one compilation cache that starts empty."""
+    """Seconds and peak gigabytes of `hmtm fit`, run several times from an empty compilation cache."""
     measured = []
     with tempfile.TemporaryDirectory() as folder:
         np.save(data := Path(folder) / "layers.npy", values)
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder) / "cache")}
         for _ in range(runs):
             began = time.perf_counter()
-            child = subprocess.Popen([sys.executable, "-m", "hmtm_jax", "fit", data, *flags], env=environment, stdout=subprocess.DEVNULL)
+            child = subprocess.Popen(
+                [sys.executable, "-m", "hmtm_jax", "fit", data, *flags],
+                env=environment,
+                stdout=subprocess.DEVNULL,
+            )
             _, status, usage = os.wait4(child.pid, 0)
             child.returncode = os.waitstatus_to_exitcode(status)
             if child.returncode:
                 raise RuntimeError(f"hmtm fit ended with status {child.returncode}")
-            measured.append((time.perf_counter() - began, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9))
+            measured.append(
+                (
+                    time.perf_counter() - began,
+                    usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+                )
+            )
     return measured

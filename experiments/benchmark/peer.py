@@ -19,9 +19,19 @@ def installed() -> bool:
 
 def _call(values: Layers, sweeps: int, folder: str, task: str) -> str:
     values.astype(float).tofile(data := Path(folder) / "layers")
-    arguments = [Path(__file__).with_suffix(".R"), data, values.shape[1], len(values), sweeps, Path(folder) / "chain", task]
+    arguments = [
+        Path(__file__).with_suffix(".R"),
+        data,
+        values.shape[1],
+        len(values),
+        sweeps,
+        Path(folder) / "chain",
+        task,
+    ]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
-    return subprocess.run(["Rscript", *map(str, arguments)], env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return subprocess.run(
+        ["Rscript", *map(str, arguments)], env=environment, check=True, stdout=subprocess.PIPE, text=True
+    ).stdout
 
 
 def sweep_seconds(values: Layers, sweeps: int) -> tuple[str, float]:
@@ -36,6 +46,8 @@ def one_break_draws(values: Layers, sweeps: int) -> dict[str, np.ndarray]:
     times, nodes, _ = values.shape
     with tempfile.TemporaryDirectory() as folder:
         _call(values, sweeps, folder, "draws")
-        rows = np.array([np.fromfile(Path(folder) / f"chain{c + 1}").reshape(sweeps // 2, -1) for c in range(4)])
+        rows = np.array(
+            [np.fromfile(Path(folder) / f"chain{c + 1}").reshape(sweeps // 2, -1) for c in range(4)]
+        )
     sigma2, u, v = np.split(rows, [2, 2 + 4 * nodes], -1)
     return {"sigma2": sigma2, "U": u.reshape(4, -1, 2, 2, nodes).mT, "V": v.reshape(4, -1, 2, times).mT}

@@ -151,7 +151,7 @@ def run(args: argparse.Namespace) -> None:
         from hmtm_jax.report import write_folder
 
         flags = [_flag(name) if value is True else f"{_flag(name)}={value}" for name, value in given.items()]
-        command = shlex.join(["hmtm", "fit", *reading_arguments(args), *flags])
+        command = shlex.join(["hmtm", "fit", args.file, *reading_arguments(args), *flags])
         report = write_folder(result, Path(args.out), overwrite=args.overwrite, command=command)
         print(f"\nReport: {report}", file=sys.stderr if args.json else sys.stdout)
 

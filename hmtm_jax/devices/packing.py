@@ -26,14 +26,23 @@ class Packing:
         leaves, structure = jax.tree.flatten(tree)
         kinds = [np.result_type(getattr(x, "dtype", type(x))) for x in leaves]
         shapes = [np.shape(x)[batch_axes:] for x in leaves]
-        return cls(structure, tuple(zip(shapes, [floats if k.kind == "f" else k for k in kinds], strict=True)), floats)
+        return cls(
+            structure,
+            tuple(zip(shapes, [floats if k.kind == "f" else k for k in kinds], strict=True)),
+            floats,
+        )
 
     def pack(self, tree: Any, batch: tuple[int, ...], xp: ModuleType = np) -> tuple[Any, ...]:
         kinds = self.floats, np.dtype(np.int32)
-        parts: tuple[list, list] = ([xp.zeros((*batch, 1), kinds[0])], [xp.zeros((*batch, 1), kinds[1])])  # never empty
+        parts: tuple[list, list] = (
+            [xp.zeros((*batch, 1), kinds[0])],
+            [xp.zeros((*batch, 1), kinds[1])],
+        )  # never empty
         for leaf, (shape, dtype) in zip(jax.tree.leaves(tree), self.leaves, strict=True):
             whole = dtype.kind != "f"
-            parts[whole].append(xp.asarray(leaf).astype(kinds[whole], copy=False).reshape(*batch, math.prod(shape)))
+            parts[whole].append(
+                xp.asarray(leaf).astype(kinds[whole], copy=False).reshape(*batch, math.prod(shape))
+            )
         return tuple(xp.concatenate(part, -1) for part in parts)
 
     def unpack(self, packed: tuple[Any, ...]) -> Any:

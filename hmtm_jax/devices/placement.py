@@ -30,13 +30,14 @@ class Placement:
             fitting = [d for d in divisors if memory is None or data_bytes / d <= DATA_SHARE * memory]
             if not fitting:
                 raise InputError(
-                    f"The layers take {data_bytes / 1e9:.1f} GB, too much for the {len(devices)} device(s) here. "
-                    "Use fewer nodes or layers, more devices, or the CPU (JAX_PLATFORMS=cpu)."
+                    f"The layers take {data_bytes / 1e9:.1f} GB, too much for the {len(devices)} device(s) "
+                    "here. Use fewer nodes or layers, more devices, or the CPU (JAX_PLATFORMS=cpu)."
                 )
             data_shards = fitting[0]
         if data_shards not in divisors:
             raise InputError(
-                f"data_shards={data_shards} does not divide the {len(devices)} device(s). Use one of {divisors}."
+                f"data_shards={data_shards} does not divide the {len(devices)} device(s). Use one of "
+                f"{divisors}."
             )
         if jax.process_count() == 1:
             devices = devices[: chains * data_shards]

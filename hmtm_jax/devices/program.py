@@ -72,13 +72,21 @@ class Program:
         static: tuple[Hashable, ...] = (),
     ) -> None:
         self.problem, self.width = problem, width
-        self._shared, self._item = Packing.of((problem.prior, shared), problem.dtype), Packing.of(item, problem.dtype)
+        self._shared, self._item = (
+            Packing.of((problem.prior, shared), problem.dtype),
+            Packing.of(item, problem.dtype),
+        )
         packed = self._shared.pack((problem.prior, shared), ()), self._item.pack(item, ())
         self._shardings = problem.placement.sharding(), problem.placement.sharding("chain")
         self.arguments = (
-            jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), problem.layers),
+            jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), problem.layers
+            ),
             tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._shardings[0]) for x in packed[0]),
-            tuple(jax.ShapeDtypeStruct((width, *x.shape), x.dtype, sharding=self._shardings[1]) for x in packed[1]),
+            tuple(
+                jax.ShapeDtypeStruct((width, *x.shape), x.dtype, sharding=self._shardings[1])
+                for x in packed[1]
+            ),
         )
         self.jitted, self._outputs, self._compiled = _build(
             function, static, problem.model, problem.placement, self._shared, self._item, self.arguments
@@ -93,7 +101,9 @@ class Program:
             rows = np.minimum(np.arange(first, first + self.width), size - 1)
             group = self._place(tuple(x[rows] for x in packed), 1)
             parts.append([np.asarray(x) for x in self._compiled.result()(self.problem.layers, common, group)])
-        return self._outputs.unpack(tuple((np.concatenate(x) if len(x) > 1 else x[0])[:size] for x in zip(*parts, strict=True)))
+        return self._outputs.unpack(
+            tuple((np.concatenate(x) if len(x) > 1 else x[0])[:size] for x in zip(*parts, strict=True))
+        )
 
     def _place(self, arrays: tuple[np.ndarray, ...], which: int) -> tuple[Any, ...]:
         if jax.process_count() == 1:
@@ -122,7 +132,9 @@ def _build(
 
     run.__name__ = function.__name__
     # With several hosts, each needs every result.
-    jitted = jax.jit(run, out_shardings=placement.sharding("chain") if jax.process_count() == 1 else placement.sharding())
+    jitted = jax.jit(
+        run, out_shardings=placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
+    )
     compiled = _compile(jitted.lower(*arguments), placement.on_cpu)
     return jitted, layouts[0], compiled
 

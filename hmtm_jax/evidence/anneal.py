@@ -106,7 +106,7 @@ def _log_ratio(layers: Layers, prior: Prior, model: Model, run: Run, z: Point) -
     theta = chart.centre + chart.scale * (z + einsum("sk,skc->sc", along, chart.directions))
     flat, log_noise, log_spread, log_precision = jnp.split(theta, np.cumsum([rank * nodes, 1, rank]), 1)
     positions, value = _unfold(chart, flat.reshape(size, rank, nodes))
-    time = jnp.arange(len(layers.count))[None]
+    time = jnp.arange(len(layers.n_dyads))[None]
     member = (chart.bounds[:, :1] <= time) & (time < chart.bounds[:, 1:])
 
     precision = jnp.exp(log_precision if model.student_t else -log_noise)

@@ -30,7 +30,7 @@ def blank_chart(problem: Problem) -> Any:
     """One chart's shapes."""
     rank, nodes = problem.rank, problem.n_nodes
     size = rank * nodes + 1 + rank + problem.n_layers * problem.model.student_t
-    shapes = (rank, nodes), rank, size, size, (DIRECTIONS, size), DIRECTIONS, (), ()
+    shapes: Any = (rank, nodes), rank, size, size, (DIRECTIONS, size), DIRECTIONS, (), ()
     fields: list[Any] = [np.zeros(2, np.int32), *map(np.zeros, shapes)]
     return Chart(*fields)
 
@@ -177,4 +177,5 @@ def fit_chart(problem: Problem, mode: Mode, draws: Regimes, rng: np.random.Gener
         level=mode.fit.by_layer[start:end].mean(),
         step=np.array(0.9),
     )
-    return Chart(chart.bounds, *(np.asarray(x, problem.dtype) for x in chart[1:]))
+    floats: list[Any] = [np.asarray(x, problem.dtype) for x in chart[1:]]
+    return Chart(chart.bounds, *floats)

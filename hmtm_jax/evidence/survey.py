@@ -125,7 +125,7 @@ class Survey:
         return posteriors, contenders([posterior.log_evidence for posterior in posteriors], LOST_BY)
 
     def _missing(self, atlas: Atlas) -> list[Segmentation]:
-        """Likely segmentations with an uncharted segment, judged by the search's scores set right by the atlas."""
+        """Likely segmentations with an uncharted segment, by search scores that the atlas corrects."""
         known, rough = atlas.scores(), self.search.library.scores()
         segments = np.array(list(known))
         errors = np.array([known[s] - rough[s] for s in known])
@@ -150,7 +150,7 @@ class Survey:
         return posterior.segment_probability()[tuple(cuts.T)] * np.exp(within)
 
     def _torn(self, posterior: Segmentations, usage: np.ndarray, leading: bool) -> bool:
-        """Whether jumps must share the mass out: among segmentations, or modes too sharp for the sweep's hops."""
+        """Whether jumps must share the mass out: among segmentations, or modes too sharp for hops."""
         sharp = self.search.effort > 1 or np.array(self._sharpness) > SHARP
         shared = leading and (usage * (1 - usage) * sharp).max() > SETTLED * (1 - SETTLED)
         return bool(shared or np.exp(posterior.log_probability(posterior.best())) < SETTLED)

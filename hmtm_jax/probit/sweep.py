@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hmtm_jax.sampler import blocks
 from hmtm_jax.sampler.noise import draw_noise, open_uniform
 from hmtm_jax.sampler.positions import draw_positions
-from hmtm_jax.sampler.turns import turn_positions
 from hmtm_jax.sampler.projection import Projection, einsum
 from hmtm_jax.sampler.state import Layers, State, Target, membership
+from hmtm_jax.sampler.turns import turn_positions
 
 # Beyond this many standard deviations a normal tail probability nears float32's smallest number.
 _FAR_TAIL = 10.0
@@ -86,7 +86,7 @@ def given_latent(latent: Dyads, target: ProbitTarget) -> Target:
     place[np.triu_indices(nodes, 1)] = np.arange(1, latent.shape[1] + 1)
     values = jnp.pad(latent, ((0, 0), (1, 0)))[:, place + place.T]
     return target.static._replace(
-        layers=Layers(values, layers.observed, layers.count, latent.sum(1), (latent**2).sum(1))
+        layers=Layers(values, layers.observed, layers.n_dyads, latent.sum(1), (latent**2).sum(1))
     )
 
 

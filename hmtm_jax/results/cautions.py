@@ -47,8 +47,9 @@ def _unconverged(fit: Fit) -> Iterator[str]:
     remedy = "Raise warmup and draws" if fit.settings.sampler == "exact" else "Use sampler='exact'"
     if (gap := break_disagreement(fit._draws)) > WIDEST_DISAGREEMENT:
         yield (
-            f"{which}, the chains disagree on the dates (their probabilities differ by up to {gap:.2f}), so the "
-            f"break probabilities are not reliable. {remedy}, and check that another seed gives the same dates."
+            f"{which}, the chains disagree on the dates (their probabilities differ by up to {gap:.2f}), so "
+            f"the break probabilities are not reliable. {remedy}, and check that another seed gives the "
+            "same dates."
         )
     table = fit.diagnostics()
     r_hat, ess = table["r_hat"].max(), table["ess"].min()
@@ -69,8 +70,9 @@ def _uncertain_choice(result: "Result") -> Iterator[str]:
         error = np.hypot(best._evidence.error, fit._evidence.error)
         if fit is not best and error > 1 and not best.log_marginal - fit.log_marginal > 2 * error:
             yield (
-                f"The marginal likelihoods of {best.n_breaks} and {count_breaks(k)} differ by less than twice their "
-                f"Monte Carlo error ({error:.1f}), so the choice between them could change with the seed. Raise draws."
+                f"The marginal likelihoods of {best.n_breaks} and {count_breaks(k)} differ by less than "
+                f"twice their Monte Carlo error ({error:.1f}), so the choice between them could change with "
+                "the seed. Raise draws."
             )
             return
 
@@ -84,13 +86,14 @@ def _serial_dependence(result: "Result") -> Iterator[str]:
     if not ((correlation > 0.05 and p_value <= 0.002) or (correlation > 0.15 and p_value <= 0.02)):
         return
     message = (
-        f"The residuals show serial dependence (lag-one correlation {correlation:.2f}): ties persist or drift from "
-        "layer to layer, but the model takes layers as independent evidence. So the number of breaks is probably "
-        "overstated, and the probabilities are too sure."
+        f"The residuals show serial dependence (lag-one correlation {correlation:.2f}): ties persist or "
+        "drift from layer to layer, but the model takes layers as independent evidence. So the number of "
+        "breaks is probably overstated, and the probabilities are too sure."
     )
     gains = result._evidence()["gain"].dropna()
     if len(gains):
-        message += f" The gains in log marginal likelihood are {', '.join(f'{g:+,.0f} at {count_breaks(k)}' for k, g in gains.items())}."
+        listed = ", ".join(f"{gain:+,.0f} at {count_breaks(k)}" for k, gain in gains.items())
+        message += f" The gains in log marginal likelihood are {listed}."
     recurring = (
         result.recurring_breaks().query("fits > 1").sort_values("fits", ascending=False, kind="stable")
     )
@@ -104,8 +107,9 @@ def _largest_tried(result: "Result") -> Iterator[str]:
     room = (best.n_breaks + 2) * settings.min_length <= result.network.n_layers
     if len(result) > 1 and best.n_breaks == max(result) and room:
         yield (
-            f"The best model, with {count_breaks(best.n_breaks)}, is the largest one tried, so there may be more. "
-            f"Fit again with more, such as breaks=range({best.n_breaks + 4}) or --breaks 0-{best.n_breaks + 3}."
+            f"The best model, with {count_breaks(best.n_breaks)}, is the largest one tried, so there may be "
+            f"more. Fit again with more, such as breaks=range({best.n_breaks + 4}) or --breaks "
+            f"0-{best.n_breaks + 3}."
         )
 
 
@@ -121,6 +125,6 @@ def _shortest_regime(fit: Fit) -> Iterator[str]:
             else "try error='student-t' or a larger min_length"
         )
         yield (
-            f"A regime is as short as allowed (min_length={shortest}), starting at {list_times(starts)}. It may be "
-            f"a few outlying layers and not a lasting change. Look at those layers, and {remedy}."
+            f"A regime is as short as allowed (min_length={shortest}), starting at {list_times(starts)}. It "
+            f"may be a few outlying layers and not a lasting change. Look at those layers, and {remedy}."
         )

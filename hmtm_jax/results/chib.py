@@ -114,7 +114,7 @@ class Estimator:
         means = {name: x.mean(0) for name, x in self.draws.items() if name != "layer_weight"}
         means |= _unit_length_means(self.draws["positions"], self.draws["rules"], fit.break_index)
         moments: Any = _position_moments(self.draws["positions"])  # the draws do not keep μ_u and ψ_u
-        variance = (self.prior.u1 + moments.squares) / (self.prior.u0 + moments.count - 2)
+        variance = (self.prior.u1 + moments.squares) / (self.prior.u0 + moments.n - 2)
         self.point = Point(moments.centre.mean(0), variance.mean(0), **means)
 
     def start_runs(self, regimes: int) -> list[Run]:
@@ -170,7 +170,7 @@ class Estimator:
 
     def _log_conditional(self, block: Block, given: Any) -> Float[np.ndarray, " draw"]:
         """The block's density at the point, given each draw of the rest."""
-        point, prior, length = self.point, self.prior, given.rules.count[..., 0]
+        point, prior, length = self.point, self.prior, given.rules.n[..., 0]
         if block <= Block.POSITION_VARIANCE:
             return self._position_spread(given.positions)[block]
         if block <= Block.RULE_VARIANCE:
@@ -261,10 +261,10 @@ def _log_spread(
     scale: float,
 ) -> tuple[Float[np.ndarray, "*draw"], Float[np.ndarray, "*draw"]]:
     """log p(μ | values), which is Student's t, and log p(ψ | μ, values), over all regimes and columns."""
-    width = np.sqrt((scale + moments.squares) / ((degrees + moments.count) * (moments.count + 1)))
+    width = np.sqrt((scale + moments.squares) / ((degrees + moments.n) * (moments.n + 1)))
     shape, spread = moments.variance_given(mean, degrees, scale)
     return (
-        stats.t.logpdf(mean, degrees + moments.count, moments.centre, width).sum((-2, -1)),
+        stats.t.logpdf(mean, degrees + moments.n, moments.centre, width).sum((-2, -1)),
         stats.invgamma.logpdf(variance, shape, scale=spread).sum((-2, -1)),
     )
 

@@ -35,7 +35,7 @@ def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
     """The installed ArviZ's container for these groups. Axes without labels are numbered from zero."""
     import arviz
 
-    datasets = {}
+    datasets: dict[str, Any] = {}
     for group, variables in groups.items():
         dataset = xr.Dataset(
             variables, attrs={"inference_library": "hmtm_jax", "inference_library_version": __version__}

@@ -21,7 +21,7 @@ class SerialDependence(NamedTuple):
 
 
 def serial_dependence(residuals: Layers, segments: Segmentation) -> SerialDependence:
-    """Compare adjacent layers with all pairs, so that lasting structure that the model missed does not count."""
+    """Compare adjacent layers with all pairs, so that lasting unfitted structure does not count."""
     rng, upper = np.random.default_rng(0), np.triu(np.ones(residuals.shape[1:], bool), 1)
     excess, room = np.zeros(PERMUTATIONS + 1), 0.0
     for start, end in segments:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from hmtm_jax.data.labels import label_text
 from hmtm_jax.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -23,13 +24,8 @@ def count_breaks(n: int) -> str:
     return "1 break" if n == 1 else f"{n} breaks"
 
 
-def show_time(label: Any) -> str:
-    """A time label, without the clock time if that is midnight."""
-    return str(label).removesuffix(" 00:00:00") if isinstance(label, pd.Timestamp) else str(label)
-
-
 def list_times(labels: Iterable[Any]) -> str:
-    return ", ".join(map(show_time, labels))
+    return ", ".join(map(label_text, labels))
 
 
 def describe_fit(fit: Fit) -> str:
@@ -38,8 +34,8 @@ def describe_fit(fit: Fit) -> str:
         return "No break: one regime throughout."
     lines = [f"{count_breaks(fit.n_breaks)}. A new regime starts at:"]
     lines += [
-        f"  {show_time(row.time)}  (probability {row.probability:.2f}; "
-        f"90% interval {show_time(row.lower)} to {show_time(row.upper)})"
+        f"  {label_text(row.time)}  (probability {row.probability:.2f}; "
+        f"90% interval {label_text(row.lower)} to {label_text(row.upper)})"
         for row in fit.breaks().itertuples()
     ]
     return "\n".join(lines)
@@ -62,8 +58,8 @@ def describe_result(result: "Result") -> str:
     network, settings, best = result.network, result.settings, result.best
     table = result.compare()
     lines = [
-        f"{network.n_nodes} nodes, {network.n_layers} layers ({show_time(network.times[0])} to "
-        f"{show_time(network.times[-1])}); rank {settings.rank}, {settings.sampler} sampler, "
+        f"{network.n_nodes} nodes, {network.n_layers} layers ({label_text(network.times[0])} to "
+        f"{label_text(network.times[-1])}); rank {settings.rank}, {settings.sampler} sampler, "
         f"{settings.chains} chains of {best._draws.acceptance.shape[1]} draws",
         "",
         describe_fit(best),
@@ -76,13 +72,13 @@ def describe_result(result: "Result") -> str:
     if len(result) > 1:
         lines += ["", "Most probable dates for each number of breaks, with their probabilities:"]
         for k, fit in result.items():
-            dates = [f"{show_time(row.time)} ({row.probability:.2f})" for row in fit.breaks().itertuples()]
+            dates = [f"{label_text(row.time)} ({row.probability:.2f})" for row in fit.breaks().itertuples()]
             lines += [f"  {k}: {', '.join(dates)}"] if dates else []
     if settings.error == "student-t":
         lowest = best.layer_weights.nsmallest(5)
         lines += [
             "",
-            f"Lowest layer weights: {', '.join(f'{show_time(t)} ({w:.2f})' for t, w in lowest.items())}",
+            f"Lowest layer weights: {', '.join(f'{label_text(t)} ({w:.2f})' for t, w in lowest.items())}",
         ]
     for warning in result.warnings:
         lines += [

@@ -37,8 +37,9 @@ def check_memory(values: Float[np.ndarray, "time node node"], settings: Settings
     draws, data = size * stored_values(settings, times, nodes), 2 * values.nbytes + 2 * size * values.size
     if draws + data > 0.9 * memory:
         raise InputError(
-            f"This fit needs about {draws / 1e9:.1f} GB for draws and {data / 1e9:.1f} GB for data, and the machine "
-            f"has {memory / 1e9:.1f} GB. Keep fewer draws (see thin), chains or breaks, or use fewer nodes or layers."
+            f"This fit needs about {draws / 1e9:.1f} GB for draws and {data / 1e9:.1f} GB for data, and the "
+            f"machine has {memory / 1e9:.1f} GB. Keep fewer draws (see thin), chains or breaks, or use "
+            "fewer nodes or layers."
         )
 
 
@@ -52,5 +53,5 @@ def make_problem(
     model = Model(settings.error == "student-t", settings.intercept, settings.min_length)
     prior = make_prior(settings.priors.resolve(layers, scale**2), scale)
     return Problem(
-        placement, placement.put_layers(data), prior, model, settings.rank, np.asarray(data.count, float)
+        placement, placement.put_layers(data), prior, model, settings.rank, np.asarray(data.n_dyads, float)
     )

@@ -73,7 +73,7 @@ def _random_segments(prior: PathPrior, rng: np.random.Generator) -> Segmentation
 def chart_posterior(
     search: Search, sweeper: Sweeper, annealer: Annealer, chains: Any
 ) -> tuple[Any, Atlas, Plan]:
-    """Give the chains their peaks and build the atlas, once they have roamed and may have beaten the search."""
+    """Give the chains their peaks and build the atlas. They have roamed, and may have beaten the search."""
     library, states = search.library, chains.state
     if sweeper.settings.intercept:
         library.reset(float(np.median(states.intercept[-sweeper.settings.chains :])))

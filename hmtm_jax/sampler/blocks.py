@@ -29,7 +29,7 @@ def draw_intercept(noise: Noise, state: State, target: Target, projection: Proje
         return own(member, precision * (total[None] - explained)).sum()
 
     of_ones = collapsed._replace(linear=precision[:, None] * projection.ones)
-    variance = 1 / (1 / prior.B0 + jnp.maximum(unexplained(layers.count, of_ones), 0))
+    variance = 1 / (1 / prior.B0 + jnp.maximum(unexplained(layers.n_dyads, of_ones), 0))
     mean = variance * (prior.b0 / prior.B0 + unexplained(layers.total, collapsed))
     return state._replace(intercept=mean + jnp.sqrt(variance) * normal(noise.intercept))
 
@@ -113,7 +113,7 @@ def draw_rule_spread(noise: Noise, state: State, target: Target) -> State:
 def draw_noise_variance(noise: Noise, state: State, target: Target, squares: Float[Array, " time"]) -> State:
     """σ²_m | everything else ~ InverseGamma((c0 + Σ D_t)/2, (d0 + Σ γ_t RSS_t)/2)."""
     member, prior = membership(state), target.prior
-    count = jnp.where(member, target.layers.count[None], 0).sum(1)
+    count = jnp.where(member, target.layers.n_dyads[None], 0).sum(1)
     total = jnp.where(member, (state.layer_weight * squares)[None], 0).sum(1)
     variate, succeeded = gamma(noise.noise_variance.T, (prior.c0 + count) / 2)
     variance = jnp.where(succeeded & member.any(1), (prior.d0 + total) / (2 * variate), state.noise_variance)
@@ -123,7 +123,7 @@ def draw_noise_variance(noise: Noise, state: State, target: Target, squares: Flo
 def draw_layer_weights(noise: Noise, state: State, target: Target, squares: Float[Array, " time"]) -> State:
     """γ_t | everything else ~ Gamma((ν0 + D_t)/2, (ν1 + RSS_t / σ²)/2)."""
     prior = target.prior
-    variate, succeeded = gamma(noise.layer_weight, (prior.nu0 + target.layers.count) / 2)
+    variate, succeeded = gamma(noise.layer_weight, (prior.nu0 + target.layers.n_dyads) / 2)
     rate = (prior.nu1 + squares / own(membership(state), state.noise_variance[:, None])) / 2
     return state._replace(layer_weight=jnp.where(succeeded, variate / rate, state.layer_weight))
 

@@ -29,7 +29,7 @@ class Adaptation(NamedTuple):
     log_step: Float[Array, " regime"]
     mean_log_step: Float[Array, " regime"]
     mean_shortfall: Float[Array, " regime"]
-    count: Float[Array, " regime"]
+    updates: Float[Array, " regime"]
 
 
 class Chain(NamedTuple):

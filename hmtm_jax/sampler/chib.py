@@ -35,7 +35,7 @@ class Block(IntEnum):
 class Moments(NamedTuple):
     """All that n values x ~ N(μ, ψ), with μ ~ N(0, ψ), say about μ and ψ."""
 
-    count: Float[Array, "*draw regime 1"]  # n
+    n: Float[Array, "*draw regime 1"]
     centre: Float[Array, "*draw regime rank"]  # Σx / (n + 1)
     squares: Float[Array, "*draw regime rank"]  # Σx² - (Σx)² / (n + 1)
 
@@ -48,8 +48,8 @@ class Moments(NamedTuple):
 
     def variance_given(self, mean: Any, degrees: Any, scale: Any) -> tuple[Any, Any]:
         """The shape and scale of the inverse gamma ψ | μ, for the prior InverseGamma(degrees/2, scale/2)."""
-        squares = self.squares + (self.count + 1) * (mean - self.centre) ** 2
-        return (degrees + self.count + 1) / 2, (scale + squares) / 2
+        squares = self.squares + (self.n + 1) * (mean - self.centre) ** 2
+        return (degrees + self.n + 1) / 2, (scale + squares) / 2
 
 
 class Conditionals(NamedTuple):
@@ -112,7 +112,7 @@ def _rule_prior(state: State) -> Float[Array, "regime time"]:
 
 def _conditionals(state: State, target: Target, projection: Projection) -> Conditionals:
     member = membership(state).astype(state.rules.dtype)
-    by_layer = target.layers.count, residual_squares(state, target.layers, projection), state.layer_weight
+    by_layer = target.layers.n_dyads, residual_squares(state, target.layers, projection), state.layer_weight
     dyads, squares, weight = ((member * values[None]).sum(1) for values in by_layer)
     return Conditionals(
         Moments.of(state.positions, jnp.ones_like(state.positions[:, :1])),

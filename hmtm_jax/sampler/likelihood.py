@@ -28,7 +28,7 @@ def noise_term(
     Both halves of the usual formula grow with D and nearly cancel. Measuring the precision against
     the layer's own mean square keeps the difference accurate in float32.
     """
-    count = layers.count[None]
+    count = layers.n_dyads[None]
     ratio = precision * (layers.energy[None] + 1) / jnp.maximum(count, 1)
     shift = intercept * (intercept * count - 2 * layers.total[None])
     unobserved = jnp.where(count > 0, 0, precision)

@@ -127,7 +127,7 @@ def _move_column(
 
     # The data give each direction a precision near Σ λ v², and the sphere alone gives N. In those
     # units a kick of tan(ε/2) and a drift of sin ε follow a Gaussian without error.
-    seen = target.layers.count[None] / (nodes * (nodes - 1) / 2)
+    seen = target.layers.n_dyads[None] / (nodes * (nodes - 1) / 2)
     scale = jax.lax.rsqrt(_dot(pull, rule * seen) + nodes)
     step = step_size[:, None] * (1 - uniform[:, :1] ** 4)  # now and then short, for stiff corners
     kick, drift = jnp.tan(step / 2) * scale, jnp.sin(step) * scale

@@ -66,4 +66,4 @@ def project(
 
 def centred_energy(layers: Layers, intercept: Scalar) -> Float[Array, " time"]:
     """|B_t - β|²."""
-    return layers.energy + intercept * (intercept * layers.count - 2 * layers.total)
+    return layers.energy + intercept * (intercept * layers.n_dyads - 2 * layers.total)

@@ -107,7 +107,7 @@ def intercept_conditional(state: State, target: Target, projection: Projection) 
     layers, prior, member = target.layers, target.prior, membership(state)
     precision = own(member, layer_precision(state, target.model))
     unexplained = layers.total - (own(member, projection.ones) * state.rules).sum(0)
-    variance = 1 / (1 / prior.B0 + (precision * layers.count).sum())
+    variance = 1 / (1 / prior.B0 + (precision * layers.n_dyads).sum())
     return variance * (prior.b0 / prior.B0 + (precision * unexplained).sum()), variance
 
 

@@ -19,7 +19,7 @@ class Layers(NamedTuple):
 
     values: Float[Array, "time node node"]  # B_t, zero on the diagonal and where unobserved
     observed: Float[Array, "time node node"] | None  # ones and zeros; None for complete data
-    count: Float[Array, " time"]  # D_t
+    n_dyads: Float[Array, " time"]  # D_t
     total: Float[Array, " time"]  # Σ b
     energy: Float[Array, " time"]  # Σ b²
 

@@ -95,8 +95,12 @@ def turn_positions(
     size, rank, nodes = positions.shape
     if rank == 1 and peaks is None:
         return state, project(layers, positions)
-    mirror, log_ratio, hopping = jnp.zeros_like(positions[:, 0]), 0.0, jnp.zeros(size, bool)
-    of_mirror = jnp.zeros((size, 1, len(layers.count)), positions.dtype)
+    mirror, log_ratio, hopping = (
+        jnp.zeros_like(positions[:, 0]),
+        jnp.zeros(size, positions.dtype),
+        jnp.zeros(size, bool),
+    )
+    of_mirror = jnp.zeros((size, 1, len(layers.n_dyads)), positions.dtype)
     if peaks is not None:
         hopping = peaks.used & (peaks.weight[:, 1] > 0) & (noise.turn[:, 3] < (HOP_SHARE if rank > 1 else 1))
         mirror, log_ratio = _propose_hop(noise.hop[..., : peaks.weight.shape[1]], positions, peaks)

@@ -162,7 +162,8 @@ class Library:
             return
         scores = self.scores()
         segments = list(scores)
-        lent = self._lend(lenders, *np.array(segments).T, optimism=0)
+        starts, ends = np.array(segments).T
+        lent = self._lend(lenders, starts, ends, optimism=0)
         beaten = np.flatnonzero(lent.max(0) > np.array(list(scores.values())) + self.problem.n_nodes / 2)
         self.fit([(segments[k], lenders[lent[:, k].argmax()].fit.positions) for k in beaten], steps)
 

@@ -49,9 +49,9 @@ class PointFit(NamedTuple):
 def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, start: Start) -> PointFit:
     """Alternate closed-form updates of the rules and variances with Optax steps on the positions."""
     size, rank, nodes = start.positions.shape
-    time, dtype = jnp.arange(len(layers.count))[None], start.positions.dtype
+    time, dtype = jnp.arange(len(layers.n_dyads))[None], start.positions.dtype
     member = ((start.bounds[:, :1] <= time) & (time < start.bounds[:, 1:])).astype(dtype)
-    length, count = member.sum(1, keepdims=True), layers.count[None]
+    length, count = member.sum(1, keepdims=True), layers.n_dyads[None]
     energy = centred_energy(layers, effort.intercept)[None]
 
     def total(values: Float[Array, "segment rank time"]) -> Float[Array, "segment rank"]:
@@ -72,10 +72,10 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
         weight = member * fit.precision
         weighted = weight[:, None] * rules
         quadratic = -weighted[:, None] * rules[:, :, None] / 2
-        parts = weighted, -effort.intercept * weighted, quadratic
+        slopes = weighted, -effort.intercept * weighted, quadratic
         parts = [
             p if p.shape == q.shape else p.sum(-1, keepdims=True)
-            for p, q in zip(parts, projection, strict=True)
+            for p, q in zip(slopes, projection, strict=True)
         ]
         (gradient,) = pull_back(type(projection)(*parts))
         strength = (quadratic * (count / (nodes * (nodes - 1) / 2))[None, None]).sum(-1) * -2

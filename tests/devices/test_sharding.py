@@ -25,7 +25,8 @@ if port:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 layers, problem = reference_problem("student-t")
-result = fit(layers, [0, 1], rank=1, error="student-t", correction="none", chains=3, warmup=200, thin=1, data_shards=shards)
+options = dict(rank=1, error="student-t", correction="none", chains=3, warmup=200, thin=1)
+result = fit(layers, [0, 1], data_shards=shards, **options)
 print(json.dumps([jax.device_count(), result[1].break_probability.tolist(), result[1].log_marginal]))
 """
 
