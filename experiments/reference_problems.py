@@ -39,6 +39,7 @@ class Problem:
     hidden: float = 0.0
     error: str = "normal"
     mirror: str | None = None
+    particles: int = 288  # of each annealing run
 
     def layers(self) -> Float[np.ndarray, "time node node"]:
         generator = np.random.default_rng(self.seed)
@@ -66,7 +67,7 @@ class Problem:
 
 PROBLEMS = {
     "rank-one": Problem("AAABBBBAAA", n_nodes=6, rank=1, n_breaks=1, seed=5),
-    "rank-two": Problem("AAAABBBBAAAA", n_nodes=8, rank=2, n_breaks=1, seed=2),
+    "rank-two": Problem("AAAABBBBAAAA", n_nodes=8, rank=2, n_breaks=1, seed=2, particles=1440),
     "two-breaks": Problem("AAABBBB", n_nodes=7, rank=2, n_breaks=2, seed=2, mirror="nodes"),
     "binary": Problem("AAAABB", n_nodes=10, rank=2, n_breaks=1, seed=1, binary=True, mirror="time"),
     "masked": Problem("AAABB", n_nodes=8, rank=2, n_breaks=1, seed=0, hidden=0.2, mirror="time"),
@@ -103,7 +104,7 @@ def screen(problem: Problem) -> int:
 def solve(problem: Problem) -> dict[str, Any]:
     """The problem's layers and reference answer, ready for JSON. An unobserved dyad is null."""
     layers = problem.layers()
-    answer = reference(layers, range(3), rank=problem.rank, error=problem.error)
+    answer = reference(layers, range(3), rank=problem.rank, error=problem.error, particles=problem.particles)
     return {
         "rank": problem.rank,
         "error": problem.error,
@@ -127,11 +128,14 @@ def _record(posterior: Posterior) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--screen", choices=PROBLEMS, help="print a seed for this problem and store nothing")
-    if name := parser.parse_args().screen:
-        print(screen(PROBLEMS[name]))
+    parser.add_argument("--only", choices=PROBLEMS, help="solve this problem and keep the other answers")
+    args = parser.parse_args()
+    if args.screen:
+        print(screen(PROBLEMS[args.screen]))
         return
-    solved = {}
-    for name, problem in PROBLEMS.items():
+    solved = json.loads(FIXTURE.read_text())["problems"] if args.only else {}
+    for name in [args.only] if args.only else PROBLEMS:
+        problem = PROBLEMS[name]
         solved[name] = solve(problem)
         print(name, solved[name]["models"][problem.n_breaks]["break_probability"], flush=True)
     settings = {"command": COMMAND, "correction": "none", "priors": "default", "min_length": 2}

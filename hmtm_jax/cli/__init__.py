@@ -13,6 +13,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 2 for bad input and 130 after Ctrl-C."""
     # The host works on small matrices, where BLAS threads only take cores from the sampler.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only slows the lowering of programs
     from hmtm_jax.cli import demo, fit, inspect, report
 
     parser = argparse.ArgumentParser(
@@ -24,9 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.add_parser(subparsers)
     args = parser.parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # a label must not lose the answer on a legacy console
+        # A label must not lose the answer on a legacy console.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         args.run(args)
     except BrokenPipeError:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import json
 import math
 import re
@@ -120,8 +121,13 @@ def _parse(name: str, value: Any) -> Any:
 def fit_on_all_cores(network: Any, **options: Any) -> "Result":
     """Fit with the process set up for speed. The summary holds the warnings, so none is raised."""
     from hmtm_jax.devices.configure import use_all_cores, use_compilation_cache
+
+    # The libraries' objects live until exit, so searching them for garbage is wasted time.
+    gc.disable()
     from hmtm_jax.fitting import fit
 
+    gc.freeze()
+    gc.enable()
     with contextlib.suppress(InputError):  # called from a program that already uses JAX
         use_all_cores()
     use_compilation_cache()

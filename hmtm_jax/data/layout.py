@@ -104,7 +104,9 @@ def _shape(sample: Sequence[Row], least: int) -> Layout:
     if not sample:
         raise InputError("The table is empty. Check that this is the right file.")
     wide = [row for row in sample if len(row.cells) >= least]
-    wide = [row for row in wide if not row.is_marked] or wide
+    plain = [row for row in wide if not row.is_marked]
+    # A header alone does not show the shape, as when every row of data starts with a hashtag.
+    wide = plain if len(plain) > 1 or any(_is_value(cell) for row in plain for cell in row.cells) else wide
     if not wide:
         raise InputError(
             f"The table needs at least {least} columns, but line {sample[0].line} is "

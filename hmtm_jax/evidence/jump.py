@@ -1,8 +1,8 @@
 """The Metropolis jump of the breaks together with their regimes' parameters.
 
-A segmentation is proposed from the atlas, independently of the state. Its regimes are annealed from
-their charts to their posteriors, and the current regimes are annealed back. The ratio of the two
-weights is the acceptance ratio, so a poor atlas costs efficiency and never correctness.
+A segmentation is proposed from the atlas. Its regimes are annealed from their charts to their
+posteriors, and the current regimes are annealed back. The ratio of the two weights is the acceptance
+ratio, so a poor atlas costs efficiency and never correctness.
 """
 
 from collections.abc import Iterator
@@ -53,18 +53,33 @@ class Jumper:
         self.proposals = {prior: Segmentations(table, prior, POWER) for prior in set(priors)}
 
     def __call__(
-        self, states: Any, rows: np.ndarray, rng: np.random.Generator, forced: bool = False
+        self,
+        states: Any,
+        rows: np.ndarray,
+        rng: np.random.Generator,
+        *,
+        forced: bool = False,
+        opposed: bool = False,
     ) -> tuple[Any, Weights]:
         """Try one jump in each of the given rows of a batch of states. V and μ_v are left stale.
 
         `forced` accepts every proposal, and is for warm-up alone. An exact jump cannot leave a
         place that the atlas does not cover, however improbable that place is.
+
+        `opposed` proposes the opposite of each chain's segmentation and not a fresh draw. That mixes
+        faster, but its forward weights do not estimate the marginal likelihood.
         """
         states = type(states)(*map(np.array, states))
         chains = [type(states)(*(x[row, ...] for x in states)) for row in rows]  # views
         priors = [self.priors[row] for row in rows]
-        new = self._propose(priors, rng)
         old, current = self._identify(chains, priors, rng, forced)
+        drawn = [
+            s for prior, run in groupby(priors) for s in self.proposals[prior].sample(rng, len(list(run)))
+        ]
+        for k, (side, prior) in enumerate(zip(old, priors, strict=True)):
+            if opposed and side.charts:
+                drawn[k] = self.proposals[prior].opposite(side.segments, rng)
+        new = self._propose(drawn, rng)
         sides = new + old
         charts = np.array([chart for side in sides for chart in side.charts])
         intercepts = np.array([side.intercept for side in sides for _ in side.charts])
@@ -89,10 +104,8 @@ class Jumper:
         choice = np.where(siblings < 0, -np.inf, log_weight + rng.gumbel(size=siblings.shape)).argmax(1)
         return iter(siblings[np.arange(len(first)), choice].tolist())
 
-    def _propose(self, priors: list[PathPrior], rng: np.random.Generator) -> list[_Side]:
-        drawn = [
-            s for prior, run in groupby(priors) for s in self.proposals[prior].sample(rng, len(list(run)))
-        ]
+    def _propose(self, drawn: list[Segmentation], rng: np.random.Generator) -> list[_Side]:
+        """Charts for these segmentations, and an intercept."""
         first = [self.atlas.by_segment[segment][0] for segments in drawn for segment in segments]
         chosen, sides = self._choose(first, POWER * self.atlas.score[self.atlas.siblings[first]], rng), []
         for segments in drawn:

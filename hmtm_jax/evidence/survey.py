@@ -22,9 +22,9 @@ TRIALS = 6
 LOST_BY = 8.0
 SETTLED = 0.98  # a segmentation this probable leaves the jumps little to weigh
 MISSING = 0.03  # the share of a contender's mass that may lie outside the atlas
-FEWEST_TEMPERATURES = 4
+FEWEST_TEMPERATURES, MOST_TEMPERATURES = 4, 32
 SHARP = 0.95  # the squared overlap of a mode's weakest column
-SPREADS = (3.0, 4.0, 12.0)  # the log-weight variance allowed when torn, in a close race, and otherwise
+SPREADS = (1.5, 4.0, 12.0)  # the log-weight variance allowed when torn, in a close race, and otherwise
 
 # Runs chains with their breaks held: (modes of each chain's regimes, sweeps) -> states, chain by draw.
 Pilot = Callable[[list[list[Mode]], int], Any]
@@ -157,7 +157,7 @@ class Survey:
 
     def _tune(self, atlas: Atlas) -> tuple[Atlas, Plan]:
         """Double the temperatures until the weights vary little enough for what is at stake."""
-        temperatures, most = FEWEST_TEMPERATURES, 64 if self.search.effort > 2 else 32
+        temperatures = FEWEST_TEMPERATURES
         posteriors, contending = self._posteriors(atlas)
         usage = np.array([self._usage(atlas, posterior) for posterior in posteriors])
         while True:
@@ -169,6 +169,6 @@ class Survey:
             close = evidence > evidence.max() - LOST_BY
             torn = np.array(list(map(self._torn, posteriors, usage, close))) & contending
             allowed = np.select([torn, close & (close.sum() > 1), contending], SPREADS, np.inf)
-            if (usage @ atlas.spread <= allowed).all() or temperatures >= most:
+            if (usage @ atlas.spread <= allowed).all() or temperatures >= MOST_TEMPERATURES:
                 return atlas, Plan(temperatures, close.tolist(), torn.tolist())
             temperatures *= 2

@@ -27,7 +27,8 @@ from hmtm_jax.settings import Settings
 
 LONGEST_ROAM = 100  # sweeps of local moves alone, before the atlas is built
 JUMP_EVERY, EARLY_JUMP_EVERY = 50, 10  # draws, for all candidates; the early ones serve short runs
-SMALL_DATA = 200_000  # cells, below which annealing is cheap enough for every other draw
+TINY_DATA, SMALL_DATA = 10_000, 200_000  # cells, below which a torn candidate jumps at every draw, or two
+FRESH_EVERY = 4  # of a torn candidate's jumps; the others are opposed
 
 
 class Progress(NamedTuple):
@@ -95,7 +96,7 @@ class Engine:
         due = (
             s
             for s in range(first + 1, limit)
-            if s in (self.roam, self._probe_start, warmup) or self._jumping(progress, s).any()
+            if s in (self.roam, self._probe_start, warmup) or self._jumping(progress, s)[0].any()
         )
         length = next(due, limit) - first
         chains, draws = self.sweeper.advance(progress.chains, first, length, warming=first < warmup)
@@ -116,21 +117,23 @@ class Engine:
             own[:, :, m] for k, own in compress(candidates, progress.plan.leading) for m in range(k + 1)
         ]
         self.store.thin = choose_thinning(regimes, self.problem.layers.values.size)
-        if any(
-            compress(progress.plan.torn, progress.plan.leading)
-        ):  # frequent jumps will do most of the mixing
+        if any(compress(progress.plan.torn, progress.plan.leading)):
+            # Frequent jumps will do most of the mixing.
             self.store.thin = min(self.store.thin, 2)
         return progress._replace(sweeps=warmup, chains=chains)
 
-    def _jumping(self, progress: Progress, sweep: int) -> np.ndarray:
-        """Which chains try a jump before this sweep."""
+    def _jumping(self, progress: Progress, sweep: int) -> tuple[np.ndarray, bool]:
+        """Which chains try a jump before this sweep, and whether it is an opposed one."""
         since, between = divmod(sweep - self.settings.warmup, self.store.thin)
         if progress.plan is None or since < 0 or between:
-            return np.zeros(0, bool)
+            return np.zeros(0, bool), False
         everyone = since % (JUMP_EVERY if since > JUMP_EVERY else EARLY_JUMP_EVERY) == 0
-        small = self.problem.layers.values.size < SMALL_DATA
-        often = since % (2 if small else max(progress.plan.temperatures // 4, 2)) == 0
-        return np.repeat(np.array(progress.plan.torn) & often | everyone, self.settings.chains)
+        cells = self.problem.layers.values.size
+        period = (
+            1 if cells < TINY_DATA else 2 if cells < SMALL_DATA else max(progress.plan.temperatures // 4, 2)
+        )
+        jumping = np.array(progress.plan.torn) & (since % period == 0) | everyone
+        return np.repeat(jumping, self.settings.chains), not everyone and since % (FRESH_EVERY * period) > 0
 
     def _jump(self, progress: Progress) -> Progress:
         sweep, states, weights = progress.sweeps, progress.chains.state, progress.weights
@@ -140,11 +143,15 @@ class Engine:
             self._jumper = Jumper(self.annealer, progress.atlas, priors, progress.plan.temperatures)
         if sweep == self.roam < self.settings.warmup:
             states, _ = self._jumper(states, np.arange(len(states.ends)), self._rng(1, sweep), forced=True)
-        if (jumping := self._jumping(progress, sweep)).any():
-            states, found = self._jumper(states, np.flatnonzero(jumping), self._rng(2, sweep))
-            record = np.full((3, len(jumping)), np.nan)
-            record[:, jumping] = found
-            weights = (*weights, record)
+        jumping, opposed = self._jumping(progress, sweep)
+        if jumping.any():
+            states, found = self._jumper(
+                states, np.flatnonzero(jumping), self._rng(2, sweep), opposed=opposed
+            )
+            if not opposed:
+                record = np.full((3, len(jumping)), np.nan)
+                record[:, jumping] = found
+                weights = (*weights, record)
         return progress._replace(chains=progress.chains._replace(state=states), weights=weights)
 
 

@@ -120,6 +120,32 @@ class Segmentations:
     def sample(self, rng: np.random.Generator, size: int) -> list[Segmentation]:
         return self._trace(self._forward, rng.gumbel(size=(self.prior.n_breaks, size, len(self.cuts))))
 
+    @cached_property
+    def _cumulative(self) -> Float[np.ndarray, "break following cut"]:
+        """The probability that a break lies before each cut, given the cut that follows it."""
+        logits = np.array(self._forward[1:-1]).reshape(-1, 1, len(self.cuts)) + self._edges.T
+        with np.errstate(invalid="ignore"):
+            total = np.cumsum(np.exp(logits - logits.max(-1, keepdims=True)), -1)
+        return np.pad(total / total[..., -1:], ((0, 0), (0, 0), (1, 0)))
+
+    def opposite(self, segmentation: Segmentation, rng: np.random.Generator) -> Segmentation:
+        """Lay all segmentations round a circle, each as long as it is probable, and step half way round.
+
+        The step is reversible for this distribution, as a fresh draw is, but leaves a mode more often.
+        """
+        cuts = np.searchsorted(self.cuts, [end for _, end in segmentation])
+        place = rng.random()
+        for cumulative, cut, following in zip(self._cumulative, cuts[:-1], cuts[1:], strict=True):
+            low, high = cumulative[following, cut : cut + 2]
+            place = low + place * (high - low)
+        place, cut, breaks = (place + 0.5) % 1, cuts[-1], []
+        for cumulative in self._cumulative[::-1]:
+            row = cumulative[cut]
+            cut = np.searchsorted(row, min(place, 1 - 1e-15), side="right") - 1
+            place = (place - row[cut]) / (row[cut + 1] - row[cut])
+            breaks.append(self.cuts[cut])
+        return segments_of(breaks[::-1], self.prior.n_layers)
+
     def log_probability(self, segmentation: Segmentation) -> float:
         return float(self._edges[tuple(np.searchsorted(self.cuts, segmentation).T)].sum()) - self.log_total
 

@@ -26,7 +26,7 @@ if port:
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 layers, problem = reference_problem("student-t")
 options = dict(rank=1, error="student-t", correction="none", chains=3, warmup=200, thin=1)
-result = fit(layers, [0, 1], data_shards=shards, **options)
+result = fit(layers, breaks=[0, 1], data_shards=shards, **options)
 print(json.dumps([jax.device_count(), result[1].break_probability.tolist(), result[1].log_marginal]))
 """
 

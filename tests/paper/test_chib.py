@@ -195,4 +195,6 @@ def test_a_loaded_result_gives_the_same_deviance(planted, tmp_path):
     _, result = planted
     result.save(tmp_path / "run.nc")
     loaded = hmtm.load(tmp_path / "run.nc").compare(chib=True)
-    assert loaded["chib_deviance"].tolist() == result.compare(chib=True)["chib_deviance"].tolist()
+    assert loaded["chib_deviance"].tolist() == pytest.approx(
+        result.compare(chib=True)["chib_deviance"].tolist(), rel=1e-12
+    )

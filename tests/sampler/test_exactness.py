@@ -36,7 +36,7 @@ def test_counting_every_dyad_twice_is_noticed(monkeypatch):
     right = blocks.draw_noise_variance
 
     def wrong(noise, state, target, squares):
-        layers = target.layers._replace(count=2 * target.layers.n_dyads)
+        layers = target.layers._replace(n_dyads=2 * target.layers.n_dyads)
         return right(noise, state, target._replace(layers=layers), 2 * squares)
 
     monkeypatch.setattr(blocks, "draw_noise_variance", wrong)

@@ -41,6 +41,16 @@ def test_sampled_segmentations_have_the_right_frequencies():
     assert np.abs(shares - np.exp(joint - logsumexp(joint))).sum() / 2 < 0.02
 
 
+def test_the_opposite_segmentation_is_a_reversible_step_that_moves():
+    found, paths, joint = enumerated(9, 2, 2, 0)
+    rng, flow = np.random.default_rng(0), np.zeros((len(paths), len(paths)))
+    for path in found.sample(rng, 20_000):
+        flow[paths.index(path), paths.index(found.opposite(path, rng))] += 1 / 20_000
+    np.testing.assert_allclose(flow, flow.T, atol=0.01)
+    np.testing.assert_allclose(flow.sum(0), np.exp(joint - logsumexp(joint)), atol=0.01)
+    assert np.trace(flow) <= max(2 * flow.sum(0).max() - 1, 0) + 0.01
+
+
 @pytest.mark.parametrize("outside", [0, 0.4])
 def test_the_bridge_is_unbiased_and_its_error_honest(outside):
     """Log-normal weights, with part of the posterior beyond the proposal's reach."""
