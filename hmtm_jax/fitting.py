@@ -63,7 +63,7 @@ def fit(
         chains: chains for each number of breaks.
         warmup: sweeps discarded at the start of each chain.
         draws: draws kept from each chain.
-        thin: sweeps per kept draw. By default 1, or up to 5 if warm-up finds that a small network
+        thin: sweeps per kept draw. By default 1, or up to 7 if warm-up finds that a small network
             mixes slowly.
         seed: fixes all random numbers.
         correction: the null model taken off each layer: "eigen", "modularity" or "none".

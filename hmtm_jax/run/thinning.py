@@ -5,12 +5,12 @@ from jaxtyping import Float
 
 PROBE = 200  # sweeps
 SHORTEST_PROBE = 40
-WANTED = 2.5  # the autocorrelation time to aim for, in draws
+WANTED = 2.0  # the autocorrelation time to aim for, in draws
 
 
 def most_thinning(cells: int) -> int:
     """Thinning is chosen for the user only while it costs seconds."""
-    return 5 if cells < 200_000 else 2 if cells < 1_000_000 else 1
+    return 7 if cells < 200_000 else 2 if cells < 1_000_000 else 1
 
 
 def autocorrelation_time(positions: Float[np.ndarray, "chain sweep rank node"]) -> float:
