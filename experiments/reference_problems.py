@@ -69,7 +69,9 @@ PROBLEMS = {
     "rank-one": Problem("AAABBBBAAA", n_nodes=6, rank=1, n_breaks=1, seed=5),
     "rank-two": Problem("AAAABBBBAAAA", n_nodes=8, rank=2, n_breaks=1, seed=2, particles=1440),
     "two-breaks": Problem("AAABBBB", n_nodes=7, rank=2, n_breaks=2, seed=2, mirror="nodes"),
-    "binary": Problem("AAAABB", n_nodes=10, rank=2, n_breaks=1, seed=1, binary=True, mirror="time", particles=1152),
+    "binary": Problem(
+        "AAAABB", n_nodes=10, rank=2, n_breaks=1, seed=1, binary=True, mirror="time", particles=1152
+    ),
     "masked": Problem("AAABB", n_nodes=8, rank=2, n_breaks=1, seed=0, hidden=0.2, mirror="time"),
     "student-t": Problem(
         "AAABB", n_nodes=7, rank=1, n_breaks=1, seed=1, strength=8, error="student-t", mirror="time"

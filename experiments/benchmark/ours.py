@@ -23,7 +23,7 @@ from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.sampler.projection import einsum
 
 Layers = Float[np.ndarray, "time node node"]
-CHAINS = 16  # four candidates of four
+CHAINS, REGIMES = 16, 40  # four chains each of 1 to 4 regimes
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> float:
@@ -53,7 +53,7 @@ def sweep_seconds(sweeper: Sweeper, chains: Any, repeats: int) -> float:
 def product_seconds(sweeper: Sweeper) -> float:
     """The sweep's two passes over the data as bare matrix products, on the same devices."""
     problem = sweeper.problem
-    columns, lanes = CHAINS * sweeper.regimes * problem.rank, problem.placement.sharding("chain")
+    columns, lanes = REGIMES * problem.rank, problem.placement.sharding("chain")
     weights, vectors = (
         problem.placement.put(np.ones((columns, n), problem.dtype), lanes)
         for n in (problem.n_layers, problem.n_nodes)

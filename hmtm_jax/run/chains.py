@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from hmtm_jax.devices.program import Problem, Program, stack
+from hmtm_jax.devices.lanes import Lane
+from hmtm_jax.devices.program import Problem, Program, stack, take
 from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.prepare import make_candidate, make_state
@@ -23,10 +24,14 @@ class Sweeper:
         self.problem, self.settings = problem, settings
         self.regimes = settings.breaks[-1] + 1
         chains = len(settings.breaks) * settings.chains
-        width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
+        self.width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
+        lanes = problem.placement.mesh.shape["chain"]
+        sizes = tuple(k + 1 for k in settings.breaks for _ in range(settings.chains))
+        self.lane = Lane.to_hold(sizes, self.width // lanes, -(-chains // self.width) * lanes)
         state = make_state(np.zeros((self.regimes, problem.rank, problem.n_nodes)), [], problem.n_layers)
-        self.program = Program(advance, problem, _schedule(0, 0), self._chain(state, 0, [0]), width, (sweep,))
-        work = 2 * chains * self.regimes * problem.rank * problem.layers.values.size
+        item = stack([self._chain(state, 0, [0])] * self.lane.chains)
+        self.program = Program(advance, problem, _schedule(0, 0), item, lanes, (sweep, self.lane.regimes))
+        work = 2 * sum(sizes) * problem.rank * problem.layers.values.size
         self.chunk = int(np.clip(CHUNK_WORK // work, 1, CHUNK)) if problem.placement.on_cpu else CHUNK
 
     def _chain(self, state: Any, n_breaks: int, entropy: list[int]) -> Any:
@@ -63,9 +68,11 @@ class Sweeper:
     ) -> tuple[Any, Any]:
         """Run up to one chunk. Returns the chains, and their draws as chain by sweep."""
         schedule = _schedule(first, length, warming, hold, bool(chains.peaks[1].any()))
-        (state, adaptation), draws = self.program(schedule, chains)
-        return chains._replace(state=state, adaptation=adaptation), jax.tree.map(
-            lambda x: x[:, :length], draws
+        seating = self.lane.seat(tuple((chains.candidate.n_breaks + 1).tolist()))
+        moved, draws = self.program(schedule, take(chains, seating.chains))
+        state, adaptation = take(moved, seating.places)
+        return chains._replace(state=state, adaptation=adaptation), take(
+            draws, (*seating.places, slice(length))
         )
 
     def pilot(self, chains: Any, sweeps: int) -> Any:

@@ -103,7 +103,7 @@ def chart_posterior(
 
     shortlist = search.settle(SHORTLIST)
     chains = chains._replace(peaks=_peaks(search, chains, sweeper.settings.chains))
-    return chains, *Survey(search, annealer, pilot, sweeper.program.width).run([*shortlist, *worthy])
+    return chains, *Survey(search, annealer, pilot, sweeper.width).run([*shortlist, *worthy])
 
 
 def _peaks(search: Search, chains: Any, per_candidate: int) -> tuple[np.ndarray, np.ndarray]:

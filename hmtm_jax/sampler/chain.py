@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from numpyro.infer.hmc_util import dual_averaging
 
 from hmtm_jax.sampler.exact import Draw, Tuning
+from hmtm_jax.sampler.padding import CHAIN_AXIS, Pool, make_pool
 from hmtm_jax.sampler.positions import LONGEST_STEP
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target
 from hmtm_jax.sampler.turns import Peaks
@@ -59,16 +60,23 @@ def start_adaptation(state: State) -> Adaptation:
 
 
 def advance(
-    sweep: Sweep, layers: Layers, prior: Prior, model: Model, schedule: Schedule, chains: Chain
+    sweep: Sweep, room: int, layers: Layers, prior: Prior, model: Model, schedule: Schedule, lanes: Chain
 ) -> tuple[tuple[State, Adaptation], Draw]:
-    """Run one chunk of sweeps for a batch of chains. Draws past the schedule's length are not valid."""
+    """Run one chunk of sweeps for chains with the axes (lane, chain). A lane is one device's share.
 
-    def step(index: Array, chain: Chain) -> tuple[Chain, Draw]:
+    Only a lane's first `room` real regimes are moved. Draws past the schedule's length are not valid.
+    """
+    state, pools = lanes.state, None
+    _, width, regimes = state.ends.shape
+    if room < width * regimes:
+        pools = jax.vmap(lambda n_breaks: make_pool(n_breaks, regimes, room))(lanes.candidate.n_breaks)
+
+    def step(index: Array, chain: Chain, pool: Pool | None) -> tuple[Chain, Draw]:
         key = jax.random.fold_in(jax.random.wrap_key_data(chain.seed, impl="threefry2x32"), index)
         log_step = jnp.where(schedule.warming, chain.adaptation.log_step, chain.adaptation.mean_log_step)
         peaks = chain.peaks and Peaks(*chain.peaks, jnp.asarray(schedule.hopping))
         step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
-        tuning = Tuning(step_size, schedule.hold_breaks, schedule.warming, peaks)
+        tuning = Tuning(step_size, schedule.hold_breaks, schedule.warming, peaks, pool)
         state, draw = sweep(key, chain.state, Target(layers, prior, chain.candidate, model), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)
@@ -76,15 +84,17 @@ def advance(
         tuned = jax.tree.map(lambda a, b: jnp.where(schedule.warming, a, b), tuned, chain.adaptation)
         return chain._replace(state=state, adaptation=tuned), draw
 
+    axes: Any = (None, 0, pools and Pool(None, 0))  # type: ignore[arg-type]
+    step_all = jax.vmap(jax.vmap(step, axes, axis_name=CHAIN_AXIS), (None, 0, 0))
+
     def scan_step(carry: tuple[Chain, Draw], offset: Array) -> tuple[tuple[Chain, Draw], Draw]:
         carry = jax.lax.cond(
             offset < schedule.length,
-            lambda: jax.vmap(step, (None, 0))(schedule.first + offset, carry[0]),
+            lambda: step_all(schedule.first + offset, carry[0], pools),
             lambda: carry,
         )
         return carry, carry[1]
 
-    state = chains.state
     blank = Draw(state, jnp.zeros_like(state.layer_weight), jnp.zeros_like(state.rule_mean))
-    (chains, _), draws = jax.lax.scan(scan_step, (chains, blank), jnp.arange(CHUNK, dtype=jnp.int32))
-    return (chains.state, chains.adaptation), jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
+    (lanes, _), draws = jax.lax.scan(scan_step, (lanes, blank), jnp.arange(CHUNK, dtype=jnp.int32))
+    return (lanes.state, lanes.adaptation), jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2), draws)

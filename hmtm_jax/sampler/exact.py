@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from hmtm_jax.sampler import blocks
 from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import draw_noise
+from hmtm_jax.sampler.padding import Pool
 from hmtm_jax.sampler.positions import draw_positions
 from hmtm_jax.sampler.state import State, Target
 from hmtm_jax.sampler.turns import Peaks, turn_positions
@@ -20,6 +21,7 @@ class Tuning(NamedTuple):
     hold_breaks: Bool[Array, ""]  # sample given the current breaks
     warming: Bool[Array, ""]  # the draws of this sweep are discarded
     peaks: Peaks | None = None
+    pool: Pool | None = None
 
 
 class Draw(NamedTuple):
@@ -37,7 +39,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     conditions on it. The incoming V and μ_v are never read.
     """
     noise = draw_noise(key, state)
-    state, projection = turn_positions(noise, state, target, tuning.peaks)
+    state, projection = turn_positions(noise, state, target, tuning.peaks, tuning.pool)
     if target.model.intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
     collapsed = blocks.collapse_rules(state, target, projection)
@@ -52,7 +54,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
         state = blocks.draw_noise_level(noise, state, target)
     else:
         state = blocks.draw_noise_variance(noise, state, target, squares)
-    moved, acceptance = draw_positions(noise, state, target, tuning.step_size)
+    moved, acceptance = draw_positions(noise, state, target, tuning.step_size, tuning.pool)
     return moved, Draw(state, squares, acceptance)
 
 

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+IMPOSSIBLE = -1e30  # a log probability; finite, so that differences need no guard
+
 
 def draw_ends(
     uniform: Float[Array, " regime"],
@@ -31,7 +33,7 @@ def draw_ends(
     scores = jnp.pad(onward[:, :-1], ((0, 0), (1, 0))) - backward
 
     def filter_break(reach: Array, score: Array) -> tuple[Array, Array]:
-        earlier = jnp.pad(reach[: times - min_length], (min_length, 0), constant_values=-jnp.inf)
+        earlier = jnp.pad(reach[: times - min_length], (min_length, 0), constant_values=IMPOSSIBLE)
         reach = _cumulative_logsumexp(score + earlier)
         return reach, reach
 
@@ -53,7 +55,10 @@ def _cumulative_logsumexp(values: Float[Array, " time"]) -> Float[Array, " time"
     times = len(values)
 
     def double(level: Array, total: Array) -> Array:
-        padded = jnp.pad(total, (times, 0), constant_values=-jnp.inf)
-        return jnp.logaddexp(total, jax.lax.dynamic_slice(padded, (times - (1 << level),), (times,)))
+        padded = jnp.pad(total, (times, 0), constant_values=IMPOSSIBLE)
+        earlier = jax.lax.dynamic_slice(
+            padded, (times - (1 << level),), (times,), allow_negative_indices=False
+        )
+        return jnp.maximum(total, earlier) + jnp.log(1 + jnp.exp(-jnp.abs(total - earlier)))
 
     return jax.lax.fori_loop(0, (times - 1).bit_length(), double, values)

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from hmtm_jax.sampler.noise import Noise, normal
+from hmtm_jax.sampler.padding import Pool, for_real_regimes
 from hmtm_jax.sampler.projection import einsum
-from hmtm_jax.sampler.state import State, Target, layer_precision, membership
+from hmtm_jax.sampler.state import Regimes, State, Target
 
 LEAPFROG_STEPS = 2
 # Two steps of π/4 carry a Gaussian column to an independent point, and longer ones bring it back.
@@ -59,7 +60,7 @@ def _apply(matrix: Float[Array, "regime node node"], column: Column) -> Column:
 
 
 def _column_likelihood(
-    state: State,
+    regimes: Regimes,
     target: Target,
     pull: Float[Array, "regime time"],
     others: Float[Array, "regime rank node"],
@@ -71,12 +72,12 @@ def _column_likelihood(
     """
     layers = target.layers
     summed = einsum("mt,tij->mij", pull, layers.values)
-    shared = pull[:, None] * state.rules[None]
+    shared = pull[:, None] * regimes.rules
     if layers.observed is not None:
         overlap = einsum("mst,tij->msij", shared, layers.observed)
         summed -= (overlap * others[..., None] * others[:, :, None]).sum(1)
         if target.model.intercept:
-            summed -= state.intercept * einsum("mt,tij->mij", pull, layers.observed)
+            summed -= regimes.intercept * einsum("mt,tij->mij", pull, layers.observed)
         quartic = (overlap * chosen[None, :, None, None]).sum(1)
         return lambda u: (_apply(summed, u), _apply(quartic, u**2))
 
@@ -84,7 +85,7 @@ def _column_likelihood(
     strength = shared.sum(-1)
     diagonal = (strength[..., None] * others**2).sum(1)
     own_strength = _dot(strength, chosen[None])
-    level = state.intercept * pull.sum(-1, keepdims=True)
+    level = regimes.intercept[:, 0] * pull.sum(-1, keepdims=True)
 
     def forces(u: Column) -> tuple[Column, Column]:
         linear = _apply(summed, u) + diagonal * u
@@ -96,7 +97,7 @@ def _column_likelihood(
 
 
 def _move_column(
-    state: State,
+    regimes: Regimes,
     target: Target,
     chosen: Float[Array, " rank"],
     momentum: Column,
@@ -105,12 +106,12 @@ def _move_column(
 ) -> tuple[Float[Array, "regime rank node"], Float[Array, " regime"]]:
     """One Hamiltonian move of the one-hot `chosen` column in every regime, along great circles."""
     nodes = momentum.shape[-1]
-    start = (state.positions * chosen[None, :, None]).sum(1)
-    others = state.positions * (1 - chosen)[None, :, None]
+    start = (regimes.positions * chosen[None, :, None]).sum(1)
+    others = regimes.positions * (1 - chosen)[None, :, None]
     other_sums = others.sum(-1)
-    rule = (state.rules * chosen[:, None]).sum(0)[None]
-    pull = jnp.where(membership(state), layer_precision(state, target.model) * rule, 0)
-    likelihood = _column_likelihood(state, target, pull, others, chosen)
+    rule = (regimes.rules * chosen[None, :, None]).sum(1)
+    pull = regimes.weight * rule
+    likelihood = _column_likelihood(regimes, target, pull, others, chosen)
 
     def log_prior(total: Float[Array, "regime 1"]) -> Float[Array, "regime 1"]:
         return log_position_prior(other_sums + total * chosen[None], nodes)[:, None]
@@ -155,17 +156,23 @@ def _move_column(
 
 
 def draw_positions(
-    noise: Noise, state: State, target: Target, step_size: Float[Array, " regime"]
+    noise: Noise, state: State, target: Target, step_size: Float[Array, " regime"], pool: Pool | None = None
 ) -> tuple[State, Float[Array, "regime rank"]]:
     """Each column of U_m | the other columns and everything else, by Hamiltonian Monte Carlo.
 
     Returns the state and each column's acceptance probability.
     """
 
-    def move(positions: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        return _move_column(state._replace(positions=positions), target, *column, step_size)
+    def move_columns(regimes: Regimes, momentum: Array, uniform: Array, step: Array) -> tuple[Array, Array]:
+        def move(positions: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            return _move_column(regimes._replace(positions=positions), target, *column, step)
 
-    identity = jnp.eye(state.positions.shape[1], dtype=state.positions.dtype)
-    columns = identity, normal(noise.momentum).swapaxes(0, 1), noise.leapfrog.swapaxes(0, 1)
-    positions, acceptance = jax.lax.scan(move, state.positions, columns)
-    return state._replace(positions=positions), acceptance.T
+        identity = jnp.eye(momentum.shape[1], dtype=momentum.dtype)
+        columns = identity, normal(momentum).swapaxes(0, 1), uniform.swapaxes(0, 1)
+        positions, acceptance = jax.lax.scan(move, regimes.positions, columns)
+        return positions, acceptance.T
+
+    positions, acceptance = for_real_regimes(
+        move_columns, pool, Regimes.of(state, target.model), noise.momentum, noise.leapfrog, step_size
+    )
+    return state._replace(positions=positions), acceptance

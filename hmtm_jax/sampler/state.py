@@ -107,3 +107,27 @@ def layer_precision(state: State, model: Model) -> Float[Array, "regime #time"]:
         return 1 / state.noise_variance[:, None]
     precision = state.layer_weight / own(membership(state), state.noise_variance[:, None])
     return jnp.broadcast_to(precision[None], (*state.ends.shape, *precision.shape))
+
+
+class Regimes(NamedTuple):
+    """What the moves of the positions condition on, with a copy of the shared parameters for each regime."""
+
+    positions: Float[Array, "regime rank node"]
+    member: Bool[Array, "regime time"]
+    precision: Float[Array, "regime #time"]  # λ_t
+    rules: Float[Array, "regime rank time"]
+    rule_variance: Float[Array, "regime rank"]
+    intercept: Float[Array, "regime 1 1"]
+
+    @classmethod
+    def of(cls, state: State, model: Model) -> "Regimes":
+        size = len(state.ends)
+        rules = jnp.broadcast_to(state.rules, (size, *state.rules.shape))
+        intercept = jnp.broadcast_to(state.intercept, (size, 1, 1))
+        precision = layer_precision(state, model)
+        return cls(state.positions, membership(state), precision, rules, state.rule_variance, intercept)
+
+    @property
+    def weight(self) -> Float[Array, "regime time"]:
+        """1[S_t = m] λ_t."""
+        return jnp.where(self.member, self.precision, 0)

@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from hmtm_jax.sampler.blocks import collapse_rules
+from hmtm_jax.sampler.likelihood import collapse
 from hmtm_jax.sampler.noise import Noise, normal
+from hmtm_jax.sampler.padding import Pool, for_real_regimes
 from hmtm_jax.sampler.positions import log_position_prior
-from hmtm_jax.sampler.projection import Projection, apply_layers, einsum, half_form, project
-from hmtm_jax.sampler.state import State, Target, layer_precision, membership
+from hmtm_jax.sampler.projection import Projection, apply_layers, einsum, project
+from hmtm_jax.sampler.state import Layers, Regimes, State, Target
 
 HOP_SHARE = 0.75  # of the proposals, in a regime that has peaks
 SHARPNESS = 16.0  # of the soft choice of the peak that U is at
@@ -72,9 +73,8 @@ def _propose_hop(
     start, end = (pick(chosen[..., None], peaks.directions) for chosen in (here, there))
     mirror = start - jnp.where((start * end).sum(1, keepdims=True) < 0, -end, end)
     mirror *= jax.lax.rsqrt((mirror**2).sum(1, keepdims=True) + 1e-20)
-    along = (positions * mirror[:, None]).sum(-1)[..., None] * (peaks.directions * mirror[:, None]).sum(-1)[
-        :, None
-    ]
+    of_columns, of_peaks = ((vectors * mirror[:, None]).sum(-1) for vectors in (positions, peaks.directions))
+    along = of_columns[..., None] * of_peaks[:, None]
 
     def chance(overlap: Array, leaving: Array, reaching: Array) -> Array:
         near = jnp.exp(nearness(overlap))
@@ -84,51 +84,68 @@ def _propose_hop(
 
 
 def turn_positions(
-    noise: Noise, state: State, target: Target, peaks: Peaks | None = None
+    noise: Noise, state: State, target: Target, peaks: Peaks | None = None, pool: Pool | None = None
 ) -> tuple[State, Projection]:
     """One Metropolis move of U_m | S, σ², γ, β, ψ_v: a rotation of two columns, or a hop between peaks.
 
     The rotation matters when two rules are alike, since the data then barely fix the angle. This
     block makes the sweep's other pass over the data, and returns the new state's projection.
     """
-    layers, member, positions = target.layers, membership(state), state.positions
+
+    def turn(regimes: Regimes, uniform: Array, hop: Array, own: tuple[Array, Array] | None) -> tuple:
+        return _turn(target.layers, regimes, uniform, hop, peaks and own and Peaks(*own, peaks.used))
+
+    positions, projection = for_real_regimes(
+        turn, pool, Regimes.of(state, target.model), noise.turn, noise.hop, peaks and peaks[:2]
+    )
+    return state._replace(positions=positions), projection
+
+
+def _turn(
+    layers: Layers,
+    regimes: Regimes,
+    uniform: Float[Array, "regime 4"],
+    hop: Float[Array, "regime 2 peak"],
+    peaks: Peaks | None,
+) -> tuple[Float[Array, "regime rank node"], Projection]:
+    positions, member = regimes.positions, regimes.member
     size, rank, nodes = positions.shape
     if rank == 1 and peaks is None:
-        return state, project(layers, positions)
-    mirror, log_ratio, hopping = (
-        jnp.zeros_like(positions[:, 0]),
-        jnp.zeros(size, positions.dtype),
-        jnp.zeros(size, bool),
-    )
-    of_mirror = jnp.zeros((size, 1, len(layers.n_dyads)), positions.dtype)
+        return positions, project(layers, positions)
+    mirror, log_ratio = jnp.zeros_like(positions[:, 0]), jnp.zeros(size, positions.dtype)
+    hopping = jnp.zeros(size, bool)
     if peaks is not None:
-        hopping = peaks.used & (peaks.weight[:, 1] > 0) & (noise.turn[:, 3] < (HOP_SHARE if rank > 1 else 1))
-        mirror, log_ratio = _propose_hop(noise.hop[..., : peaks.weight.shape[1]], positions, peaks)
+        hopping = peaks.used & (peaks.weight[:, 1] > 0) & (uniform[:, 3] < (HOP_SHARE if rank > 1 else 1))
+        mirror, log_ratio = _propose_hop(hop[..., : peaks.weight.shape[1]], positions, peaks)
         mirror, log_ratio = jnp.where(hopping[:, None], mirror, 0), jnp.where(hopping, log_ratio, 0)
-        of_mirror = jax.lax.cond(
-            peaks.used, lambda: half_form(layers.values, mirror[:, None]), lambda: of_mirror
-        )
 
-    # u_r'B_t u_s / 2 and u_r'B_t n / 2 give h after any rotation, or any reflection in the mirror n.
-    vectors = jnp.concatenate([positions, mirror[:, None]], 1)
-    cross = einsum("msi,mrit->msrt", vectors, apply_layers(layers.values, positions)) / 2
-    cross, mixed = cross[:, :rank], cross[:, rank]
-    weight = jnp.where(member, layer_precision(state, target.model), 0)
+    # u_r'B_t u_s / 2, with the mirror n as one more column, gives h after any rotation or reflection.
+    def cross_forms(count: int) -> Float[Array, "regime vector vector time"]:
+        vectors = jnp.concatenate([positions, mirror[:, None]], 1)[:, :count]
+        forms = einsum("msi,mrit->msrt", vectors, apply_layers(layers.values, vectors)) / 2
+        return jnp.pad(forms, ((0, 0), (0, rank + 1 - count), (0, rank + 1 - count), (0, 0)))
+
+    forms = (
+        cross_forms(rank)
+        if peaks is None
+        else jax.lax.cond(peaks.used, lambda: cross_forms(rank + 1), lambda: cross_forms(rank))
+    )
+    cross, mixed, of_mirror = forms[:, :rank, :rank], forms[:, rank, :rank], forms[:, rank, rank:]
     identity = jnp.broadcast_to(jnp.eye(rank, dtype=cross.dtype), (size, rank, rank))
-    rotation = jnp.where(hopping[:, None, None], identity, _propose_rotation(noise.turn, cross, weight))
+    rotation = jnp.where(hopping[:, None, None], identity, _propose_rotation(uniform, cross, regimes.weight))
     push = 2 * (positions * mirror[:, None]).sum(-1, keepdims=True)
 
     def evaluate(turn: Float[Array, "regime rank rank"], push: Float[Array, "regime rank 1"]) -> tuple:
         moved = (turn[..., None] * positions[:, None]).sum(2) - push * mirror[:, None]
         linear = ((turn[:, :, :, None] * turn[:, :, None])[..., None] * cross[:, None]).sum((2, 3))
         projection = project(layers, moved, linear + push * (push * of_mirror - 2 * mixed))
-        by_layer, rest = collapse_rules(state, target, projection).regime_evidence(member)
+        collapsed = collapse(projection, regimes.intercept, regimes.precision, regimes.rule_variance)
+        by_layer, rest = collapsed.regime_evidence(member)
         return (moved, projection), by_layer, rest + log_position_prior(moved.sum(-1), nodes)
 
     options, by_layer, rest = jax.vmap(evaluate)(jnp.stack([identity, rotation]), jnp.stack([0 * push, push]))
     change = jnp.where(member, by_layer[1] - by_layer[0], 0).sum(1) + rest[1] - rest[0]
-    accepted = jnp.log(noise.turn[:, 2]) < change + log_ratio
-    positions, projection = jax.tree.map(
+    accepted = jnp.log(uniform[:, 2]) < change + log_ratio
+    return jax.tree.map(
         lambda both: jnp.where(accepted.reshape(-1, *[1] * (both.ndim - 2)), both[1], both[0]), options
     )
-    return state._replace(positions=positions), projection

@@ -9,6 +9,7 @@ import pytest
 import hmtm_jax as hmtm
 from hmtm_jax import fitting
 from hmtm_jax.devices import program
+from hmtm_jax.sampler.chain import CHUNK
 
 
 class Built(Exception):
@@ -16,7 +17,7 @@ class Built(Exception):
 
 
 def exported(monkeypatch, nodes, full):
-    """The text of the sweep, search and annealing programs, lowered for CUDA and TPU together."""
+    """The sweep, search and annealing programs as text: lowered for CUDA and TPU together, and as traced."""
     values = hmtm.simulate(n_nodes=nodes, n_layers=10).network.values.astype(float)
     if full:
         values[0, 0, 1] = values[0, 1, 0] = np.nan
@@ -31,7 +32,10 @@ def exported(monkeypatch, nodes, full):
         hmtm.fit(values, error="student-t" if full else "normal", intercept=full)
     with jax.numpy_rank_promotion("raise"):
         return [
-            jax.export.export(p.jitted, platforms=["cuda", "tpu"])(*p.arguments).mlir_module()
+            (
+                jax.export.export(p.jitted, platforms=["cuda", "tpu"])(*p.arguments).mlir_module(),
+                str(p.jitted.trace(*p.arguments).jaxpr),
+            )
             for p in built.value.args
         ]
 
@@ -39,13 +43,14 @@ def exported(monkeypatch, nodes, full):
 @pytest.mark.parametrize("full", [False, True], ids=["plain", "masked student-t with intercept"])
 def test_programs_suit_accelerators(monkeypatch, full):
     nodes = 37
-    for text in exported(monkeypatch, nodes, full):
+    lengths = set()
+    for text, traced in exported(monkeypatch, nodes, full):
         assert "f64" not in text
         assert not re.search(r"callback|infeed|outfeed", text)
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-        bounds = re.findall(r"cond \{\s+%\w+ = stablehlo.constant dense<(\d+)>", text)
-        assert "stablehlo.while" in text
-        assert bounds or "dense<37> : tensor<i32>" not in text
-        assert all(int(bound) < nodes - 5 for bound in bounds)
+        # A loop of known length is a scan. The one that is not counts optimiser steps or temperatures.
+        lengths |= set(map(int, re.findall(r"\blength=(\d+)", traced)))
+        assert len(re.findall(r"\bwhile\[", traced)) <= 1
+    assert max(lengths) == CHUNK < nodes - 2

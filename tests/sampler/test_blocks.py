@@ -12,8 +12,9 @@ from hmtm_jax.sampler.gaussian import condition
 from hmtm_jax.sampler.hmm import draw_ends
 from hmtm_jax.sampler.likelihood import baseline, noise_term
 from hmtm_jax.sampler.noise import gamma, open_uniform
+from hmtm_jax.sampler.padding import CHAIN_AXIS, Pool, make_pool
 from hmtm_jax.sampler.state import membership
-from tests.sampler.joint import allowed_paths
+from tests.sampler.joint import allowed_paths, random_peaks
 
 TIMES, NODES = 7, 6
 FIRST, SECOND = np.triu_indices(NODES, 1)
@@ -122,3 +123,26 @@ def test_padding_changes_nothing():
     assert len(np.unique(alone.state.ends[:, 0])) > 1
     for a, b in zip(jax.tree.leaves(alone), jax.tree.leaves(padded), strict=True):
         np.testing.assert_allclose(a, b[tuple(map(slice, a.shape))], rtol=2e-3, atol=2e-3)
+
+
+def test_pooling_the_real_regimes_changes_nothing():
+    _, state, target = example(regimes=3, model=sampler.Model())
+    times, n_breaks = len(state.layer_weight), np.array([1, 0, 2], np.int32)
+    ends = np.array([[3, times, times], [times] * 3, [2, 4, times]], np.int32)
+    peaks = random_peaks(jax.tree.map(lambda x: x[None], state))
+
+    def chain(key, n_breaks, ends, pool):
+        own = target._replace(candidate=target.candidate._replace(n_breaks=n_breaks))
+        tuning = sampler.Tuning(jnp.full(3, 0.6), jnp.array(False), jnp.array(False), peaks, pool)
+        first = state._replace(ends=ends)
+        return jax.lax.scan(lambda s, k: sampler.sweep(k, s, own, tuning), first, jax.random.split(key, 4))[0]
+
+    def run(pool):
+        batch = jax.vmap(chain, (0, 0, 0, pool and Pool(None, 0)), axis_name=CHAIN_AXIS)
+        return jax.jit(batch)(jax.random.split(jax.random.key(0), 3), n_breaks, ends, pool)
+
+    plain, pooled = run(None), run(make_pool(n_breaks, 3, 6))
+    real = np.arange(3) <= n_breaks[:, None]
+    np.testing.assert_array_equal(plain.ends, pooled.ends)
+    np.testing.assert_allclose(plain.positions[real], pooled.positions[real], atol=2e-3)
+    np.testing.assert_allclose(plain.rules, pooled.rules, atol=5e-3)
