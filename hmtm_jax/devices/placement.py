@@ -65,7 +65,7 @@ class Placement:
         """Place the data once. Rows are padded to divide among the shards; `trim` undoes that."""
 
         def put(array: np.ndarray) -> jax.Array:
-            if array.ndim == 1:
+            if array.ndim < 3:
                 return self.put(array, self.sharding())
             if extra := -array.shape[1] % self.mesh.shape["row"]:
                 array = np.pad(array, ((0, 0), (0, extra), (0, 0)))

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from hmtm_jax.devices.packing import Packing
 from hmtm_jax.devices.placement import Placement, trim
@@ -47,6 +48,13 @@ class Problem:
     @property
     def dtype(self) -> np.dtype:
         return self.layers.values.dtype
+
+    def exposure(self, start: int, end: int) -> Float[np.ndarray, " node"]:
+        """How often each node is observed in a run of layers, against the node that is observed most."""
+        if self.layers.partners is None:
+            return np.ones(self.n_nodes)
+        dyads = np.asarray(self.layers.partners)[start:end].sum(0, dtype=float)
+        return dyads / dyads.max() if np.count_nonzero(dyads) > self.rank else np.ones(self.n_nodes)
 
     def regime_bytes(self) -> int:
         """An estimate of the temporaries that one regime needs."""

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.evidence.anneal import Chart, log_unfolding_constant
@@ -110,14 +110,17 @@ def _shrunken_mean(deviations: Float[np.ndarray, "draw ... coordinate"]) -> np.n
     return mean * np.maximum(1 - noise / np.maximum((mean**2).sum(-1, keepdims=True), 1e-30), 0)
 
 
-def _fit_frame(mode: Mode, draws: Positions) -> tuple[Positions, Float[np.ndarray, "1 rank"]]:
+def _fit_frame(
+    mode: Mode, draws: Positions, present: Bool[np.ndarray, " node"]
+) -> tuple[Positions, Float[np.ndarray, "1 rank"]]:
     """A frame between the point fit and the draws' mean, strongest column first, and its concentration."""
     size, rank, nodes = draws.shape
-    frame = mode.fit.positions[np.argsort(-mode.fit.moments[2])].astype(float)
+    frame = mode.fit.positions[np.argsort(-mode.fit.moments[2])].astype(float) * present
+    frame /= np.maximum(np.linalg.norm(frame, axis=1, keepdims=True), 1e-30)
     order, sign = match_columns(draws @ frame.T)
     aligned = sign * draws[np.arange(size)[:, None], order]
     overlap = (aligned * frame).sum(-1, keepdims=True)
-    frame = frame * overlap.mean(0) + _shrunken_mean(aligned - overlap * frame)
+    frame = frame * overlap.mean(0) + _shrunken_mean(aligned * present - overlap * frame)
     packed, factors = np.linalg.qr(frame.T, mode="raw")
     reflectors = ((np.triu(packed, 1) + np.eye(rank, nodes)) * np.sqrt(factors / 2)[:, None])[None]
     squared = np.diagonal(_in_frame(reflectors, aligned), axis1=1, axis2=2) ** 2
@@ -139,22 +142,35 @@ def _principal_directions(standard: Float[np.ndarray, "draw coordinate"]) -> tup
     return directions[kept], np.sqrt(variance[kept]) - 1
 
 
+def _fit_columns(
+    flat: Float[np.ndarray, "draw rank node"], exposure: Float[np.ndarray, " node"]
+) -> tuple[Float[np.ndarray, "rank node"], Float[np.ndarray, "rank node"]]:
+    """The centre and scale of the positions' coordinates. Nodes observed about as often share a scale."""
+    _, rank, nodes = flat.shape
+    centre, scale = np.zeros((2, rank, nodes))
+    kinds = np.round(3 * np.log(exposure[rank:] + 1e-9))
+    for kind in np.unique(kinds):
+        alike = rank + np.flatnonzero(kinds == kind)
+        if not exposure[alike].any():  # the frame leaves these out, and their prior has a mean
+            centre[:, alike] = flat[..., alike].mean((0, 2))[:, None]
+        # Capped, because a free column's coordinates have heavy tails.
+        lengths = ((flat - centre)[..., alike] ** 2).mean(-1)
+        scale[:, alike] = 1e-7 + np.sqrt(np.minimum(lengths, 5 * np.median(lengths, 0)).mean(0))[:, None]
+    for r in range(rank):
+        scale[r, r + 1 : rank] = 1e-7 + np.sqrt(np.minimum(flat[:, r, r + 1 : rank] ** 2, 4).mean(0))
+    return centre, scale
+
+
 def fit_chart(problem: Problem, mode: Mode, draws: Regimes, rng: np.random.Generator) -> Any:
     """Match a chart to a few dozen posterior draws around a mode."""
     size, rank, nodes = draws.positions.shape
     start, end = mode.segment
-    reflectors, concentration = _fit_frame(mode, draws.positions)
+    exposure = problem.exposure(start, end)
+    reflectors, concentration = _fit_frame(mode, draws.positions, exposure > 0)
     theta, _ = _coordinates(reflectors, concentration, draws, rng)
     chart = blank_chart(problem)
-    flat, scale = (
-        theta[:, : rank * nodes].reshape(size, rank, nodes),
-        chart.scale[: rank * nodes].reshape(rank, -1),
-    )
-    for r in range(rank):
-        # Capped, because a free column's coordinates have heavy tails.
-        lengths = (flat[:, r, rank:] ** 2).sum(1)
-        scale[r, rank:] = 1e-7 + np.sqrt(np.minimum(lengths, 5 * np.median(lengths)).mean() / (nodes - rank))
-        scale[r, r + 1 : rank] = 1e-7 + np.sqrt(np.minimum(flat[:, r, r + 1 : rank] ** 2, 4).mean(0))
+    flat = theta[:, : rank * nodes].reshape(size, rank, nodes)
+    chart.centre[: rank * nodes], chart.scale[: rank * nodes] = map(np.ravel, _fit_columns(flat, exposure))
     scalars = slice(rank * nodes, rank * nodes + 1 + rank)
     chart.centre[scalars], chart.scale[scalars] = theta[:, scalars].mean(0), theta[:, scalars].std(0) * 1.05
     if problem.model.student_t:
@@ -169,6 +185,15 @@ def fit_chart(problem: Problem, mode: Mode, draws: Regimes, rng: np.random.Gener
     chart.scale[scalars] = np.maximum(chart.scale[scalars], 1e-5)
     used = chart.scale > 0
     directions, stretch = _principal_directions((theta - chart.centre)[:, used] / chart.scale[used])
+    if exposure.min() < 1:
+        # A rarely observed node can hold an axis of the frame, and then its spread inflates every scale.
+        standard = (theta - chart.centre)[:, used] / chart.scale[used]
+        calm = theta.copy()
+        calm[:, used] -= (standard @ directions.T * stretch / (1 + stretch)) @ directions * chart.scale[used]
+        chart.scale[: rank * nodes] = _fit_columns(calm[:, : rank * nodes].reshape(flat.shape), exposure)[
+            1
+        ].ravel()
+        directions, stretch = _principal_directions((theta - chart.centre)[:, used] / chart.scale[used])
     chart.directions[: len(stretch), used], chart.stretch[: len(stretch)] = directions, stretch
     chart = chart._replace(
         bounds=np.array(mode.segment, np.int32),

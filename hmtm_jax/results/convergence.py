@@ -10,10 +10,11 @@ from hmtm_jax.results.draws import Draws
 
 FITTED_CELLS = 8
 
+Layers = Float[np.ndarray, "time node node"]
 
-def identified_quantities(draws: Draws) -> dict[str, Float[np.ndarray, "chain draw"]]:
-    """The log likelihood, each regime's noise variance, the intercept, and fitted values spread over time."""
-    times, nodes = draws.rules.shape[2], draws.positions.shape[3]
+
+def identified_quantities(draws: Draws, layers: Layers) -> dict[str, Float[np.ndarray, "chain draw"]]:
+    """The log likelihood, the noise variances, the intercept, and some observed dyads' fitted values."""
     quantities = {"log likelihood": draws.log_likelihood.sum(-1)}
     quantities |= {
         f"sigma2[{m}]": draws.noise_variance[..., m] for m in range(draws.noise_variance.shape[-1])
@@ -21,19 +22,20 @@ def identified_quantities(draws: Draws) -> dict[str, Float[np.ndarray, "chain dr
     if draws.intercept is not None:
         quantities["intercept"] = draws.intercept
     rng, regimes = np.random.default_rng(0), draws.regimes()
-    for t in np.linspace(0, times - 1, FITTED_CELLS).astype(int):
-        i, j = rng.choice(nodes, 2, replace=False)
+    for t in np.linspace(0, len(layers) - 1, FITTED_CELLS).astype(int):
+        if not len(observed := np.argwhere(np.triu(~np.isnan(layers[t]), 1))):
+            continue
+        i, j = rng.choice(observed)
         pairs = draws.positions[:, :, :, i] * draws.positions[:, :, :, j]
         pair = np.take_along_axis(pairs, regimes[:, :, t, None, None], 2)[:, :, 0]
-        quantities[f"fitted[{t}, {i}, {j}]"] = (pair * draws.rules[:, :, t]).sum(-1) + quantities.get(
-            "intercept", 0
-        )
+        fitted = (pair * draws.rules[:, :, t]).sum(-1)
+        quantities[f"fitted[{t}, {i}, {j}]"] = fitted + quantities.get("intercept", 0)
     return quantities
 
 
-def convergence_table(draws: Draws) -> pd.DataFrame:
+def convergence_table(draws: Draws, layers: Layers) -> pd.DataFrame:
     """Rank-normalised split R-hat and bulk effective sample size. NaN with under four draws."""
-    quantities = identified_quantities(draws)
+    quantities = identified_quantities(draws, layers)
     table = pd.DataFrame(np.nan, index=pd.Index(list(quantities), name="quantity"), columns=["r_hat", "ess"])
     values = np.stack(list(quantities.values()), -1)
     if (half := values.shape[1] // 2) >= 2:

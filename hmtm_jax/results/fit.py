@@ -194,7 +194,7 @@ class Fit:
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and bulk ESS of the log likelihood, the noise variances and a sample of fitted values."""
-        return convergence_table(self._draws)
+        return convergence_table(self._draws, self._layers)
 
     def waic(self, unit: str = "layer") -> float:
         """WAIC on the deviance scale, from every draw, with one term per "layer" or per "dyad" and layer."""

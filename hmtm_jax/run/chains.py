@@ -13,7 +13,7 @@ from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.search.library import Mode
 from hmtm_jax.settings import Settings
 
-PILOT_WARMUP = 15
+PILOT_WARMUP, PILOT_WARMUP_WITH_ABSENCES = 15, 90  # point fits leave absent nodes far from typical
 CHUNK_WORK = 1e11  # multiplications per chunk: a few seconds on a CPU, so that Ctrl-C is heard
 
 
@@ -77,13 +77,14 @@ class Sweeper:
 
     def pilot(self, chains: Any, sweeps: int) -> Any:
         """States, chain by draw, from a short run with the breaks held."""
-        parts, total = [], PILOT_WARMUP + sweeps
+        warmup = PILOT_WARMUP if self.problem.layers.partners is None else PILOT_WARMUP_WITH_ABSENCES
+        parts, total = [], warmup + sweeps
         for first in range(0, total, self.chunk):
             chains, draws = self.advance(
                 chains, first, min(self.chunk, total - first), warming=True, hold=True
             )
             parts.append(draws.state)
-        return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, PILOT_WARMUP:], *parts)
+        return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, warmup:], *parts)
 
 
 def _schedule(

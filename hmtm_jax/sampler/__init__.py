@@ -3,6 +3,7 @@
 Everything here is a pure function of pytrees, ready for `jax.jit`, `jax.vmap` and `jax.lax.scan`.
 """
 
+from hmtm_jax.sampler.absent import draw_absent_nodes
 from hmtm_jax.sampler.blocks import (
     collapse_rules,
     draw_breaks,
@@ -31,6 +32,7 @@ __all__ = [
     "Target",
     "Tuning",
     "collapse_rules",
+    "draw_absent_nodes",
     "draw_breaks",
     "draw_intercept",
     "draw_layer_weights",

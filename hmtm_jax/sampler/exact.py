@@ -6,6 +6,7 @@ import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hmtm_jax.sampler import blocks
+from hmtm_jax.sampler.absent import draw_absent_nodes
 from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import draw_noise
 from hmtm_jax.sampler.padding import Pool
@@ -55,7 +56,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     else:
         state = blocks.draw_noise_variance(noise, state, target, squares)
     moved, acceptance = draw_positions(noise, state, target, tuning.step_size, tuning.pool)
-    return moved, Draw(state, squares, acceptance)
+    return draw_absent_nodes(key, moved, target), Draw(state, squares, acceptance)
 
 
 def unless(hold: Bool[Array, ""], old: State, new: State) -> State:

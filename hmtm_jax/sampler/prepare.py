@@ -30,7 +30,8 @@ def make_layers(values: Float[np.ndarray, "time node node"], scale: float = 1.0)
         stored = filled[t].astype(np.float64)
         sums[:, t] = seen.sum() / 2, stored.sum() / 2, (stored**2).sum() / 2
     observed = None if complete else (~np.isnan(values) & off_diagonal).astype(dtype)
-    arrays: list[Any] = [filled, observed, *sums]
+    partners = None if observed is None else observed.sum(2)
+    arrays: list[Any] = [filled, observed, *sums, None if partners is None or partners.all() else partners]
     return Layers(*arrays)
 
 

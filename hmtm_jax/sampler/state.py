@@ -22,6 +22,7 @@ class Layers(NamedTuple):
     n_dyads: Float[Array, " time"]  # D_t
     total: Float[Array, " time"]  # Σ b
     energy: Float[Array, " time"]  # Σ b²
+    partners: Float[Array, "time node"] | None = None  # each node's observed dyads; None if none is absent
 
 
 class Prior(NamedTuple):

@@ -133,4 +133,7 @@ def _leading_eigenvectors(layers: Layers, member: Float[Array, "segment time"], 
         return orthonormalise(image + (0.03 * size + 1e-6) * positions)
 
     leading = jax.lax.fori_loop(0, POWER_STEPS, iterate, start.positions)
+    if layers.partners is not None:  # at zero, absent rows would hold the observed ones orthogonal for good
+        absent = einsum("mt,ti->mi", member, layers.partners)[:, None] == 0
+        leading = orthonormalise(jnp.where(absent, start.positions, leading))
     return jnp.where(start.spectral[:, None, None], leading, start.positions)

@@ -86,6 +86,15 @@ def test_missing_dyads_and_absent_nodes():
     assert fit(np.nan_to_num(values), **SHORT).best.n_breaks > 0
 
 
+def test_a_split_is_found_while_nodes_join_and_leave():
+    values = hmtm.simulate("split").network.values.astype(float)
+    for layers, nodes in [(slice(0, 20), slice(0, 30, 6)), (slice(20, 40), slice(1, 30, 6))]:
+        values[layers, nodes] = values[layers, :, nodes] = np.nan
+    result = fit(values, **SHORT)
+    assert result.best.break_index == [20]
+    assert result.compare()["log_marginal_error"][1] < 2
+
+
 def test_student_t_errors_discount_corrupted_layers():
     values, rng, corrupted = (
         hmtm.simulate("split").network.values.astype(float),

@@ -34,7 +34,9 @@ def draw_paths(rng, n, times, n_breaks, min_length, priors):
     return lengths[allowed][:n].cumsum(1), stay[allowed][:n]
 
 
-def draw_joint(n, model, *, nodes=5, times=8, rank=2, n_breaks=2, padding=1, hidden=0.0, priors=PRIORS):
+def draw_joint(
+    n, model, *, nodes=5, times=8, rank=2, n_breaks=2, padding=1, hidden=0.0, absent=0, priors=PRIORS
+):
     rng = np.random.default_rng(0)
     regimes = n_breaks + 1 + padding
     psi_u = inverse_gamma(rng, priors.u0, priors.u1, (n, regimes, 1, rank))
@@ -58,11 +60,12 @@ def draw_joint(n, model, *, nodes=5, times=8, rank=2, n_breaks=2, padding=1, hid
     seen = np.triu(rng.random((times, nodes, nodes)) >= hidden, 1)
     if hidden:
         seen[3] = False
+    seen[:5, :absent] = seen[5:, :, nodes - absent :] = False
     deviation = np.sqrt(sigma2[pick] / gamma)[..., None, None]
     upper = seen * (fitted(state) + deviation * rng.normal(size=(n, times, nodes, nodes)))
-    observed = (seen | seen.mT).astype(float) if hidden else None
+    observed = (seen | seen.mT).astype(float) if hidden or absent else None
     sums = seen.sum((1, 2)).astype(float), upper.sum((2, 3)), (upper**2).sum((2, 3))
-    layers = Layers(upper + upper.mT, observed, *sums)
+    layers = Layers(upper + upper.mT, observed, *sums, observed.sum(2) if absent else None)
     return state, Target(layers, make_prior(priors), make_candidate(priors, times, n_breaks), model)
 
 
@@ -90,6 +93,8 @@ def statistics(state, target):
         "fit": np.tanh((layers.values * mean).mean((2, 3))),
         "column sums": u.sum(-1) ** 2,
         "at peaks": (u @ np.asarray(random_peaks(state).directions[:real]).mT) ** 2,
+        "length on the first nodes": (u[..., :3] ** 2).sum(-1),
+        "sum on the first nodes": u[..., :3].sum(-1) ** 2,
         "kurtosis": (u**4).sum(-1),
         "overlap": (u[:, :, 0] ** 2 * u[:, :, -1] ** 2).sum(-1),
         "rules": np.log1p(state.rules**2),

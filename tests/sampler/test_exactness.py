@@ -24,8 +24,9 @@ def largest_z(model, replicates=REPLICATES, **shape):
         (Model(), {}),
         (Model(student_t=True, intercept=True, min_length=1), {"hidden": 0.25, "rank": 3}),
         (Model(intercept=True), {"rank": 1}),
+        (Model(), {"nodes": 7, "absent": 3}),
     ],
-    ids=["normal", "student-t, intercept, mask, rank 3", "intercept, rank 1"],
+    ids=["normal", "student-t, intercept, mask, rank 3", "intercept, rank 1", "absent nodes"],
 )
 def test_the_sweep_is_exact(model, shape):
     name, z = largest_z(model, **shape)

@@ -1,0 +1,93 @@
+"""An exact move for the nodes that no layer of a regime observes.
+
+The likelihood fixes neither their positions nor the share of each column's length that they take
+up. Hamiltonian steps, sized for the observed nodes, would need thousands of sweeps to explore that.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from hmtm_jax.sampler.noise import normal, open_uniform
+from hmtm_jax.sampler.positions import log_position_prior, orthonormalise
+from hmtm_jax.sampler.state import State, Target, membership, own
+
+Columns = Float[Array, "regime rank node"]
+Square = Float[Array, "regime rank rank"]
+
+
+def _inner(first: Columns, second: Columns) -> Square:
+    return (first[:, :, None] * second[:, None]).sum(-1)
+
+
+def _combine(weights: Square, columns: Columns) -> Columns:
+    return (weights[..., None] * columns[:, None]).sum(2)
+
+
+def _spin(basis: Columns, noise: Columns, absent: Float[Array, "regime 1 node"]) -> Columns:
+    """Turn the absent rows by a uniformly random rotation that keeps their sums."""
+
+    def centred(columns: Columns) -> Columns:
+        return columns - absent * columns.sum(-1, keepdims=True) / absent.sum(-1, keepdims=True)
+
+    spread = centred(basis)
+    turned = _combine(_inner(spread, orthonormalise(spread)), orthonormalise(centred(noise)))
+    return basis - spread + turned
+
+
+def draw_absent_nodes(key: PRNGKeyArray, state: State, target: Target) -> State:
+    """A Metropolis move of each regime's absent rows of U, which leaves every observed fitted value as it is.
+
+    Each column's observed part is stretched to a fresh squared length a, and V, μ_v and ψ_v shrink
+    to match. The n absent rows are spun, and given the Gram matrix G that keeps U orthonormal. For
+    uniform U, logit a has the density det(G)^((n - R - 1)/2) Π a^((N - n)/2) (1 - a). A regime
+    with no more absent nodes than columns is left alone.
+    """
+    partners, prior, member = target.layers.partners, target.prior, membership(state)
+    if partners is None:
+        return state
+    size, rank, nodes = state.positions.shape
+    dtype = state.positions.dtype
+    absent = 1 - (member[..., None] & (partners[None] > 0)).any(1)[:, None].astype(dtype)
+    n = absent.sum(-1)
+    uniform = open_uniform(jax.random.fold_in(key, 1), (size, rank, nodes + 2), dtype)
+    noise, place = absent * normal(uniform[..., 2:]), uniform[..., 1]
+
+    # A point fit leaves the absent rows at zero, where they have no direction to turn.
+    seen, unseen = state.positions * (1 - absent), state.positions * absent + 1e-7 * noise
+    basis, length = orthonormalise(unseen), (seen**2).sum(-1)
+    centre, width = jnp.log((nodes - n) / n), jnp.sqrt(1 / (nodes - n) + 1 / (n - rank + 1))
+    logit = centre + width * (jnp.log(place) - jnp.log1p(-place))
+    stretch = jax.nn.sigmoid(logit) / length
+    stretched = seen * jnp.sqrt(stretch)[..., None]
+    root = _cholesky(jnp.eye(rank, dtype=dtype)[None] - _inner(stretched, stretched))
+    proposal = stretched + _combine(root, _spin(basis, noise, absent))
+
+    def log_weight(positions: Columns, logit: Array, root: Square, variance: Array) -> Array:
+        """The log of the target density over the logistic proposal's."""
+        z = (logit - centre) / (2 * width)
+        terms = (n - rank - 1) * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)) + 2 * jnp.logaddexp(z, -z)
+        terms += (nodes - n) / 2 * jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
+        terms -= (prior.v0 * jnp.log(variance) + prior.v1 / variance) / 2
+        return terms.sum(1) + log_position_prior(positions.sum(-1), nodes)
+
+    before = jnp.log(length / (unseen**2).sum(-1)), _inner(unseen, basis), state.rule_variance
+    change = log_weight(proposal, logit, root, state.rule_variance / stretch**2)
+    change -= log_weight(state.positions, *before)
+    accepted = (rank < n) & (n < nodes - rank) & (jnp.log(uniform[:, :1, 0]) < change[:, None])
+    stretch = jnp.where(accepted, stretch, 1)
+    return state._replace(
+        positions=jnp.where(accepted[..., None], proposal, state.positions),
+        rules=state.rules / own(member, stretch[..., None]),
+        rule_mean=state.rule_mean / stretch,
+        rule_variance=state.rule_variance / stretch**2,
+    )
+
+
+def _cholesky(matrix: Square) -> Square:
+    """The lower factor, unrolled so that XLA fuses it. NaN if the matrix is not positive definite."""
+    columns = []
+    for k in range(matrix.shape[-1]):
+        columns.append(matrix[..., k] * jax.lax.rsqrt(matrix[:, k, k, None]))
+        matrix -= columns[-1][:, :, None] * columns[-1][:, None]
+    return jnp.tril(jnp.stack(columns, -1))
