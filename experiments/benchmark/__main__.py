@@ -139,11 +139,11 @@ def products() -> None:
 
 
 def _growth(measure: str, small: np.ndarray, large: np.ndarray) -> None:
-    (before, _), (after, peak) = ours.command(small, 1)[0], ours.command(large, 1)[0]
+    (before, _), (after, _) = ours.command(small, 1)[0], ours.command(large, 1)[0]
     say(
         measure,
         f"{after / before:.1f} times slower",
-        f"{before:.0f} and {after:.0f} s from cold; peak {peak:.2f} GB",
+        f"{before:.0f} and {after:.0f} s from cold",
     )
 
 
