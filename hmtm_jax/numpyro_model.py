@@ -67,7 +67,7 @@ def model(
     _check(layers, rank, error)
     n_layers, n_nodes, _ = layers.shape
     n_regimes = _count_regimes(n_layers, breaks, n_breaks, min_length)
-    priors = (priors or Priors()).resolve(layers)
+    priors = (priors or Priors()).resolve(layers, intercept)
     assert priors.v1 and priors.d0 and priors.B0
     rows, columns = np.triu_indices(n_nodes, 1)
     observed = ~np.isnan(layers[:, rows, columns])

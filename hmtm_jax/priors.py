@@ -15,7 +15,8 @@ class Priors:
     """Prior constants in the units of the corrected layers. ``None`` takes the default.
 
     With s² the mean square of the observed corrected dyads, the defaults scale with the data,
-    so that changing the units of the weights changes no conclusion.
+    so that changing the units of the weights changes no conclusion. With an intercept, v1 and d0
+    use the dyads' variance for s².
 
     Attributes:
         u0, u1: ψ_u ~ InverseGamma(u0/2, u1/2). Orthonormal positions do not see this scale, so
@@ -52,10 +53,13 @@ class Priors:
                 raise InputError(f"The prior constant {field.name} is {value!r}. Give a number above zero.")
             object.__setattr__(self, field.name, float(value))
 
-    def resolve(self, layers: Float[np.ndarray, "time node node"], scale: float | None = None) -> "Priors":
-        """Fill in the defaults that depend on `scale`, the mean square of the corrected layers."""
-        scale = scale or mean_square(layers)
-        return replace(self, v1=self.v1 or layers.shape[1] * scale, d0=self.d0 or scale, B0=self.B0 or scale)
+    def resolve(self, layers: Float[np.ndarray, "time node node"], intercept: bool = False) -> "Priors":
+        """Fill in the defaults that depend on the corrected layers."""
+        mean, square = _moments(layers)
+        spread = max(square - mean**2, 1e-6 * square) if intercept else square
+        return replace(
+            self, v1=self.v1 or layers.shape[1] * spread, d0=self.d0 or spread, B0=self.B0 or square
+        )
 
     def stay(self, n_layers: int, n_regimes: int) -> tuple[float, float]:
         """The Beta constants (a, b) for a model with this many regimes."""
@@ -64,10 +68,15 @@ class Priors:
 
 def mean_square(layers: Float[np.ndarray, "time node node"]) -> float:
     """The mean square of the observed dyads."""
+    return _moments(layers)[1]
+
+
+def _moments(layers: Float[np.ndarray, "time node node"]) -> tuple[float, float]:
     upper = np.triu(np.ones(layers.shape[1:], bool), 1)
-    total, count = 0.0, 0
+    total, squares, count = 0.0, 0.0, 0
     for layer in layers:
         dyads = layer[upper].astype(np.float64)
-        total += float(np.nansum(dyads**2))
+        total += float(np.nansum(dyads))
+        squares += float(np.nansum(dyads**2))
         count += int(np.count_nonzero(~np.isnan(dyads)))
-    return total / max(count, 1)
+    return total / max(count, 1), squares / max(count, 1)

@@ -80,7 +80,7 @@ def test_stored_problems_are_current_multimodal_and_precise(name):
     answer = stored["models"][str(stored["multimodal_n_breaks"])]
     assert second_mode({tuple(path): mass for path, mass in answer["segmentations"]}) > 0.2
     assert answer["log_marginal_error"] < 0.05
-    assert max(answer["break_probability_error"]) < 0.025
+    assert max(answer["break_probability_error"]) < 0.02
 
 
 def test_stated_errors_match_the_gaps_between_mirrored_segments():

@@ -51,7 +51,7 @@ def make_problem(
     size = data.values.nbytes * (1 if data.observed is None else 2)
     placement = Placement.choose(size, len(settings.breaks) * settings.chains, data_shards)
     model = Model(settings.error == "student-t", settings.intercept, settings.min_length)
-    prior = make_prior(settings.priors.resolve(layers, scale**2), scale)
+    prior = make_prior(settings.priors.resolve(layers, settings.intercept), scale)
     return Problem(
         placement, placement.put_layers(data), prior, model, settings.rank, np.asarray(data.n_dyads, float)
     )

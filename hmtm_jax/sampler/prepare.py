@@ -58,9 +58,10 @@ def make_target(
     model: Model | None = None,
 ) -> Target:
     """The posterior for corrected layers, which should be of order one, and a number of breaks."""
-    priors = (priors or Priors()).resolve(layers)
+    model = model or Model()
+    priors = (priors or Priors()).resolve(layers, model.intercept)
     candidate = make_candidate(priors, len(layers), n_breaks)
-    return jax.device_put(Target(make_layers(layers), make_prior(priors), candidate, model or Model()))
+    return jax.device_put(Target(make_layers(layers), make_prior(priors), candidate, model))
 
 
 def make_state(

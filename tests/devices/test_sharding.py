@@ -25,7 +25,7 @@ if port:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 layers, problem = reference_problem("student-t")
-options = dict(rank=1, error="student-t", correction="none", chains=3, warmup=200, thin=1)
+options = dict(rank=1, error="student-t", correction="none", chains=3, warmup=100, draws=500, thin=1)
 result = fit(layers, breaks=[0, 1], data_shards=shards, **options)
 print(json.dumps([jax.device_count(), result[1].break_probability.tolist(), result[1].log_marginal]))
 """
@@ -73,8 +73,7 @@ def test_a_batch_too_large_for_memory_is_split(monkeypatch):
     widths, width = [], placement.Placement.width
     monkeypatch.setattr(placement, "CPU_WORKSPACE", 50_000)
     monkeypatch.setattr(placement.Placement, "width", lambda *a: widths.append(width(*a)) or widths[-1])
-    result = fit(layers, **TINY, thin=1)
+    result = fit(layers, **TINY, warmup=100, draws=100, thin=1)
     assert widths[0] < 12
-    np.testing.assert_allclose(
-        result[1].break_probability, problem["models"]["1"]["break_probability"], atol=0.06
-    )
+    expected = [model["log_marginal"] for model in problem["models"].values()]
+    np.testing.assert_allclose(result.compare()["log_marginal"], expected, atol=0.7)

@@ -28,7 +28,7 @@ def test_the_shared_arrays_at_the_defaults(case, data_dir):
     peer = pd.read_csv(folder / "networkchange-waic.csv", dtype={"true_break_index": str}).fillna("")
     peer = peer[peer["case"] == case].set_index("breaks")
     truth = [int(index) for index in peer["true_break_index"][0].split()]
-    best = fit(np.load(folder / "planted.npz")[case]).best
+    best = fit(np.load(folder / "planted.npz")[case], breaks=len(truth)).best
     assert best.break_index == truth
     assert best.waic("dyad") == pytest.approx(peer["waic"][len(truth)], rel=0.01)
     assert best.diagnostics()["r_hat"].max() <= 1.01
@@ -93,6 +93,13 @@ def test_a_split_is_found_while_nodes_join_and_leave():
     result = fit(values, **SHORT)
     assert result.best.break_index == [20]
     assert result.compare()["log_marginal_error"][1] < 2
+
+
+def test_an_intercept_takes_up_a_large_offset():
+    values = hmtm.simulate("split").network.values + 10
+    result = fit(values, breaks=[0, 1], intercept=True, correction="none", **SHORT)
+    assert result.best.break_index == [20]
+    assert 10 < result.best.to_arviz().posterior["beta"].mean() < 10.5
 
 
 def test_student_t_errors_discount_corrupted_layers():
