@@ -13,7 +13,7 @@ from hmtm_jax.evidence.charts import Regimes, fit_chart, log_constant
 from hmtm_jax.evidence.jump import regime_of
 from hmtm_jax.search.explore import Search
 from hmtm_jax.search.library import Mode
-from hmtm_jax.search.segmentations import Segmentation, Segmentations, Table, contenders, logsumexp
+from hmtm_jax.search.segmentations import Segmentation, Segmentations, Table, logsumexp
 
 SHORTLIST = 40  # segmentations per contender and round
 ROUNDS = 3
@@ -35,9 +35,7 @@ class Plan(NamedTuple):
 
     temperatures: int
     leading: list[bool]  # for each candidate: no other clearly beats it
-    torn: list[
-        bool
-    ]  # no smaller candidate clearly beats it, and it has more than one likely segmentation or mode
+    torn: list[bool]  # it is a contender, with more than one likely segmentation or mode
 
 
 class Survey:
@@ -122,7 +120,7 @@ class Survey:
     def _posteriors(self, atlas: Atlas) -> tuple[list[Segmentations], list[bool]]:
         table = atlas.table()
         posteriors = [Segmentations(table, prior) for prior in self.priors]
-        return posteriors, contenders([posterior.log_evidence for posterior in posteriors], LOST_BY)
+        return posteriors, self.search.contenders(posteriors, LOST_BY)
 
     def _missing(self, atlas: Atlas) -> list[Segmentation]:
         """Likely segmentations with an uncharted segment, by search scores that the atlas corrects."""

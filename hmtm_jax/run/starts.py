@@ -11,7 +11,7 @@ from hmtm_jax.devices.program import stack
 from hmtm_jax.evidence.atlas import Annealer, Atlas
 from hmtm_jax.evidence.survey import SHORTLIST, Plan, Survey
 from hmtm_jax.run.chains import Sweeper
-from hmtm_jax.search.explore import LOST_BY, QUICK_STEPS, Search
+from hmtm_jax.search.explore import QUICK_STEPS, Search
 from hmtm_jax.search.library import Mode
 from hmtm_jax.search.peaks import find_peaks
 from hmtm_jax.search.segmentations import (
@@ -19,7 +19,6 @@ from hmtm_jax.search.segmentations import (
     Segmentation,
     Segmentations,
     Table,
-    contenders,
     even_segments,
     segments_of,
 )
@@ -110,7 +109,7 @@ def _peaks(search: Search, chains: Any, per_candidate: int) -> tuple[np.ndarray,
     """Peaks for the contenders' best segments. Every regime takes those of the segment most like its own."""
     table = Table.of(search.library.scores())
     posteriors = [Segmentations(table, prior) for prior in search.priors]
-    alive = contenders([posterior.log_evidence for posterior in posteriors], LOST_BY)
+    alive = search.contenders(posteriors)
     best = [posterior.best() for posterior in posteriors]
     found = find_peaks(search.library, sorted({s for segments in compress(best, alive) for s in segments}))
     directions, weights = map(np.zeros_like, chains.peaks)

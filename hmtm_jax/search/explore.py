@@ -16,7 +16,6 @@ from hmtm_jax.search.segmentations import (
     Segmentation,
     Segmentations,
     Table,
-    contenders,
     even_segments,
 )
 
@@ -69,6 +68,14 @@ class Search:
             hoped = table.scores[tuple(np.searchsorted(table.cuts, wanted).T)]
             surprises += [library.modes[s][0].score - hope for s, hope in zip(wanted, hoped, strict=True)]
 
+    def contenders(self, posteriors: list[Segmentations], margin: float = LOST_BY) -> list[bool]:
+        """Which candidates no smaller one beats by `margin` nats, or by more where effort is cheap.
+
+        The others have spare breaks that could be almost anywhere, and earn less effort.
+        """
+        evidence = np.array([posterior.log_evidence for posterior in posteriors])
+        return (evidence > np.maximum.accumulate(evidence) - margin * min(self.effort, 3)).tolist()
+
     def _seeds(self) -> list[list[Segment]]:
         """Short windows; unions of the grid's parts; and the first and last regimes of single breaks."""
         total, shortest = self.n_layers, self.min_length
@@ -108,7 +115,7 @@ class Search:
         extra[tuple(np.searchsorted(table.cuts, finished).T)] = 0
         table = Table(table.cuts, table.scores + extra)
         fitted = Table.of(self.library.scores())
-        alive = contenders([Segmentations(fitted, prior).log_evidence for prior in self.priors], LOST_BY)
+        alive = self.contenders([Segmentations(fitted, prior) for prior in self.priors])
         priority = np.zeros_like(table.scores)
         wanted: list[Segment] = []
         for prior, contending in zip(self.priors, alive, strict=True):
@@ -139,7 +146,7 @@ class Search:
         """The most probable segmentations that add a segment not `known`: up to `limit` per contender."""
         table = Table.of(scores)
         posteriors = [Segmentations(table, prior) for prior in self.priors]
-        alive = contenders([posterior.log_evidence for posterior in posteriors], LOST_BY)
+        alive = self.contenders(posteriors)
         chosen: list[Segmentation] = []
         for posterior, contending in zip(posteriors, alive, strict=True):
             drawn = Segmentations(table, posterior.prior, FLATTEN).sample(

@@ -155,11 +155,3 @@ class Segmentations:
         last = self.prior.n_breaks
         around = [self._forward[k][:, None] + backward[last - k][None, ::-1] for k in range(last + 1)]
         return np.exp(np.array(around) + self._edges - self.log_total).sum(0)
-
-
-def contenders(log_evidence: list[float], margin: float) -> list[bool]:
-    """For candidates in order of size, which ones no smaller candidate beats by `margin` nats.
-
-    The others have spare breaks that could be almost anywhere, and earn less effort.
-    """
-    return [bool(x) for x in np.array(log_evidence) > np.maximum.accumulate(log_evidence) - margin]

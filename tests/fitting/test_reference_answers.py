@@ -18,7 +18,7 @@ def check(result, problem, tolerance=0.05):
         assert abs(row["log_marginal"] - expected["log_marginal"]) < min(1, 4 * error)
 
 
-@pytest.mark.parametrize("name", ["rank-two", "student-t"])
+@pytest.mark.parametrize("name", ["rank-two", "student-t", "masked"])
 def test_separated_modes_get_their_weights(name):
     layers, problem = reference_problem(name)
     check(fit(layers, rank=problem["rank"], error=problem["error"], **TINY), problem)
