@@ -25,6 +25,10 @@ from hmtm_jax.search.segmentations import PathPrior
 OUTPUT = Path(__file__).parent / "output" / "study.jsonl"
 THREE = np.arange(30) // 10
 CORE = [[0.6, 0.25], [0.25, 0.05]]
+PERIPHERY = np.arange(30) >= 8
+NEW_CORE = partial(
+    hmtm.simulate, groups=[PERIPHERY, np.roll(PERIPHERY, 4)], block_probabilities=[CORE, CORE], breaks=[20]
+)
 WEAK = hmtm.Priors(v0=10, v1=16, c0=2000, d0=2000)  # rules near the noise, and noise that barely changes
 
 Layers = Float[np.ndarray, "time node node"]
@@ -39,12 +43,8 @@ KINDS: dict[str, Callable[..., Any]] = {
     "close": partial(hmtm.simulate, "split-merge", breaks=[18, 23]),
     "three nodes move": partial(hmtm.simulate, groups=[THREE, np.roll(THREE, 1)], breaks=[20]),
     "weak": partial(hmtm.simulate, "split", within=0.3, between=0.15),
-    "core-periphery": partial(
-        hmtm.simulate,
-        groups=[np.arange(30) >= 8, np.roll(np.arange(30) >= 8, 4)],
-        block_probabilities=[CORE, CORE],
-        breaks=[20],
-    ),
+    "core-periphery": NEW_CORE,
+    "core-periphery, uncorrected": NEW_CORE,
 }
 
 
@@ -62,7 +62,8 @@ def with_ruptures(values: Layers) -> list[int]:
 
 def detect(kind: str, seed: int, options: dict[str, int]) -> dict[str, Any]:
     simulation = KINDS[kind](seed=seed)
-    result = hmtm.fit(simulation.network, seed=seed, thin=1, progress=False, **options)
+    correction = "none" if kind.endswith("uncorrected") else "eigen"
+    result = hmtm.fit(simulation.network, correction=correction, seed=seed, thin=1, progress=False, **options)
     table = result.compare()
     return {
         "truth": list(simulation.break_index),

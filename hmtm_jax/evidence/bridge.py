@@ -21,11 +21,13 @@ def bridge(
         return np.nan, np.inf
     # Without overlap the reverse weights may come from a mode that has no chart, and then say only
     # that the atlas holds a small part of the mass. Forward weights bound the evidence from below.
+    # Their spread says how much more there could be, but too noisily to choose a model by.
     covered = float(logsumexp(proposed) - np.log(forward.size))
+    ceiling = covered + np.log(reverse.size + 1)
     median, high = np.quantile(proposed, [0.5, 0.84])
-    ceiling = max(covered + np.log(reverse.size + 1), median + (high - median) ** 2 / 2)
+    highest = max(ceiling, median + (high - median) ** 2 / 2)
     if not len(reached):
-        return ceiling, max(ceiling - covered, 3.0)
+        return ceiling, max(highest - covered, 3.0)
 
     def log_sum(gaps: np.ndarray) -> float:
         return float(logsumexp(-np.logaddexp(0, gaps.ravel())))
@@ -38,8 +40,7 @@ def bridge(
 
     ahead, behind = expit(forward - estimate), expit(estimate - reverse)
     if min(ahead.sum(), behind.sum()) < 1:
-        estimate = min(estimate, ceiling)
-        return estimate, max(estimate - covered, 3.0)
+        return min(estimate, ceiling), max(min(estimate, highest) - covered, 3.0)
     # Successive reverse weights are correlated, so take the largest of three estimates of their variance.
     groups = [
         behind.ravel(),

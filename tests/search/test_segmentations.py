@@ -68,3 +68,11 @@ def test_an_uncharted_mode_does_not_inflate_the_evidence():
     estimate, error = bridge(np.zeros((5, 4)), np.full((5, 4), 200.0))
     assert 0 < estimate < 4
     assert error >= 3
+
+
+def test_without_overlap_the_estimate_stays_low_and_its_error_is_large():
+    rng = np.random.default_rng(0)
+    forward, reverse = rng.normal(-200, 20, (24, 4)), rng.normal(200, 20, (24, 4))  # the truth is 0
+    estimate, error = bridge(forward, reverse)
+    assert estimate < forward.max() + 1
+    assert error > -estimate / 2
