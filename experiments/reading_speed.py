@@ -32,12 +32,14 @@ class Case(NamedTuple):
     every: int | str | None
     separator: str = ","
     weighted: bool = True
+    named: bool = False
 
 
 CASES = {
     "ids": Case("layer numbers, integer ids, weights", 500, None),
     "contacts": Case("epoch seconds, integer ids, spaces", 500, DAY, " ", weighted=False),
-    "names": Case("ISO timestamps, names, weights", 500, "day"),
+    "names": Case("layer numbers, names, weights", 500, None, named=True),
+    "dates": Case("ISO timestamps, names, weights", 500, "day", named=True),
     "wide": Case("layer numbers, integer ids, weights", 1000, None),
 }
 
@@ -50,12 +52,10 @@ def write_edge_list(path: Path, case: Case, rows: int) -> float:
     if case.every is not None:
         columns["time"] = FIRST_SECOND + random.integers(LAYERS * DAY, size=rows)
     if isinstance(case.every, str):
+        columns["time"] = columns["time"].astype("datetime64[s]")
+    if case.named:
         names = pa.array([f"person_{node}" for node in range(case.nodes)])
-        columns = {
-            "time": columns["time"].astype("datetime64[s]"),
-            "source": names.take(source),
-            "target": names.take(target),
-        }
+        columns |= {"source": names.take(source), "target": names.take(target)}
     weight = np.ones(rows, dtype=np.int64)
     if case.weighted:
         columns["weight"] = weight = random.integers(1, 10, size=rows)

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Int, Real
 from hmtm_jax.data.labels import PLAIN_INTEGER, Label, plain_label
 from hmtm_jax.data.notes import Notes, option, quoted, some
 from hmtm_jax.data.table import Column
+from hmtm_jax.data.threads import in_threads
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "\\n"]
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
@@ -32,14 +33,8 @@ def plain_numbers(column: Column) -> Real[np.ndarray, " row"] | None:
     kind = column.cells.type
     if pa.types.is_temporal(kind):
         return None
-    may_be_whole = column.is_text or pa.types.is_integer(kind)
-    for target in (pa.int64(), pa.float64()) if may_be_whole else (pa.float64(),):
-        try:
-            column.cells[:100].cast(target)
-            return column.cells.cast(target).to_numpy()
-        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            continue
-    return None
+    whole = column.cast(pa.int64()) if column.is_text or pa.types.is_integer(kind) else None
+    return column.cast(pa.float64()) if whole is None else whole
 
 
 def numbers(
@@ -131,7 +126,8 @@ def node_codes(
 
     Names read from text become integers only if all of them are written as plain integers.
     """
-    parts = [_names(column, from_text) for column in columns]
+    size = len(columns[0].cells)
+    parts = in_threads(lambda column: _names(column, from_text), columns, size)
     names = [name for name in dict.fromkeys(name for _, distinct in parts for name in distinct) if name]
     labels: list[Label]
     if matches(pa.array(names), f"^({PLAIN_INTEGER.pattern})$").all():
@@ -141,12 +137,11 @@ def node_codes(
     else:
         labels = sorted(names)
     positions = {str(label): at for at, label in enumerate(labels)}
-    return [
-        _recode(codes, [positions.get(name, -1) for name in distinct]) for codes, distinct in parts
-    ], labels
+    return in_threads(lambda part: _recode(*part, positions), parts, size), labels
 
 
-def _recode(codes: Int[np.ndarray, " row"], new: list[int]) -> Int[np.ndarray, " row"]:
+def _recode(codes: Int[np.ndarray, " row"], names: list[str], positions: dict[str, int]) -> Int[np.ndarray, " row"]:
+    new = [positions.get(name, -1) for name in names]
     if new == list(range(len(new))):
         return codes
     return pa.array(new, pa.int32()).take(codes).to_numpy()
@@ -154,26 +149,18 @@ def _recode(codes: Int[np.ndarray, " row"], new: list[int]) -> Int[np.ndarray, "
 
 def _numbered_nodes(column: Column) -> tuple[Int[np.ndarray, " row"], list[str]] | None:
     """A shortcut for small whole numbers, which are their own codes. An unused code has an empty name."""
-    if column.cells.null_count or not (column.is_text or pa.types.is_integer(column.cells.type)):
+    ids = column.cast(pa.int32()) if column.is_text or pa.types.is_integer(column.cells.type) else None
+    if ids is None or ids.min() < 0 or (highest := ids.max()) >= min(len(ids), 10**5):
         return None
-    try:
-        column.cells[:100].cast(pa.int32())
-        ids = column.cells.cast(pa.int32())
-    except pa.ArrowInvalid:
-        return None
-    lowest, highest = pc.min_max(ids).as_py().values()
-    if lowest < 0 or highest >= min(len(ids), 10**5):
-        return None
-    uses = np.zeros(highest + 1, dtype=np.int64)
-    for chunk in ids.chunks:
-        np.add.at(uses, chunk.to_numpy(), 1)
+    # In parts, since bincount first widens its input.
+    uses = sum(np.bincount(part, minlength=highest + 1) for part in np.array_split(ids, 64))
     names = [str(number) if used else "" for number, used in enumerate(uses)]
     # Any other spelling, such as "007", is longer than the plain one.
     if column.is_text and sum(
         pc.sum(pc.binary_length(chunk), min_count=0).as_py() for chunk in column.cells.chunks
     ) != uses @ list(map(len, names)):
         return None
-    return ids.to_numpy(), names
+    return ids, names
 
 
 def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], list[str]]:

@@ -43,13 +43,8 @@ _FORMATS = [
 
 def parse_dates(column: Column, date_format: str | None, notes: Notes) -> Dates:
     """Each cell of a text column as a date. One time zone throughout is ignored; several give UTC."""
-    if date_format is None:
-        try:
-            column.cells[:100].cast(pa.timestamp("us"))
-            if column.cells.null_count == 0:
-                return column.cells.cast(pa.timestamp("us")).to_numpy()
-        except pa.ArrowInvalid:
-            pass
+    if date_format is None and (plain := column.cast(pa.timestamp("us"))) is not None:
+        return plain
     codes, texts = column.distinct()
     texts = pc.replace_substring_regex(trimmed(texts), "[\u00a0\u202f]", " ")
 

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.notes import Notes, option
+from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
 
 Layers = Float[np.ndarray, "time node node"]
@@ -80,11 +81,10 @@ def clean_layers(layers: Layers, nodes: Sequence[Label], times: Sequence[Label],
         owned = True
     else:
         owned = False
-    for index, time in enumerate(times):
-        layer = layers[index]
+    usable = in_threads(lambda x: _is_symmetric(x) and not np.isinf(x).any(), list(layers), layers.size)
+    for index in np.flatnonzero(np.logical_not(usable)):
+        layer, time = layers[index], times[index]
         _refuse_infinite(layer, nodes, time)
-        if _is_symmetric(layer):
-            continue
         _refuse_asymmetric(layer, nodes, time)
         if not owned:
             layers, owned = layers.copy(), True

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from hmtm_jax.data.labels import plain_label
 from hmtm_jax.data.notes import count, quoted
 from hmtm_jax.data.options import FRAME
+from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
 
 
@@ -32,6 +33,23 @@ class Column:
         """A code for each row, and the distinct cells (null among them) that the codes point to."""
         encoded = pc.dictionary_encode(self.cells, null_encoding="encode").combine_chunks()
         return encoded.indices.to_numpy(), encoded.dictionary
+
+    def cast(self, kind: pa.DataType) -> Shaped[np.ndarray, " row"] | None:
+        """The cells as numbers or dates, or None if any has another form. Nulls need a float type."""
+        if self.cells.null_count and not pa.types.is_floating(kind):
+            return None
+        values, chunks = np.empty(len(self.cells), kind.to_pandas_dtype()), self.cells.chunks
+        firsts = np.cumsum([0, *map(len, chunks)])
+
+        def fill(at: int) -> None:
+            values[firsts[at] : firsts[at + 1]] = chunks[at].cast(kind).to_numpy(zero_copy_only=False)
+
+        try:
+            self.cells[:100].cast(kind)  # Arrow is slow to fail on a long column
+            in_threads(fill, range(len(chunks)), len(values))
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return None
+        return values
 
     def refuse(self, bad: Bool[np.ndarray, " row"], problem: str) -> NoReturn:
         """Report the first of the bad cells. `problem` continues the sentence "the cell ..."."""

@@ -23,6 +23,7 @@ from hmtm_jax.data.layout import COMMENT_MARKS, SAMPLE_ROWS, Layout, Row, find_l
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import TEXT, Options
 from hmtm_jax.data.table import Table
+from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
 
 # In order of preference: a comma is the likeliest to occur inside a cell.
@@ -155,12 +156,12 @@ def _blank_comments(data: bytes, separator: str, layout: Layout) -> tuple[bytes,
 
 
 def _has_blank_cell(column: pa.ChunkedArray, spaced: bool) -> bool:
-    for chunk in column.chunks:
+    def has_blank(chunk: pa.Array) -> bool:
         if pc.min(pc.binary_length(chunk)).as_py() == 0:
             return True
-        if not spaced and pc.any(pc.starts_with(chunk, " ")).as_py() and pc.min(chunk).as_py().isspace():
-            return True
-    return False
+        return not spaced and pc.any(pc.starts_with(chunk, " ")).as_py() and pc.min(chunk).as_py().isspace()
+
+    return any(in_threads(has_blank, column.chunks, len(column)))
 
 
 @dataclass(frozen=True)
@@ -194,7 +195,7 @@ class _Body:
         try:
             table = pyarrow.csv.read_csv(
                 pa.BufferReader(pa.py_buffer(data)[_offset(data, self.layout.first.line) :]),
-                pyarrow.csv.ReadOptions(column_names=names),
+                pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
                 pyarrow.csv.ParseOptions(
                     delimiter=self.separator, quote_char=has_quotes and '"', newlines_in_values=has_quotes
                 ),

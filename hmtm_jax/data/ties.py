@@ -14,6 +14,7 @@ from hmtm_jax.data.layers import Layer, Layers
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.rows import Rows
+from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
 
 Listed = Bool[np.ndarray, "time node node"]
@@ -29,12 +30,13 @@ def build_layers(rows: Rows, n_layers: int, n_nodes: int, options: Options, note
         notes.add(
             f"The weight is blank or NA in {count(blank, 'row')}. Such a pair is unobserved there, not zero."
         )
-    values = np.zeros((n_layers, n_nodes, n_nodes))
+    values = np.empty((n_layers, n_nodes, n_nodes))
+    in_threads(lambda layer: layer.fill(0), list(values), values.size)  # fresh memory is slow to touch
     listed = np.zeros(values.shape, dtype=bool)
     _accumulate(values, listed, rows, options.repeats)
     n_arcs = int(np.count_nonzero(listed))
     _report_repeats(rows, len(rows.layer) - n_loops - n_arcs, n_nodes, options, notes)
-    n_two_way = sum(int(np.count_nonzero(layer & layer.T)) for layer in listed) // 2
+    n_two_way = sum(in_threads(lambda x: int(np.count_nonzero(x & x.T)) // 2, list(listed), values.size))
     rule = options.directed
     if rule == "auto":
         rule = "mirrored" if n_two_way and _is_mirrored(values, listed, rows, options) else "pooled"
@@ -44,15 +46,21 @@ def build_layers(rows: Rows, n_layers: int, n_nodes: int, options: Options, note
             rows, source=np.minimum(rows.source, rows.target), target=np.maximum(rows.source, rows.target)
         )
         _accumulate(values, listed, one_way, options.repeats)
-    tally = Counter(pairs=n_arcs - n_two_way, two_way=n_two_way)
-    for time, (layer, is_listed) in enumerate(zip(values, listed, strict=True)):
+
+    def join_directions(time: int) -> int:
+        layer, is_listed, n_unlike = values[time], listed[time], 0
         if rule in ("mirrored", "error"):
             unlike = is_listed & is_listed.T & ~_alike(layer, layer.T)
             if rule == "error" and unlike.any():
                 _refuse_directed(rows, time, *np.argwhere(unlike)[0])
-            tally["unlike"] += int(np.count_nonzero(unlike)) // 2
+            n_unlike = int(np.count_nonzero(unlike)) // 2
         _symmetrise(layer, is_listed, rule, options.unlisted_pairs == "missing")
-    _report_directions(tally, rule, options, notes)
+        return n_unlike
+
+    n_unlike = sum(in_threads(join_directions, range(n_layers), values.size))
+    _report_directions(
+        Counter(pairs=n_arcs - n_two_way, two_way=n_two_way, unlike=n_unlike), rule, options, notes
+    )
     if options.unlisted_pairs == "missing":
         notes.add("Pairs with no row are unobserved.")
     return values
