@@ -1,6 +1,6 @@
 """Time `hmtm.read` on a long edge list against pandas parsing the same file, in one run.
 
-    python experiments/reading_speed.py [--rows 10000000] [--repeats 3] [--cases ids names]
+    python experiments/reading_speed.py [--rows 10000000] [--repeats 5] [--cases ids names]
 
 The target is a ratio of at most 2. pandas only parses; `read` also bins, merges and builds the layers.
 """
@@ -10,7 +10,7 @@ import os
 import platform
 import tempfile
 import time
-from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from hmtm_jax.data import Network, read
+from hmtm_jax.data import read
 
 DAY = 86_400
 LAYERS = 100
@@ -66,31 +66,29 @@ def write_edge_list(path: Path, case: Case, rows: int) -> float:
     return float(weight[source != target].sum())
 
 
-def timed(action: Callable[[], object]) -> tuple[float, float]:
+def timed(ours: bool, path: Path, case: Case, total: float) -> tuple[float, float]:
     """Seconds of CPU time over all threads, and of wall time."""
     cpu, wall = time.process_time(), time.perf_counter()
-    action()
-    return time.process_time() - cpu, time.perf_counter() - wall
+    found = read(path, every=case.every) if ours else pd.read_csv(path, sep=case.separator)
+    seconds = time.process_time() - cpu, time.perf_counter() - wall
+    if ours and found.layer_weights.sum() != total:
+        raise RuntimeError("The layers do not hold the weight that was written.")
+    return seconds
 
 
 def measure(case: Case, rows: int, repeats: int) -> str:
-    with tempfile.TemporaryDirectory() as folder:
+    # Each timing has a new process, as a user's has. Memory left by one reader would speed up the other.
+    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, max_tasks_per_child=1) as fresh:
         path = Path(folder) / "edges.txt"
-        total = write_edge_list(path, case, rows)
-
-        def ours() -> Network:
-            return read(path, every=case.every)
-
-        def theirs() -> pd.DataFrame:
-            return pd.read_csv(path, sep=case.separator)
-
-        if ours().layer_weights.sum() != total:
-            raise SystemExit("The layers do not hold the weight that was written.")
-        runs = np.array([(timed(theirs), timed(ours)) for _ in range(repeats)])
+        total = fresh.submit(write_edge_list, path, case, rows).result()
+        runs = [
+            [fresh.submit(timed, ours, path, case, total).result() for ours in (False, True)]
+            for _ in range(repeats)
+        ]
     (their_cpu, their_wall), (our_cpu, our_wall) = np.median(runs, axis=0)
     return (
-        f"| {case.description} | {case.nodes:,} | {their_cpu:.2f} | {our_cpu:.2f} | "
-        f"{our_cpu / their_cpu:.2f} | {our_wall / their_wall:.2f} |"
+        f"| {case.description} | {case.nodes:,} | {their_wall:.2f} | {our_wall:.2f} | "
+        f"{our_wall / their_wall:.1f} | {our_cpu / their_cpu:.1f} |"
     )
 
 
@@ -99,14 +97,14 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--rows", type=int, default=10_000_000)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     args = parser.parse_args()
     print(f"{args.rows:,} rows in {LAYERS} layers; medians of {args.repeats} alternating runs.")
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, pandas {pd.__version__}, pyarrow {pa.__version__}.\n"
     )
-    print("| Columns | Nodes | pandas, CPU s | read, CPU s | CPU ratio | Wall ratio |")
+    print("| Columns | Nodes | pandas, s | `read`, s | Ratio | Ratio of CPU time |")
     print("| --- | --- | --- | --- | --- | --- |")
     for name in args.cases:
         print(measure(CASES[name], args.rows, args.repeats), flush=True)

@@ -71,7 +71,7 @@ def _dots_may_group(column: Column, decimal: str | None, separator: str | None) 
     """Whether "1.234" could stand for 1234, judging by the first rows."""
     if not column.is_text or decimal is not None:
         return column.is_text and decimal == ","
-    top = column.cells[:1000].combine_chunks()
+    top = column.top(1000)
     return separator not in (None, ",") and bool(matches(top, r"^-?(0|[1-9]\d{0,2}(\.\d{3})?)$").all())
 
 
@@ -111,6 +111,11 @@ def _decimal_mark(
 def weights(
     column: Column, decimal: str | None, separator: str | None, notes: Notes
 ) -> Real[np.ndarray, " row"]:
+    if (
+        pa.types.is_signed_integer(column.cells.type)
+        and (whole := column.cast(column.cells.type)) is not None
+    ):
+        return whole
     values = numbers(column, decimal, separator, notes)
     if (infinite := np.isinf(values)).any():
         column.refuse(infinite, "is infinite. Give a finite weight, or leave it blank if it is unobserved.")
@@ -137,37 +142,35 @@ def node_codes(
     else:
         labels = sorted(names)
     positions = {str(label): at for at, label in enumerate(labels)}
-    return in_threads(lambda part: _recode(*part, positions), parts, size), labels
+    return in_threads(lambda part: _recode(part[0], part[1], positions), parts, size), labels
 
 
-def _recode(codes: Int[np.ndarray, " row"], names: list[str], positions: dict[str, int]) -> Int[np.ndarray, " row"]:
+def _recode(
+    codes: Int[np.ndarray, " row"], names: list[str], positions: dict[str, int]
+) -> Int[np.ndarray, " row"]:
     new = [positions.get(name, -1) for name in names]
     if new == list(range(len(new))):
         return codes
-    return pa.array(new, pa.int32()).take(codes).to_numpy()
+    return pa.array(new, pa.int16() if len(positions) <= 1 << 15 else pa.int32()).take(codes).to_numpy()
 
 
 def _numbered_nodes(column: Column) -> tuple[Int[np.ndarray, " row"], list[str]] | None:
     """A shortcut for small whole numbers, which are their own codes. An unused code has an empty name."""
-    ids = column.cast(pa.int32()) if column.is_text or pa.types.is_integer(column.cells.type) else None
-    if ids is None or ids.min() < 0 or (highest := ids.max()) >= min(len(ids), 10**5):
+    ids = column.cast(column.cells.type) if pa.types.is_signed_integer(column.cells.type) else None
+    if ids is None or ids.min() < 0 or (highest := int(ids.max())) >= min(len(ids), 10**5):
         return None
-    # In parts, since bincount first widens its input.
-    uses = sum(np.bincount(part, minlength=highest + 1) for part in np.array_split(ids, 64))
-    names = [str(number) if used else "" for number, used in enumerate(uses)]
-    # Any other spelling, such as "007", is longer than the plain one.
-    if column.is_text and sum(
-        pc.sum(pc.binary_length(chunk), min_count=0).as_py() for chunk in column.cells.chunks
-    ) != uses @ list(map(len, names)):
-        return None
-    return ids, names
+    used = np.zeros(highest + 1, dtype=bool)
+    used[ids] = True
+    return ids, [str(number) if is_used else "" for number, is_used in enumerate(used)]
 
 
 def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], list[str]]:
     if (numbered := _numbered_nodes(column)) is not None:
         return numbered
     codes, cells = column.distinct()
-    if from_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all():  # ids that were saved as floats
+    if (
+        from_text and column.is_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all()
+    ):  # ids that were saved as floats
         cells = pc.replace_substring(cells, ".0", "")
     if column.is_text:
         spaced = pc.replace_substring(trimmed(cells), "\u00a0", " ").to_pylist()

@@ -2,18 +2,26 @@
 
 import bz2
 import codecs
+import contextlib
 import gzip
 import io
 import lzma
+import mmap
 import re
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+
 from hmtm_jax.data.limits import limit_in_bytes, size_text
 from hmtm_jax.data.notes import Notes, option, quoted, some
 from hmtm_jax.errors import InputError
 
+Text = bytes | mmap.mmap
+
+MAPPED_BYTES = 1 << 24  # a larger file is mapped into memory, and copied only if it has to change
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
 _MARKS = {
@@ -25,16 +33,25 @@ _MARKS = {
 }
 
 
-def file_bytes(path: Path, max_gb: float | None) -> bytes:
+def holds(data: Text, part: bytes) -> bool:
+    return data.find(part, 0) >= 0
+
+
+def file_bytes(path: Path, max_gb: float | None) -> Text:
     """The file's content, unpacked if it is gzip, bzip2, xz or a zip of one file."""
     limit = limit_in_bytes(max_gb)
     too_large = InputError(
         f"{path.name} holds more than the limit of {size_text(limit)}. Keep only the rows and columns "
         f"that you need, or raise {option('max_gb')}."
     )
-    if path.stat().st_size > limit:
+    if (size := path.stat().st_size) > limit:
         raise too_large
-    data = path.read_bytes()
+    with path.open("rb") as file:
+        data: Text | None = None
+        if size > MAPPED_BYTES:
+            with contextlib.suppress(OSError):  # some network drives cannot map
+                data = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        data = data or file.read()
     if (stream := _unpacking_stream(data, path)) is None:
         return data
     unpacked = io.BytesIO()
@@ -46,11 +63,11 @@ def file_bytes(path: Path, max_gb: float | None) -> bytes:
     return unpacked.getvalue()
 
 
-def _unpacking_stream(data: bytes, path: Path) -> Any:
+def _unpacking_stream(data: Text, path: Path) -> Any:
     for magic, opener in _COMPRESSIONS.items():
-        if data.startswith(magic):
+        if data[:8].startswith(magic):
             return opener(io.BytesIO(data))
-    if not data.startswith(b"PK\x03\x04"):
+    if data[:4] != b"PK\x03\x04":
         return None
     archive = zipfile.ZipFile(io.BytesIO(data))
     members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
@@ -62,15 +79,15 @@ def _unpacking_stream(data: bytes, path: Path) -> Any:
     return archive.open(members[0])
 
 
-def to_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
+def to_utf8(data: Text, encoding: str | None, notes: Notes) -> Text:
     """UTF-8 without a byte-order mark, in which every line ends with LF or CRLF."""
-    encoding = encoding or _marked_encoding(data)
+    encoding = encoding or _marked_encoding(data[:1000])
     if encoding is not None:
-        data = _decode(data, encoding).encode()
+        data = _decode(data[:], encoding).encode()
         notes.add(f"The text was read as {encoding}.")
-    elif not data.isascii():
-        data = _unmarked_to_utf8(data, notes)
-    while data.startswith(codecs.BOM_UTF8):
+    elif not _is_utf8(data):
+        data = _unmarked_to_utf8(data[:], notes)
+    while data[:3] == codecs.BOM_UTF8:
         data = data[3:]
     if re.search(rb"[\x00-\x08]", data[:4096].replace(b"\x01", b"")):
         raise InputError(
@@ -78,16 +95,24 @@ def to_utf8(data: bytes, encoding: str | None, notes: Notes) -> bytes:
             f".parquet, .dta, .npy, .npz, .mat, .nc, .rda or .rds, or give {option('encoding')} if it is "
             "text."
         )
-    if b"\r" in data and data.count(b"\r") != data.count(b"\r\n"):
+    if holds(data, b"\r") and re.search(rb"\r(?!\n)", data):
         data = re.sub(rb"\r+\n|\r", b"\n", data)
-    return data.removesuffix(b"\x1a")
+    return data[:-1] if data[-1:] == b"\x1a" else data
 
 
-def _marked_encoding(data: bytes) -> str | None:
+def _is_utf8(data: Text) -> bool:
+    offsets = pa.py_buffer(np.array([0, len(data)], np.int64))
+    try:
+        pa.Array.from_buffers(pa.large_string(), 1, [None, offsets, pa.py_buffer(data)]).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _marked_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
+        if head.startswith(mark):
             return encoding
-    head = data[:1000]
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         return "UTF-16-BE" if even > odd else "UTF-16-LE"

@@ -42,8 +42,11 @@ def from_table(table: Table, options: Options, notes: Notes) -> Network:
 def _refuse_crowds(ends: Column, periods: Periods, options: Options) -> None:
     """Sorting a million names takes seconds, so a table that plainly has too many is refused before that."""
     narrowing = (options.nodes, options.drop, options.min_active, options.start, options.end)
-    if all(choice is None for choice in narrowing) and len(ends.cells[:100_000].unique()) > 20_000:
-        check_layers(len(periods.starts), len(ends.cells.unique()), options.max_gb)
+    if (
+        all(choice is None for choice in narrowing)
+        and len(replace(ends, cells=ends.cells[:100_000]).distinct()[1]) > 20_000
+    ):
+        check_layers(len(periods.starts), len(ends.distinct()[1]), options.max_gb)
 
 
 def from_rows(

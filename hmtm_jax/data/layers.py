@@ -82,7 +82,7 @@ def clean_layers(layers: Layers, nodes: Sequence[Label], times: Sequence[Label],
     else:
         owned = False
     usable = in_threads(lambda x: _is_symmetric(x) and not np.isinf(x).any(), list(layers), layers.size)
-    for index in np.flatnonzero(np.logical_not(usable)):
+    for index in np.flatnonzero(np.logical_not(usable)).tolist():
         layer, time = layers[index], times[index]
         _refuse_infinite(layer, nodes, time)
         _refuse_asymmetric(layer, nodes, time)

@@ -27,28 +27,53 @@ class Column:
 
     @property
     def is_text(self) -> bool:
-        return pa.types.is_string(self.cells.type) or pa.types.is_large_string(self.cells.type)
+        return self.is_coded or self.cells.type in (pa.string(), pa.large_string())
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether each chunk holds its distinct texts once, as the parser of text files leaves them."""
+        return pa.types.is_dictionary(self.cells.type)
+
+    def top(self, size: int) -> pa.Array:
+        """The first cells, as text."""
+        return self.cells[:size].cast(pa.large_string()).combine_chunks()
 
     def distinct(self) -> tuple[Int[np.ndarray, " row"], pa.Array]:
         """A code for each row, and the distinct cells (null among them) that the codes point to."""
-        encoded = pc.dictionary_encode(self.cells, null_encoding="encode").combine_chunks()
-        return encoded.indices.to_numpy(), encoded.dictionary
+        if not self.is_coded:
+            encoded = pc.dictionary_encode(self.cells, null_encoding="encode").combine_chunks()
+            return encoded.indices.to_numpy(), encoded.dictionary
+        known = pc.dictionary_encode(pa.chunked_array([chunk.dictionary for chunk in self.cells.chunks]))
+        texts, chunks = known.chunks[-1].dictionary, self.cells.chunks
+        kind = pa.int16() if len(texts) <= 1 << 15 else pa.int32()
+        return self._gather(
+            lambda at: known.chunk(at).indices.cast(kind).take(chunks[at].indices), kind
+        ), texts
 
     def cast(self, kind: pa.DataType) -> Shaped[np.ndarray, " row"] | None:
         """The cells as numbers or dates, or None if any has another form. Nulls need a float type."""
         if self.cells.null_count and not pa.types.is_floating(kind):
             return None
-        values, chunks = np.empty(len(self.cells), kind.to_pandas_dtype()), self.cells.chunks
-        firsts = np.cumsum([0, *map(len, chunks)])
 
-        def fill(at: int) -> None:
-            values[firsts[at] : firsts[at + 1]] = chunks[at].cast(kind).to_numpy(zero_copy_only=False)
+        def convert(at: int) -> pa.Array:
+            chunk = self.cells.chunk(at)
+            return chunk.dictionary.cast(kind).take(chunk.indices) if self.is_coded else chunk.cast(kind)
 
         try:
-            self.cells[:100].cast(kind)  # Arrow is slow to fail on a long column
-            in_threads(fill, range(len(chunks)), len(values))
+            self.cells[:100].cast(kind)  # Arrow is slow to fail on many cells
+            return self._gather(convert, kind)
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             return None
+
+    def _gather(self, convert: Callable[[int], pa.Array], kind: pa.DataType) -> Shaped[np.ndarray, " row"]:
+        """One array from what `convert` makes of each chunk, given its number."""
+        values = np.empty(len(self.cells), kind.to_pandas_dtype())
+        ends = np.cumsum([0, *map(len, self.cells.chunks)])
+
+        def fill(at: int) -> None:
+            values[ends[at] : ends[at + 1]] = convert(at).to_numpy(zero_copy_only=False)
+
+        in_threads(fill, range(self.cells.num_chunks), len(values))
         return values
 
     def refuse(self, bad: Bool[np.ndarray, " row"], problem: str) -> NoReturn:
@@ -88,8 +113,11 @@ class Table:
             _arrow_cells(self.labelled[key]) if key in self.labelled else cells
             for key, cells in zip(positions.items(), columns, strict=True)
         ]
+        if self.separator is None:  # a text file's columns are simple already
+            titles = map(self.title, positions.values())
+            columns = list(map(_simple_type, columns, titles))
         return {
-            role: Column(_simple_type(cells, self.title(position)), self.title(position), self.locate)
+            role: Column(cells, self.title(position), self.locate)
             for (role, position), cells in zip(positions.items(), columns, strict=True)
         }
 

@@ -5,7 +5,6 @@ irregular, and finds the line of a bad cell.
 """
 
 import csv
-import io
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,21 +13,20 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
 
+from hmtm_jax.data.blocks import parse_blocks
 from hmtm_jax.data.columns import expected_names
-from hmtm_jax.data.decoding import file_bytes, to_utf8
+from hmtm_jax.data.decoding import Text, file_bytes, holds, to_utf8
 from hmtm_jax.data.layout import COMMENT_MARKS, SAMPLE_ROWS, Layout, Row, find_layout, gather
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import TEXT, Options
 from hmtm_jax.data.table import Table
-from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
 
 # In order of preference: a comma is the likeliest to occur inside a cell.
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _SPELLINGS = {name: mark for mark, name in SEPARATORS.items()} | {"\\t": "\t", "whitespace": " ", r"\s+": " "}
+_LINE = re.compile(rb".*\n|.+")
 _MARKED_LINE = re.compile(rb'\n([ \t"]*(?:#|%|//)[^\n]*)')
 
 
@@ -61,7 +59,7 @@ def _given_separator(separator: str | None) -> str | None:
     return separator
 
 
-def _detect_separator(data: bytes, least: int) -> str:
+def _detect_separator(data: Text, least: int) -> str:
     lines = [line for line in data[: 1 << 18].decode(errors="replace").split("\n")[:2000] if line.strip()]
     lines = [line for line in lines if not line.lstrip().startswith(COMMENT_MARKS)] or lines
     bare = [re.sub(r'"[^"]*"', "x", line) for line in lines[:SAMPLE_ROWS]]
@@ -91,16 +89,14 @@ def _single_spaces(data: bytes) -> bytes:
     return data if len(codes) == len(data) else codes.tobytes()
 
 
-def _rows(data: bytes, separator: str, start: int = 0, first_line: int = 1) -> Iterator[Row]:
+def _rows(data: Text, separator: str, start: int = 0, first_line: int = 1) -> Iterator[Row]:
     """The rows that are not blank, from byte `start`, which begins line `first_line`."""
-    stream = io.BytesIO(data)
-    stream.seek(start)
     between_rows = True
 
     def lines() -> Iterator[str]:
         nonlocal between_rows
-        for raw in stream:
-            line = raw.decode(errors="replace")
+        for raw in _LINE.finditer(data, start):
+            line = raw[0].decode(errors="replace")
             if between_rows and line.count('"') % 2 and line.lstrip().startswith(COMMENT_MARKS):
                 line = line.replace('"', "'")
             between_rows = False
@@ -130,21 +126,21 @@ def _trim_after_quotes(line: str, separator: str) -> str:
     return re.sub(rf'("(?:[^"]|"")*")(?: +(?={re.escape(separator)}|\r?$))?', r"\1", line)
 
 
-def _offset(data: bytes, line: int) -> int:
+def _offset(data: Text, line: int) -> int:
     offset = 0
     for _ in range(line - 1):
-        offset = data.index(b"\n", offset) + 1
+        offset = data.find(b"\n", offset) + 1
     return offset
 
 
-def _blank_comments(data: bytes, separator: str, layout: Layout) -> tuple[bytes, int]:
+def _blank_comments(data: Text, separator: str, layout: Layout) -> tuple[Text, int]:
     """Empty the comment lines among the data, so that the other lines keep their numbers."""
-    if not (b"#" in data or b"%" in data or (b"/" in data and b"//" in data)):
+    if not (holds(data, b"#") or holds(data, b"%") or (holds(data, b"/") and holds(data, b"//"))):
         return data, 0
     pieces, copied, quotes = [], 0, 0
     counted = _offset(data, layout.first.line)
     for match in _MARKED_LINE.finditer(data, counted):
-        quotes += data.count(b'"', counted, match.start())
+        quotes += data[counted : match.start()].count(b'"')
         counted = match.start()
         if quotes % 2:
             continue
@@ -155,18 +151,9 @@ def _blank_comments(data: bytes, separator: str, layout: Layout) -> tuple[bytes,
     return (b"".join([*pieces, data[copied:]]) if pieces else data), len(pieces)
 
 
-def _has_blank_cell(column: pa.ChunkedArray, spaced: bool) -> bool:
-    def has_blank(chunk: pa.Array) -> bool:
-        if pc.min(pc.binary_length(chunk)).as_py() == 0:
-            return True
-        return not spaced and pc.any(pc.starts_with(chunk, " ")).as_py() and pc.min(chunk).as_py().isspace()
-
-    return any(in_threads(has_blank, column.chunks, len(column)))
-
-
 @dataclass(frozen=True)
 class _Body:
-    data: bytes
+    data: Text
     separator: str
     layout: Layout
 
@@ -178,37 +165,19 @@ class _Body:
         return f"line {next(islice(self.rows(), row, None)).line}"
 
     def fetch(self, positions: list[int]) -> list[pa.ChunkedArray]:
-        has_quotes, spaced = b'"' in self.data, self.separator == " "
+        has_quotes, spaced = holds(self.data, b'"'), self.separator == " "
         columns = None
-        if not (spaced and b"\t" in self.data) and (not has_quotes or self._quotes_are_regular()):
+        if not (spaced and holds(self.data, b"\t")) and (not has_quotes or self._quotes_are_regular()):
             columns = self._parse_regular(self.data, positions, has_quotes)
         if columns is None and spaced and not has_quotes:
-            columns = self._parse_regular(_single_spaces(self.data), positions, has_quotes)
+            columns = self._parse_regular(_single_spaces(self.data[:]), positions, has_quotes)
         return columns or gather(self.rows(), self.layout, positions)
 
     def _parse_regular(
-        self, data: bytes, positions: list[int], has_quotes: bool
+        self, data: Text, positions: list[int], has_quotes: bool
     ) -> list[pa.ChunkedArray] | None:
-        """None if Arrow fails or might read the rows otherwise than `rows` does."""
-        names = [str(at) for at in range(self.layout.width)]
-        chosen = [names[at] for at in positions]
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(pa.py_buffer(data)[_offset(data, self.layout.first.line) :]),
-                pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 22),
-                pyarrow.csv.ParseOptions(
-                    delimiter=self.separator, quote_char=has_quotes and '"', newlines_in_values=has_quotes
-                ),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen, check_utf8=False
-                ),
-            )
-        except pa.ArrowInvalid:
-            return None
-        # A row of empty cells is a blank line, and an empty cell between spaces is no cell at all.
-        spaced = self.separator == " "
-        has_blanks = (any if spaced else all)(_has_blank_cell(column, spaced) for column in table.columns)
-        return None if has_blanks else table.columns
+        start = _offset(data, self.layout.first.line)
+        return parse_blocks(data, start, self.separator, self.layout.width, positions, has_quotes)
 
     def _quotes_are_regular(self) -> bool:
         """Whether quotes come in pairs that enclose whole cells. Arrow lets an open one swallow rows."""

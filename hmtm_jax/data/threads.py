@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-Item, Outcome = TypeVar("Item"), TypeVar("Outcome")
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
 
 FEWEST_VALUES = 1 << 20  # below this, starting threads costs more than it saves
 

@@ -69,7 +69,7 @@ def _spelled_times(column: Column, options: Options, separator: str | None, note
     """Most of the first rows decide the kind, so that an odd cell is reported as the odd one."""
     if not column.is_text:
         return Times(numbers(column, options.decimal, separator, notes))
-    top = trimmed(column.cells[:500].combine_chunks())
+    top = trimmed(column.top(500))
 
     def mostly(pattern: str) -> bool:
         return bool(matches(top, pattern).mean() >= 0.5)

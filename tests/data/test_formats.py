@@ -13,6 +13,7 @@ import rdata
 import scipy.io
 import scipy.sparse
 import xarray as xr
+import xlwt
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -245,3 +246,16 @@ def test_large_arrays_are_refused_from_their_shape(tmp_path):
 def test_other_objects_are_refused(data):
     with pytest.raises(InputError):
         read(data)
+
+
+def test_an_old_excel_workbook(tmp_path):
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("ties")
+    rows = [["Trade"], ["year", "from", "to", "weight"], [1999, "NA", "007", 1.5], [2000, "007", "Côte", 2]]
+    for line, cells in enumerate(rows):
+        for at, cell in enumerate(cells):
+            sheet.write(line, at, cell)
+    book.save(tmp_path / "old.xls")
+    network = read(tmp_path / "old.xls")
+    assert (network.nodes, network.times) == (["007", "Côte", "NA"], [1999, 2000])
+    assert network.layer_weights.tolist() == [1.5, 2]
