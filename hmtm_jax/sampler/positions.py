@@ -19,9 +19,10 @@ from hmtm_jax.sampler.padding import Pool, for_real_regimes
 from hmtm_jax.sampler.projection import einsum
 from hmtm_jax.sampler.state import Regimes, State, Target
 
-LEAPFROG_STEPS = 2
-# Two steps of π/4 carry a Gaussian column to an independent point, and longer ones bring it back.
+# Two steps of π/4 carry a Gaussian column to an independent point, and four to the opposite one.
 LONGEST_STEP = 0.9
+CHEAP_NODES = 256  # up to here, four steps cost little more than two
+WEAK = 8.0  # Σ λ v² over N + T_m. A column that fits noise has 2 to 5.
 
 Column = Float[Array, "regime node"]
 
@@ -129,8 +130,13 @@ def _move_column(
     # The data give each direction a precision near Σ λ v², and the sphere alone gives N. In those
     # units a kick of tan(ε/2) and a drift of sin ε follow a Gaussian without error.
     seen = target.layers.n_dyads[None] / (nodes * (nodes - 1) / 2)
-    scale = jax.lax.rsqrt(_dot(pull, rule * seen) + nodes)
+    strength = _dot(pull, rule * seen)
+    scale = jax.lax.rsqrt(strength + nodes)
     step = step_size[:, None] * (1 - uniform[:, :1] ** 4)  # now and then short, for stiff corners
+    steps = 4 if nodes <= CHEAP_NODES else 2
+    # A weak column and its rules hold each other in place. Overshooting doubles the pace of their drift.
+    length = regimes.member.astype(step.dtype).sum(1, keepdims=True)
+    step = jnp.where(strength < WEAK * (nodes + length), step, step * (2 / steps))
     kick, drift = jnp.tan(step / 2) * scale, jnp.sin(step) * scale
 
     def leapfrog(carry: tuple, _: None) -> tuple[tuple, None]:
@@ -144,7 +150,7 @@ def _move_column(
 
     first = free(momentum) - start * _dot(start, momentum)
     before = evaluate(start)
-    (end, last, after), _ = jax.lax.scan(leapfrog, (start, first, before), length=LEAPFROG_STEPS)
+    (end, last, after), _ = jax.lax.scan(leapfrog, (start, first, before), length=steps)
 
     # The log likelihood can be millions of nats, so its change is formed from differences.
     slope = (before[0] + after[0]) / 2 - (start + end) * (before[1] + after[1]) / 4

@@ -18,7 +18,7 @@ from hmtm_jax.sampler.positions import log_position_prior
 from hmtm_jax.sampler.projection import Projection, apply_layers, einsum, project
 from hmtm_jax.sampler.state import Layers, Regimes, State, Target
 
-HOP_SHARE = 0.75  # of the proposals, in a regime that has peaks
+HOP_SHARE = 0.9  # of the proposals, in a regime that has peaks
 SHARPNESS = 16.0  # of the soft choice of the peak that U is at
 
 
