@@ -54,7 +54,7 @@ class Settings:
         """Settings from the user's options, or an InputError that names the one at fault."""
         for name, least in _LEAST.items():
             if name != "thin" or options[name] is not None:
-                options[name] = _whole(name, options[name], least)
+                options[name] = whole_number(name, options[name], least)
         if options["criterion"] is None:
             options["criterion"] = "waic" if options["sampler"] == "published" else "marginal"
         for name, choices in CHOICES.items():
@@ -66,7 +66,7 @@ class Settings:
             if not isinstance(options[name], bool | np.bool_):
                 raise InputError(f"{name}={options[name]!r} is not a yes or no. Use True or False.")
             options[name] = bool(options[name])
-        options["priors"] = _priors(options["priors"])
+        options["priors"] = as_priors(options["priors"])
         settings = cls(**options)
         _check_size(settings, n_layers, n_nodes)
         settings = replace(settings, breaks=_breaks(settings.breaks, n_layers, settings.min_length))
@@ -75,7 +75,7 @@ class Settings:
         )
 
 
-def _whole(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name}={value!r} cannot be used. Give a whole number that is at least {least}.")
     return int(value)
@@ -88,7 +88,7 @@ def _listed(value: Any) -> list:
     return list(value) if plural else [value]
 
 
-def _priors(priors: Any) -> Priors:
+def as_priors(priors: Any) -> Priors:
     if priors is None or isinstance(priors, Priors):
         return priors or Priors()
     names = [field.name for field in fields(Priors)]
@@ -120,7 +120,7 @@ def _breaks(breaks: Any, n_layers: int, min_length: int) -> tuple[int, ...]:
     if breaks is None:
         return tuple(range(min(most, DEFAULT_MOST_BREAKS) + 1))
     numbers = breaks[: most + 2] if isinstance(breaks, range) else _listed(breaks)
-    chosen = sorted({_whole("breaks", number, 0) for number in numbers})
+    chosen = sorted({whole_number("breaks", number, 0) for number in numbers})
     if not chosen:
         raise InputError("breaks is empty. Give one number of breaks, or several, such as range(4).")
     if chosen[-1] > most:
@@ -137,7 +137,9 @@ def _start_breaks(settings: Settings, n_layers: int) -> tuple[tuple[int, ...], .
     starts = [] if given is None else _listed(given.values() if isinstance(given, Mapping) else given)
     if starts and not isinstance(given, Mapping) and not isinstance(starts[0], Iterable):
         starts = [starts]
-    checked = tuple(tuple(_whole("start_breaks", index, 1) for index in _listed(start)) for start in starts)
+    checked = tuple(
+        tuple(whole_number("start_breaks", index, 1) for index in _listed(start)) for start in starts
+    )
     for start in checked:
         if len(start) not in settings.breaks:
             raise InputError(

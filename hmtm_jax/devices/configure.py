@@ -1,6 +1,7 @@
 """Process-wide JAX settings. The package changes them only when asked."""
 
 import os
+from pathlib import Path
 
 from hmtm_jax.errors import InputError
 
@@ -26,15 +27,21 @@ def use_all_cores() -> None:
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled programs on disk, in JAX_COMPILATION_CACHE_DIR or else the user's cache folder."""
+    """Keep programs on disk, in JAX_COMPILATION_CACHE_DIR or else the user's cache folder."""
     import jax
     import platformdirs
 
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        folder = platformdirs.user_cache_path("hmtm-jax") / "compiled"
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return  # a read-only home only costs the compilation
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    from hmtm_jax.devices import traces
+
+    given = jax.config.values["jax_compilation_cache_dir"]
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    if given is not None and (not given or "://" in given):  # switched off, or in a bucket
+        return
+    folder = Path(given or platformdirs.user_cache_path("hmtm-jax") / "compiled")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return  # a read-only home only costs the compilation
+    jax.config.update("jax_compilation_cache_dir", given or str(folder))
+    if jax.config.values["jax_enable_compilation_cache"]:
+        traces.folder = folder

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from hmtm_jax.devices import traces
 from hmtm_jax.devices.packing import Packing
 from hmtm_jax.devices.placement import Placement, trim
 from hmtm_jax.sampler.state import Layers, Model, Prior
@@ -140,11 +141,18 @@ def _build(
 
     run.__name__ = function.__name__
     # With several hosts, each needs every result.
-    jitted = jax.jit(
-        run, out_shardings=placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
+    results = placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
+    jitted = jax.jit(run, out_shardings=results)
+    if traces.folder is None or jax.process_count() > 1:
+        compiled = _compile(jitted.lower(*arguments), placement.on_cpu)
+        return jitted, layouts[0], compiled
+    program, layout = traces.kept_trace(
+        traces.folder,
+        (function, static, model, placement, jax.devices()[0].platform, shared, item, arguments),
+        lambda: (jax.export.export(jitted)(*arguments), layouts[0]),
     )
-    compiled = _compile(jitted.lower(*arguments), placement.on_cpu)
-    return jitted, layouts[0], compiled
+    lowered = jax.jit(program.call, out_shardings=results).lower(*arguments)
+    return jitted, layout, _compile(lowered, placement.on_cpu)
 
 
 def _compile(lowered: jax.stages.Lowered, on_cpu: bool) -> Future:

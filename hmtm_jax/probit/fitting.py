@@ -21,7 +21,7 @@ from hmtm_jax.results.draws import Draws
 from hmtm_jax.run.problem import check_variation
 from hmtm_jax.sampler.chain import CHUNK
 from hmtm_jax.sampler.prepare import float_type
-from hmtm_jax.settings import _priors, _whole
+from hmtm_jax.settings import as_priors, whole_number
 
 COEFFICIENT_VARIANCE = 10.0
 
@@ -58,14 +58,18 @@ def fit_probit(
         InputError: if the data or an option cannot be used, before anything is compiled.
     """
     network = read(network)
-    rank, chains, draws = _whole("rank", rank, 1), _whole("chains", chains, 1), _whole("draws", draws, 1)
-    warmup, seed = _whole("warmup", warmup, 0), _whole("seed", seed, 0)
+    rank, chains, draws = (
+        whole_number("rank", rank, 1),
+        whole_number("chains", chains, 1),
+        whole_number("draws", draws, 1),
+    )
+    warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     if rank >= network.n_nodes:
         raise InputError(f"rank={rank} is too large for {network.n_nodes} nodes. Use a lower rank.")
     check_variation(network.values)
     signs = tie_signs(network)
     named = read_covariates(covariates, network, signs != 0)
-    priors = _priors(priors)
+    priors = as_priors(priors)
     priors = replace(priors, v1=priors.v1 or network.n_nodes)
     design = make_design(list(named.values()), signs != 0, priors.b0, priors.B0 or COEFFICIENT_VARIANCE)
 
