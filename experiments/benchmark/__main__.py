@@ -157,10 +157,10 @@ def nodes() -> None:
 
 def memory() -> None:
     """A short run, since the draws' store is the only part that grows and its size is known."""
-    ((seconds, peak),) = ours.command(planted(1000, 100), 1, "--warmup", "20", "--draws", "40")
+    ((seconds, peak),) = ours.command(planted(1000, 100).astype(float), 1, "--warmup", "20", "--draws", "40")
     store = 4 * 4 * 960 * 10 * 2 * 1000 / 1e9
     say(
-        "Peak memory at 1000 x 1000 x 100",
+        "Peak memory at 1000 x 1000 x 100, from a float64 file",
         f"{peak:.2f} GB",
         f"20 + 40 sweeps in {seconds:.0f} s; 1000 draws would add {store:.2f} GB",
     )

@@ -19,7 +19,8 @@ from hmtm_jax.errors import InputError
 
 def workbook_table(path: Path, options: Options, notes: Notes, least: int = 3) -> Table:
     """A worksheet is read as text cells, so that titles and headers are found as in a text file."""
-    with warnings.catch_warnings(), pd.ExcelFile(path) as book:
+    engine = "calamine" if path.suffix.lower() in (".xls", ".ods") else "openpyxl"
+    with warnings.catch_warnings(), pd.ExcelFile(path, engine) as book:
         warnings.filterwarnings("ignore", module="openpyxl")
         sheet = _choose_sheet(book, options, least, notes)
         rows = _sheet_rows(book, sheet)
