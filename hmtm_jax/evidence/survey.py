@@ -23,6 +23,7 @@ LOST_BY = 8.0
 SETTLED = 0.98  # a segmentation this probable leaves the jumps little to weigh
 MISSING = 0.03  # the share of a contender's mass that may lie outside the atlas
 FEWEST_TEMPERATURES, MOST_TEMPERATURES = 4, 32
+SCATTERED = 30.0  # the log-weight variance beyond which the search's score is the better guess
 SHARP = 0.95  # the squared overlap of a mode's weakest column
 SPREADS = (1.5, 4.0, 12.0)  # the log-weight variance allowed when torn, in a close race, and otherwise
 
@@ -45,7 +46,7 @@ class Survey:
         self.search, self.annealer, self.pilot, self.pilot_width = search, annealer, pilot, pilot_width
         self.problem, self.rng, self.priors = annealer.problem, search.library.rng, search.priors
         self._entries: list[tuple[Any, np.ndarray]] = []
-        self._sharpness: list[float] = []
+        self._modes: list[Mode] = []
 
     def run(self, wanted: list[Segmentation]) -> tuple[Atlas, Plan]:
         """Chart these segmentations, then whatever proves to be missing."""
@@ -85,7 +86,7 @@ class Survey:
                 Regimes(*map(np.concatenate, zip(*regimes, strict=True))),
                 np.concatenate(intercepts),
             )
-            self._sharpness.append(found[0].overlap.min())
+            self._modes.append(found[0])
             chart = fit_chart(self.problem, found[0], pooled, self.rng)
             self._entries.append(
                 (chart, np.array([log_constant(chart), intercept.mean(), intercept.std() + 1e-9]))
@@ -113,6 +114,10 @@ class Survey:
         weights -= weighed.log_share.reshape(-1, trials)
         median, high = np.quantile(weights, [0.5, 0.85], axis=1)
         spread[charts] = np.maximum((high - median) ** 2, 2 * (logsumexp(weights) - np.log(trials) - median))
+        if self.problem.layers.partners is not None:
+            # Absences can bend the posterior out of a chart's reach. Its weights then fall far short.
+            rough = np.array([mode.score for mode in self._modes])
+            score = np.where(spread > SCATTERED, np.maximum(score, rough), score)
         acceptance = weighed.acceptance.reshape(-1, trials).mean(1)
         step[charts] = np.minimum(step[charts] * np.exp(1.5 * (acceptance - 0.8)), 1.2)
         return replace(atlas, charts=atlas.charts._replace(step=step), score=score, spread=spread)
@@ -149,7 +154,7 @@ class Survey:
 
     def _torn(self, posterior: Segmentations, usage: np.ndarray, leading: bool) -> bool:
         """Whether jumps must share the mass out: among segmentations, or modes too sharp for hops."""
-        sharp = self.search.effort > 1 or np.array(self._sharpness) > SHARP
+        sharp = self.search.effort > 1 or np.array([mode.overlap.min() for mode in self._modes]) > SHARP
         shared = leading and (usage * (1 - usage) * sharp).max() > SETTLED * (1 - SETTLED)
         return bool(shared or np.exp(posterior.log_probability(posterior.best())) < SETTLED)
 

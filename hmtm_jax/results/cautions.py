@@ -16,6 +16,7 @@ PLAUSIBLE = 0.1  # posterior probability
 WIDEST_DISAGREEMENT = 0.3
 HIGHEST_R_HAT = 1.05
 LOWEST_ESS = 100
+ROUGHEST_EVIDENCE = 30.0  # nats
 
 
 def cautions(result: "Result") -> list[str]:
@@ -27,6 +28,7 @@ def cautions(result: "Result") -> list[str]:
         *_interrupted(result),
         *(message for fit in plausible for message in _unconverged(fit)),
         *_uncertain_choice(result),
+        *_rough_evidence(result.best),
         *_serial_dependence(result),
         *_largest_tried(result),
         *_shortest_regime(result.best),
@@ -75,6 +77,15 @@ def _uncertain_choice(result: "Result") -> Iterator[str]:
                 "the seed. Raise draws."
             )
             return
+
+
+def _rough_evidence(fit: Fit) -> Iterator[str]:
+    if fit.n_breaks and (error := fit._evidence.error) > ROUGHEST_EVIDENCE:
+        yield (
+            f"With {count_breaks(fit.n_breaks)}, the marginal likelihood is rough (error {error:.0f}). The "
+            "same estimates weigh one set of dates against another, so the break probabilities may be too "
+            "sure. Check that another seed gives the same dates."
+        )
 
 
 def _serial_dependence(result: "Result") -> Iterator[str]:

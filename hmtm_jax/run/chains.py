@@ -1,5 +1,6 @@
 """Starting and advancing a batch of chains from the host."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from hmtm_jax.devices.program import Problem, Program, stack, take
 from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.prepare import make_candidate, make_state
+from hmtm_jax.search.absent import complete, observed_nodes
 from hmtm_jax.search.library import Mode
 from hmtm_jax.settings import Settings
 
@@ -42,6 +44,11 @@ class Sweeper:
 
     def start(self, modes: list[Mode], intercept: float, entropy: list[int]) -> Any:
         """A chain at the point fits of a segmentation's regimes. `entropy` tells it from other chains."""
+        problem = self.problem
+        modes = [
+            replace(m, fit=complete(m.fit, observed_nodes(problem.exposure(*m.segment), problem.rank)))
+            for m in modes
+        ]
         fit = stack([mode.fit for mode in [*modes, *modes[-1:] * (self.regimes - len(modes))]])
         weights = np.ones(self.problem.n_layers)
         if self.problem.model.student_t:

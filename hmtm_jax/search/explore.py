@@ -84,9 +84,9 @@ class Search:
         window = max(shortest, 3, -(-total // WINDOWS))
         windows = [(s, min(s + window, total)) for s in range(0, total, window)]
         windows += [(0, shortest), (total - shortest, total)]
-        spans = list(
-            combinations(np.linspace(0, total, GRID * min(self.effort, 2) + 1).astype(int).tolist(), 2)
-        )
+        # A fit has nothing to lend about nodes that it never observes, so absences need a finer grid too.
+        fine = self.effort > 1 or self.library.problem.layers.partners is not None
+        spans = list(combinations(np.linspace(0, total, GRID * (1 + fine) + 1).astype(int).tolist(), 2))
         spans += [s for prior in self.priors for s in even_segments(prior)]  # one whole segmentation each
         if self.effort > 1:  # whether a few sparse layers share a near-perfect fit cannot be guessed
             firsts = range(0, total, -(-total // ALL_CUTS))

@@ -1,6 +1,8 @@
 """Point fits of one regime to many segments at once."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +15,7 @@ from hmtm_jax.sampler.likelihood import collapse, noise_term
 from hmtm_jax.sampler.positions import orthonormalise
 from hmtm_jax.sampler.projection import centred_energy, einsum, project
 from hmtm_jax.sampler.state import Layers, Model, Prior, Scalar
+from hmtm_jax.search.absent import oblique_step, observed_nodes, unit_columns
 
 POWER_STEPS = 12
 OPTIMISER = optax.sgd(learning_rate=0.9, momentum=0.5)  # on gradients divided by their curvature
@@ -54,6 +57,18 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
     length, count = member.sum(1, keepdims=True), layers.n_dyads[None]
     energy = centred_energy(layers, effort.intercept)[None]
 
+    present = None
+    if layers.partners is not None:
+        present = observed_nodes(einsum("mt,ti->mi", member, layers.partners), rank)
+
+    def either(orthonormal: Positions, oblique: Callable[[Any], Positions]) -> Positions:
+        if present is None:
+            return orthonormal
+        return jnp.where(present.all(1)[:, None, None], orthonormal, oblique(present))
+
+    def constrain(positions: Positions) -> Positions:
+        return either(orthonormalise(positions), partial(unit_columns, positions))
+
     def total(values: Float[Array, "segment rank time"]) -> Float[Array, "segment rank"]:
         return (member[:, None] * values).sum(-1)
 
@@ -79,7 +94,11 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
         ]
         (gradient,) = pull_back(type(projection)(*parts))
         strength = (quadratic * (count / (nodes * (nodes - 1) / 2))[None, None]).sum(-1) * -2
-        updates, momentum = OPTIMISER.update(-_precondition(gradient, positions, strength), momentum)
+        ascent = either(
+            _precondition(gradient, positions, strength),
+            partial(oblique_step, gradient, positions, -2 * quadratic, layers),
+        )
+        updates, momentum = OPTIMISER.update(-ascent, momentum)
 
         by_layer = collapsed.layer_evidence(fit.rule_mean) + noise_term(
             layers, effort.intercept, fit.precision
@@ -99,9 +118,9 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
         scatter = total((rules - mean[..., None]) ** 2 + (collapsed.posterior.root**2).sum(1)) + mean**2
         spread = (prior.v1 + scatter) / (prior.v0 + length)
         fit = PointFit(positions, mean, spread, variance, precision, by_layer, squares, moments)
-        return fit, orthonormalise(optax.apply_updates(positions, updates)), momentum
+        return fit, constrain(optax.apply_updates(positions, updates)), momentum
 
-    positions = _leading_eigenvectors(layers, member, start)
+    positions = constrain(_leading_eigenvectors(layers, member, start))
     zero = jnp.zeros((size, rank), dtype)
     variance, precision = noise(energy, jnp.ones(size, dtype))
     moments = jnp.zeros((size, 3, rank), dtype)
@@ -133,7 +152,4 @@ def _leading_eigenvectors(layers: Layers, member: Float[Array, "segment time"], 
         return orthonormalise(image + (0.03 * size + 1e-6) * positions)
 
     leading = jax.lax.fori_loop(0, POWER_STEPS, iterate, start.positions)
-    if layers.partners is not None:  # at zero, absent rows would hold the observed ones orthogonal for good
-        absent = einsum("mt,ti->mi", member, layers.partners)[:, None] == 0
-        leading = orthonormalise(jnp.where(absent, start.positions, leading))
     return jnp.where(start.spectral[:, None, None], leading, start.positions)

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.sampler.positions import log_position_prior
+from hmtm_jax.search.absent import observed_nodes, stiffness
 from hmtm_jax.search.segmentations import logsumexp
 
 _LOG_STEP = 0.4
@@ -18,6 +19,22 @@ def _log_inverse_gamma(log_value: np.ndarray, degrees: float, scale: float) -> n
     """The density of log x when x ~ InverseGamma(degrees/2, scale/2)."""
     rate = np.log(scale / 2) - log_value
     return degrees / 2 * rate - np.exp(rate) - gammaln(degrees / 2)
+
+
+def _log_prior(
+    positions: Float[np.ndarray, "segment rank node"],
+    overlap: Float[np.ndarray, "segment rank"],
+    present: Bool[np.ndarray, "segment node"],
+) -> Float[np.ndarray, " segment"]:
+    """Of the observed rows. A free column pays no prior."""
+    nodes, value = present.sum(1), np.zeros(len(positions))
+    if not present.all():
+        value -= stiffness(present) * (np.triu(positions @ positions.mT, 1) ** 2).sum((1, 2)) / 2
+        positions = np.linalg.qr(np.nan_to_num(positions).mT)[0].mT
+    sums = positions.sum(-1) * np.sqrt(overlap)
+    for count in np.unique(nodes):
+        value[nodes == count] += log_position_prior(sums[nodes == count], count, np)
+    return value + (overlap == 0).sum(1) * np.log(nodes + 1) / 2
 
 
 def score_fits(
@@ -34,7 +51,11 @@ def score_fits(
     member = (bounds[:, :1] <= time) & (time < bounds[:, 1:])
     length = member.sum(1)[:, None, None]
     weight, linear, square = np.moveaxis(fits.moments.astype(float)[..., None], 1, 0)
-    dimensions = problem.n_nodes - (problem.rank + 1) / 2
+    present = np.ones((len(bounds), problem.n_nodes), bool)
+    if problem.layers.partners is not None:
+        present = observed_nodes(member @ np.asarray(problem.layers.partners), problem.rank)
+    nodes = present.sum(1)
+    dimensions = nodes[:, None, None] - (problem.rank + 1) / 2
 
     mean, ratio = fits.rule_mean[..., None], weight / length * fits.rule_variance[..., None]
     misfit = (square - 2 * mean * linear + mean**2 * weight) / (1 + ratio)
@@ -55,9 +76,7 @@ def score_fits(
     informative = prior["nu0"] * member.sum(1) if problem.model.student_t else member @ problem.count
     noise = _log_inverse_gamma(np.log(fits.noise_variance.astype(float)), prior["c0"], prior["d0"])
     noise += np.log(4 * np.pi / (informative + prior["c0"])) / 2
-    sums = fits.positions.sum(-1) * np.sqrt(overlap)
-    positions = log_position_prior(sums, problem.n_nodes, np)
-    positions += (overlap == 0).sum(1) * np.log(problem.n_nodes + 1) / 2  # a free column pays no prior
+    positions = _log_prior(fits.positions, overlap, present)
     columns = (logsumexp(by_variance) - plugged_in).sum(1)
     score = np.where(member, fits.by_layer, 0).sum(1, dtype=float) + columns + noise + positions
     return np.nan_to_num(score, nan=-1e30, neginf=-1e30), overlap

@@ -49,6 +49,14 @@ def test_units_and_node_order_change_nothing(planted, factor):
     assert other[0].log_marginal + jacobian == pytest.approx(result[0].log_marginal, abs=1)
 
 
+def test_rough_evidence_is_pointed_out(planted):
+    best = planted[1].best
+    rough = hmtm.Fit(
+        best.network, best._layers, best.settings, best._draws, best._evidence._replace(error=80)
+    )
+    assert mentions(hmtm.Result({1: rough}, planted[1].versions), "rough (error 80)")
+
+
 def test_persistent_ties_give_no_break_or_a_warning():
     result = fit(hmtm.simulate("constant", persistence=0.8).network, **SHORT)
     assert result.best.n_breaks == 0 or mentions(result, "serial dependence")
