@@ -1,6 +1,7 @@
 import os
 import tempfile
 import warnings
+from inspect import signature
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,19 @@ def data_dir():
     if not os.environ.get("HMTM_DATA_DIR"):
         pytest.skip("HMTM_DATA_DIR is not set; the real networks may not be redistributed")
     return Path(os.environ["HMTM_DATA_DIR"])
+
+
+@pytest.fixture
+def problem_of():
+    """Place layers of order one on the devices, as `fit` would with these options."""
+    import hmtm_jax as hmtm
+    from hmtm_jax.run.problem import make_problem
+    from hmtm_jax.settings import Settings
+
+    defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
+    return lambda layers, **options: make_problem(
+        layers, 1.0, Settings.check(*layers.shape[:2], **defaults | options), None
+    )
 
 
 @pytest.fixture(scope="session")

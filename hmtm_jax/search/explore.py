@@ -2,6 +2,9 @@
 
 Fits on a coarse grid lend their parameters to all other segments. Dynamic programming over those
 optimistic scores says which segments could matter; they are fitted, lend in turn, and so on.
+
+Lending presumes that the network is constant within regimes. One that keeps changing is rugged: its
+segments have many optima, and a neighbour's fit says little. Its segments are combed through instead.
 """
 
 from collections.abc import Collection, Iterable
@@ -27,6 +30,8 @@ ROUNDS, POLISHING_ROUNDS = 12, 4
 PER_ROUND = 32
 QUICK_STEPS, FULL_STEPS = 14, 40
 FLATTEN = 0.5  # the scores are rough, so their differences count for half
+RUGGED = 30.0  # nats that breaks beyond the candidates' would gain
+COMB_CUTS, COMB_FITS = 45, 1800
 LOST_BY = 14.0  # nats behind a smaller candidate
 
 
@@ -40,10 +45,11 @@ class Search:
         self.effort = library.effort
         self.steps = QUICK_STEPS * min(self.effort, 2)
         self._polish_gains = [0.0]
+        self.rugged = False
 
     def run(self) -> None:
         """Seed the library, and refine until no unfitted segment looks promising."""
-        library, surprises = self.library, [0.0]
+        library = self.library
         self.polished.clear()
         windows, spans, ends = self._seeds()
         starts = ("spectral", *["random"] * (1 + self.effort // 2))
@@ -56,6 +62,41 @@ class Search:
         library.fit(
             library.borrowed_starts(ends, 1) + [(s, "spectral") for s in ends if self.effort > 1], self.steps
         )
+        self._refine()
+        self.rugged = self._unexplained() > RUGGED
+        if self.rugged:
+            self._comb()
+            self._refine()
+
+    def _unexplained(self) -> float:
+        """What any number of further breaks would gain over the best candidate, by the fits so far."""
+        scores = self.library.scores()
+        reach = {0: 0.0}
+        for (start, end), score in sorted(scores.items()):
+            reach[end] = max(reach.get(end, -np.inf), reach.get(start, -np.inf) + score)
+        table = Table.of(scores)
+        best = max(sum(scores[s] for s in Segmentations(table, prior).best()) for prior in self.priors)
+        return reach[self.n_layers] - best
+
+    def _comb(self) -> None:
+        """Fit every segment that a candidate could use, on as fine a grid and from as many starts as pays."""
+        library, total, most = self.library, self.n_layers, max(prior.n_breaks for prior in self.priors)
+        cuts = np.unique(np.linspace(0, total, COMB_CUTS if most > 1 else 4 * COMB_CUTS).astype(int)).tolist()
+        segments = [
+            (a, b)
+            for a, b in combinations(cuts, 2)
+            if b - a >= self.min_length and (a > 0) + (b < total) <= most
+            if all(rest == 0 or rest >= self.min_length for rest in (a, total - b))
+        ]
+        randoms = int(np.clip(COMB_FITS // len(segments) - 2, 0, 6))
+        library.fit(
+            [(s, start) for s in segments for start in ("spectral", *["random"] * randoms)], self.steps
+        )
+        library.fit(library.borrowed_starts(segments, 1), self.steps)
+
+    def _refine(self) -> None:
+        """Fit the segments that look promising, until there are none."""
+        library, surprises = self.library, [0.0]
         for _ in range(ROUNDS + max(prior.n_breaks for prior in self.priors)):
             library.share(self.steps)
             table = library.hopes(self._cuts())
@@ -133,9 +174,9 @@ class Search:
         modes, new = self.library.modes, [s for s in dict.fromkeys(segments) if s not in self.polished]
         before = [modes[s][0].score for s in new]
         own = [(s, mode.fit.positions) for s in new for mode in modes[s]]
-        fresh = [(s, "random") for s in new for _ in range(self.effort**2 // 2 + 1)]
+        fresh = [(s, "random") for s in new for _ in range(max(self.effort**2 // 2 + 1, 8 * self.rugged))]
         self.library.fit([*own, *self.library.borrowed_starts(new, 2), *fresh], FULL_STEPS)
-        if self.effort > 1:  # a near-perfect fit converges slowly
+        if self.effort > 1 or self.rugged:  # a near-perfect fit converges slowly
             self.library.fit([(s, mode.fit.positions) for s in new for mode in modes[s]], 4 * FULL_STEPS)
         self._polish_gains += [modes[s][0].score - score for s, score in zip(new, before, strict=True)]
         self.polished.update(new)

@@ -1,16 +1,12 @@
 """Traces kept on disk give the same results, and are never used for another program."""
 
-from inspect import signature
-
 import jax
 import numpy as np
 import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax.devices import program, traces
-from hmtm_jax.run.problem import make_problem
 from hmtm_jax.sampler.gaussian import Posterior
-from hmtm_jax.settings import Settings
 
 traced = []
 
@@ -21,19 +17,16 @@ def scaled(factor, layers, prior, model, shared, batch):
 
 
 @pytest.fixture
-def run(monkeypatch, tmp_path):
+def run(monkeypatch, tmp_path, problem_of):
     """Build and call a program as a new process would. Returns its results, and whether it was traced."""
     monkeypatch.setattr(program, "_build", program._build.__wrapped__)
     monkeypatch.setattr(traces, "folder", tmp_path)
     layers = np.array(hmtm.simulate(n_nodes=6, n_layers=8).network.values)
 
-    defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
-
     def run_it(factor=2, size=3, min_length=2):
-        settings = Settings.check(8, 6, **defaults | {"min_length": min_length})
         batch, before = np.arange(2.0 * size).reshape(2, size), len(traced)
         built = program.Program(
-            scaled, make_problem(layers, 1.0, settings, None), 0.0, batch[0], 2, (factor,)
+            scaled, problem_of(layers, min_length=min_length), 0.0, batch[0], 2, (factor,)
         )
         return built(1.0, batch), len(traced) > before
 

@@ -1,17 +1,12 @@
 """Point fits where some nodes are never observed."""
 
-from inspect import signature
-
 import numpy as np
 
-import hmtm_jax as hmtm
-from hmtm_jax.run.problem import make_problem
 from hmtm_jax.search.absent import complete
 from hmtm_jax.search.library import Library
-from hmtm_jax.settings import Settings
 
 
-def test_observed_rows_need_not_be_orthogonal():
+def test_observed_rows_need_not_be_orthogonal(problem_of):
     rng, present = np.random.default_rng(0), np.arange(30) < 16
     first, second = np.linalg.qr(rng.normal(size=(16, 2)))[0].T
     truth = np.pad([first, 0.5 * first + np.sqrt(0.75) * second], ((0, 0), (0, 14)))
@@ -19,8 +14,7 @@ def test_observed_rows_need_not_be_orthogonal():
     noise = np.triu(rng.normal(size=signal.shape), 1) * 0.1
     layers = np.where(present[:, None] & present, signal + noise + noise.mT, np.nan)
     layers[:, np.arange(30), np.arange(30)] = 0
-    defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
-    library = Library(make_problem(layers, 1.0, Settings.check(8, 30, **defaults), None), rng)
+    library = Library(problem_of(layers), rng)
 
     fit = library.fit([((0, 8), start) for start in ("spectral", "random", "random")], 40)[0].fit
     assert np.abs(fit.positions @ truth.T).max(0).min() > 0.999
