@@ -168,9 +168,8 @@ def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], li
     if (numbered := _numbered_nodes(column)) is not None:
         return numbered
     codes, cells = column.distinct()
-    if (
-        from_text and column.is_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all()
-    ):  # ids that were saved as floats
+    # Ids may have been saved as floats.
+    if from_text and column.is_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all():
         cells = pc.replace_substring(cells, ".0", "")
     if column.is_text:
         spaced = pc.replace_substring(trimmed(cells), "\u00a0", " ").to_pylist()

@@ -143,12 +143,12 @@ def _build(
     # With several hosts, each needs every result.
     results = placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
     jitted = jax.jit(run, out_shardings=results)
-    if traces.folder is None or jax.process_count() > 1:
+    if traces.folder is None or jax.process_count() > 1 or not placement.on_cpu:
         compiled = _compile(jitted.lower(*arguments), placement.on_cpu)
         return jitted, layouts[0], compiled
     program, layout = traces.kept_trace(
         traces.folder,
-        (function, static, model, placement, jax.devices()[0].platform, shared, item, arguments),
+        (function, static, model, placement, shared, item, arguments),
         lambda: (jax.export.export(jitted)(*arguments), layouts[0]),
     )
     lowered = jax.jit(program.call, out_shardings=results).lower(*arguments)
