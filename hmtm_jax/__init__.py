@@ -12,9 +12,9 @@ from hmtm_jax.errors import HMTMWarning, InputError
 _HOMES = {
     "fit": "hmtm_jax.fitting",
     "compare_ranks": "hmtm_jax.fitting",
-    "Fit": "hmtm_jax.results.fit",
-    "Result": "hmtm_jax.results.result",
-    "load": "hmtm_jax.results.storage",
+    "Fit": "hmtm_jax.api",
+    "Result": "hmtm_jax.api",
+    "load": "hmtm_jax.api",
     "Priors": "hmtm_jax.priors",
     "use_all_cores": "hmtm_jax.devices.configure",
     "Network": "hmtm_jax.data",

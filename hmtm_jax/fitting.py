@@ -14,13 +14,12 @@ import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from hmtm_jax._version import __version__
+from hmtm_jax.api import Fit, Result
 from hmtm_jax.correction import correct
 from hmtm_jax.data import read
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.priors import Priors, mean_square
 from hmtm_jax.results.collect import collect
-from hmtm_jax.results.fit import Fit
-from hmtm_jax.results.result import Result
 from hmtm_jax.run.checkpoint import Checkpoint
 from hmtm_jax.run.drive import drive
 from hmtm_jax.run.engine import Engine
@@ -130,7 +129,7 @@ def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any
     network, rows = read(network), {}
     for rank in sorted(ranks, reverse=True):  # a rank that is too large is refused before any work
         result = fit(network, rank=rank, **options)
-        best, evidence = result.best, result._evidence()
+        best, evidence = result.best, result.evidence_table()
         rows[rank] = {
             "log_marginal": logsumexp(evidence["log_marginal"]) - np.log(len(result)),
             "log_marginal_error": np.linalg.norm(evidence["probability"] * evidence["log_marginal_error"]),

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 from hmtm_jax import HMTMWarning, InputError, Network, Priors
+from hmtm_jax.paper.probit import sweep as probit
+from hmtm_jax.paper.probit.chains import make_probit_target
+from hmtm_jax.paper.probit.design import make_design, read_covariates
 from hmtm_jax.probit import fit_probit
-from hmtm_jax.probit import sweep as probit
-from hmtm_jax.probit.chains import make_probit_target
-from hmtm_jax.probit.design import make_design, read_covariates
 from hmtm_jax.sampler.prepare import make_state
 
 PRIORS = Priors(v0=8, v1=30, b0=-0.4, B0=0.4)

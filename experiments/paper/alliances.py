@@ -9,9 +9,9 @@ import pandas as pd
 import hmtm_jax as hmtm
 from experiments.paper.study import SAMPLERS, Study, choices, dates, grid, name_row
 from hmtm_jax import plot
+from hmtm_jax.api import Fit
 from hmtm_jax.correction import correct
 from hmtm_jax.data import Network
-from hmtm_jax.results.fit import Fit
 from hmtm_jax.search.segmentations import PathPrior, Segment, segments_of
 
 STARTS = 8  # chains of the published sampler from each start

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 import hmtm_jax as hmtm
 from experiments.paper.study import SAMPLERS, Study, grid, share_recovered
 from hmtm_jax.plot.canvas import draw_nodes
-from hmtm_jax.results.kmeans import cluster
+from hmtm_jax.results.structure.kmeans import cluster
 
 GROUPS = np.repeat(np.arange(3), 10)
 NETWORKS = 20  # the paper shows one, and two layers leave much to chance

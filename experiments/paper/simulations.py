@@ -8,7 +8,7 @@ import pandas as pd
 import hmtm_jax as hmtm
 from experiments.paper.study import SAMPLERS, Study, choices, grid, name_row, share_recovered
 from hmtm_jax import plot
-from hmtm_jax.results.result import Result
+from hmtm_jax.api import Result
 from hmtm_jax.simulation import Simulation
 
 

@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from scipy.optimize import linear_sum_assignment
 
 import hmtm_jax as hmtm
+from hmtm_jax.api import Result
 from hmtm_jax.data import Network
-from hmtm_jax.results.result import Result
 
 SAMPLERS = ("published", "exact")
 

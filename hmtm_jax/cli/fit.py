@@ -18,7 +18,7 @@ from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.settings import CHOICES
 
 if TYPE_CHECKING:
-    from hmtm_jax.results.result import Result
+    from hmtm_jax.api import Result
 
 # Options passed to `fit` under the same name, when given.
 _OPTIONS: dict[str, dict[str, Any]] = {

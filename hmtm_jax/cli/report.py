@@ -20,8 +20,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from hmtm_jax.api import load
     from hmtm_jax.report.folder import RESULT, rebuild
-    from hmtm_jax.results.storage import load
 
     source = Path(args.result).expanduser()
     source = source / RESULT if source.is_dir() else source

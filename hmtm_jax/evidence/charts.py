@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.evidence.anneal import Chart, log_unfolding_constant
-from hmtm_jax.sampler.labels import match_columns
+from hmtm_jax.samples.columns import match_columns
 from hmtm_jax.search.library import Mode
 
 DIRECTIONS = 16  # in which a chart's Gaussian may differ from its diagonal

@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 
 from hmtm_jax.errors import InputError
 from hmtm_jax.plot.labels import marker_area, time_texts
-from hmtm_jax.results.fit import Fit
-from hmtm_jax.results.groups import ABSENT
-from hmtm_jax.results.result import Result
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.structure.groups import ABSENT
 
 # Okabe and Ito's palette for colour-blind readers. Marker shapes repeat what the colours say.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")
@@ -38,12 +38,12 @@ def detached() -> Iterator[None]:
         _detached.reset(token)
 
 
-def as_fit(fit: Any) -> Fit:
-    if not isinstance(fit, Fit | Result):
+def as_fit(fit: Any) -> Posterior:
+    if not isinstance(fit, Posterior | Comparison):
         raise InputError(
             f"A {type(fit).__name__} cannot be drawn here. Give a result of fit, or one of its fits."
         )
-    return fit.best if isinstance(fit, Result) else fit
+    return fit.best if isinstance(fit, Comparison) else fit
 
 
 def one_of(name: str, value: Any, choices: tuple[str, ...]) -> None:
@@ -86,8 +86,8 @@ def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
-def regime_title(ax: Axes, fit: Fit, regime: int) -> None:
-    texts, span = time_texts(fit.network.times), fit._spans[regime]
+def regime_title(ax: Axes, fit: Posterior, regime: int) -> None:
+    texts, span = time_texts(fit.network.times), fit.segmented.spans[regime]
     period = " to ".join(dict.fromkeys([texts[span.start], texts[span.stop - 1]]))
     ax.set_title(f"Regime {regime}\n{period}", fontsize=9 if len(period) <= 36 else 7.5)
 

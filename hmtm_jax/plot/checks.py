@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from hmtm_jax.errors import InputError
 from hmtm_jax.plot.canvas import COLOURS, INK, as_fit, legend_above, one_of, panels
 from hmtm_jax.plot.series import mark_breaks
-from hmtm_jax.results.fit import Fit
-from hmtm_jax.results.predictive import STATISTICS, predictive_check
-from hmtm_jax.results.result import Result
-from hmtm_jax.results.tables import interval
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.checks.predictive import STATISTICS, predictive_check
+from hmtm_jax.results.structure.tables import interval
 
 # Column of the comparison table: (title, whether higher is better)
 _CRITERIA = {
@@ -27,18 +27,24 @@ _CRITERIA = {
 }
 
 
-def comparison(result: Result, *, criteria: str | Sequence[str] | None = None, ax: Any = None) -> np.ndarray:
+def comparison(
+    result: Comparison, *, criteria: str | Sequence[str] | None = None, ax: Any = None
+) -> np.ndarray:
     """One panel per criterion against the number of breaks, with a ring around the model that it prefers.
 
     `criteria` are columns of `Result.compare`. By default: log_marginal (with twice its Monte Carlo error),
     waic, log_likelihood and average_loss.
     """
-    if not isinstance(result, Result):
+    if not isinstance(result, Comparison):
         raise InputError("A comparison needs all of the fits. Give the result of fit, not one of its fits.")
     names = [criteria] if isinstance(criteria, str) else list(criteria or list(_CRITERIA)[:4])
     for name in names:
         one_of("criteria", name, tuple(_CRITERIA))
-    table = result.compare(chib="chib_deviance" in names)
+    table = result.compare()
+    if "chib_deviance" in names:
+        from hmtm_jax.paper.chib import chib_deviance  # loads JAX
+
+        table["chib_deviance"] = chib_deviance(list(result.values()))
     if not criteria:
         names = [name for name in names if table[name].notna().any()]
     axes = panels(ax, len(names), (2.5, 2.5), columns=4)
@@ -57,14 +63,14 @@ def comparison(result: Result, *, criteria: str | Sequence[str] | None = None, a
     return axes
 
 
-def predictive(fit: Fit | Result, *, level: float = 0.9, ax: Any = None) -> np.ndarray:
+def predictive(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = None) -> np.ndarray:
     """Three statistics of each corrected layer, against their range in layers drawn from the fitted model.
 
     Points that stay outside a band show what the model misses: changing volume, structure beyond its rank,
     or ties that persist. A network of over 60 nodes is checked on one random set of 60.
     """
     fit = as_fit(fit)
-    check = predictive_check(fit._draws, fit._layers)
+    check = predictive_check(fit.draws, fit.layers)
     bands = interval(check.replicated, level).swapaxes(0, 1)
     axes, x = panels(ax, len(STATISTICS), (8, 1.8), columns=1), np.arange(fit.network.n_layers)
     subset = f" ({check.n_nodes} of {fit.network.n_nodes} nodes)" * (check.n_nodes < fit.network.n_nodes)

@@ -17,10 +17,10 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.plot import canvas
 from hmtm_jax.plot.canvas import as_fit, one_of, panels, regime_title, style
 from hmtm_jax.plot.labels import Names, name_nodes, node_ticks, time_texts
-from hmtm_jax.results.fit import Fit
-from hmtm_jax.results.geometry import mean_layer
-from hmtm_jax.results.groups import ABSENT, GroupCounts
-from hmtm_jax.results.result import Result
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.structure.geometry import mean_layer
+from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
 
 TIES_PER_NODE = 8  # the most that a graph shows
 SNAPSHOTS = 6
@@ -126,14 +126,17 @@ def _outline_groups(ax: Axes, groups: Int[np.ndarray, " node"]) -> None:
 
 
 def graphs(
-    fit: Fit | Result, *, n_groups: GroupCounts = None, labels: Any = True, ax: Any = None
+    fit: Posterior | Comparison, *, n_groups: GroupCounts = None, labels: Any = True, ax: Any = None
 ) -> np.ndarray:
     """Each regime's mean observed network as a graph of its strongest ties. Negative ties are orange.
 
     `n_groups` and `labels` are as in `positions`. Each layout starts from the one before.
     """
     fit = as_fit(fit)
-    groups, means = fit.groups(n_groups).labels, [mean_layer(fit.network.values[s])[0] for s in fit._spans]
+    groups, means = (
+        fit.groups(n_groups).labels,
+        [mean_layer(fit.network.values[s])[0] for s in fit.segmented.spans],
+    )
     axes, largest, places = panels(ax, len(means), (4.0, 3.6)), _largest(means), None
     for regime, (panel, mean, group) in enumerate(zip(axes, means, groups, strict=True)):
         places = _layout(mean, places)
@@ -145,7 +148,7 @@ def graphs(
 
 
 def matrices(
-    fit: Fit | Result, *, values: str = "observed", n_groups: GroupCounts = None, ax: Any = None
+    fit: Posterior | Comparison, *, values: str = "observed", n_groups: GroupCounts = None, ax: Any = None
 ) -> np.ndarray:
     """Each regime's mean layer as a matrix ordered by group. Unobserved pairs are grey.
 
@@ -158,14 +161,14 @@ def matrices(
     if values == "together":
         means = [groups.together(regime).to_numpy() for regime in range(fit.n_breaks + 1)]
     else:
-        stored = {"observed": fit.network.values, "corrected": fit._layers}
+        stored = {"observed": fit.network.values, "corrected": fit.layers}
         stack = (
             stored[values] if values in stored else fit.fitted() if values == "fitted" else fit.residuals()
         )
-        means = [mean_layer(stack[span])[0] for span in fit._spans]
+        means = [mean_layer(stack[span])[0] for span in fit.segmented.spans]
     orders = [
         _by_group(mean_layer(fit.network.values[span])[0], group[None])
-        for span, group in zip(fit._spans, groups.labels, strict=True)
+        for span, group in zip(fit.segmented.spans, groups.labels, strict=True)
     ]
     axes = panels(ax, len(means), (3.7, 4.1), margin=0.9)
     for regime, (panel, order) in enumerate(zip(axes, orders, strict=True)):
@@ -201,7 +204,7 @@ def _chosen_layers(network: Network, times: Any) -> list[int]:
 
 
 def layers(
-    data: Fit | Result | Network,
+    data: Posterior | Comparison | Network,
     *,
     times: Any = None,
     kind: str = "graph",

@@ -8,28 +8,28 @@ from matplotlib.patches import Patch
 
 from hmtm_jax.plot.canvas import INK, SMALL, as_fit, legend_above, panels, style
 from hmtm_jax.plot.labels import time_axis
-from hmtm_jax.results.fit import Fit
-from hmtm_jax.results.result import Result
-from hmtm_jax.results.tables import interval
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.structure.tables import interval
 
 TINTS = ("#BDB6DD", "#EBEBEB")  # unlike the colours of the groups
 
 
-def mark_breaks(ax: Axes, fit: Fit) -> None:
+def mark_breaks(ax: Axes, fit: Posterior) -> None:
     """Label the time axis, and draw a dotted line before the first layer of each new regime."""
     time_axis(ax, fit.network.times)
     for index in fit.break_index:
         ax.axvline(index - 0.5, color=INK, lw=0.8, ls=":")
 
 
-def timeline(fit: Fit | Result, *, ax: Any = None) -> Axes:
+def timeline(fit: Posterior | Comparison, *, ax: Any = None) -> Axes:
     """Each regime's probability as stacked bands, and as bars the probability that a new regime starts."""
     fit = as_fit(fit)
     (ax,) = panels(ax, 1, (8, 2.6))
     n_layers = fit.network.n_layers
     edges, top = np.arange(n_layers + 1) - 0.5, np.cumsum(fit.regime_probability, 1)
-    word = "Regime " * bool(min(span.stop - span.start for span in fit._spans) > 0.2 * n_layers)
-    for regime, span in enumerate(fit._spans):
+    word = "Regime " * bool(min(span.stop - span.start for span in fit.segmented.spans) > 0.2 * n_layers)
+    for regime, span in enumerate(fit.segmented.spans):
         bottom = top[:, regime] - fit.regime_probability[:, regime]
         ax.stairs(
             top[:, regime], edges, baseline=bottom, fill=True, facecolor=TINTS[regime % len(TINTS)], lw=0
@@ -56,15 +56,15 @@ def timeline(fit: Fit | Result, *, ax: Any = None) -> Axes:
     return ax
 
 
-def rules(fit: Fit | Result, *, level: float = 0.9, ax: Any = None) -> Axes:
+def rules(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = None) -> Axes:
     """The generation rules v over time, with credible bands. Dimension 0 is each regime's strongest."""
     fit = as_fit(fit)
-    mean, lower, upper = interval(fit._modal_draws.rules[0], level)
+    mean, lower, upper = interval(fit.segmented.draws.rules[0], level)
     (ax,) = panels(ax, 1, (8, 3.2))
     ax.axhline(0, color="0.7", lw=0.6)
-    for dimension in range(fit.settings.rank):
+    for dimension in range(fit.draws.rank):
         look = style(dimension) | {"ms": float(np.clip(160 / len(mean), 1.5, 4)), "lw": 1.1}
-        for span in fit._spans:
+        for span in fit.segmented.spans:
             x, at = np.arange(span.start, span.stop), (span, dimension)
             wide = np.r_[x[0] - 0.4, x, x[-1] + 0.4]  # a regime of one layer has a band too
             band = [np.pad(end[at], 1, "edge") for end in (lower, upper)]

@@ -14,22 +14,22 @@ from matplotlib.ticker import MaxNLocator
 from hmtm_jax.errors import InputError
 from hmtm_jax.plot.canvas import DENSE, SMALL, as_fit, draw_nodes, group_legend, panels, regime_title, style
 from hmtm_jax.plot.labels import name_nodes, plain, time_texts
-from hmtm_jax.results.fit import Fit
-from hmtm_jax.results.geometry import Points, rotation, superimpose
-from hmtm_jax.results.groups import ABSENT, GroupCounts
-from hmtm_jax.results.result import Result
-from hmtm_jax.results.tables import interval
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.structure.geometry import Points, rotation, superimpose
+from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
+from hmtm_jax.results.structure.tables import interval
 
 PANEL = (4.0, 3.7)
 FAINTEST = 0.15  # the weight that an axis of noise keeps, so that its nodes can still be told apart
 
 
-def _oriented(fit: Fit) -> list[Points]:
+def _oriented(fit: Posterior) -> list[Points]:
     """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before."""
     clouds: list[Points] = []
     # Only the leading axes are turned into each other, or an axis of noise could tilt the picture.
-    leading = max(2, *((regime.signal.mean(0) > 0.5).sum() for regime in fit._geometry))
-    for regime in fit._geometry:
+    leading = max(2, *((regime.signal.mean(0) > 0.5).sum() for regime in fit.segmented.regimes))
+    for regime in fit.segmented.regimes:
         strength = regime.strength * np.maximum(regime.signal, FAINTEST)
         strength /= max(strength.mean(0).max(), 1e-300)
         points = superimpose(regime.axes * np.sqrt(strength)[:, None])
@@ -42,18 +42,22 @@ def _oriented(fit: Fit) -> list[Points]:
     return clouds
 
 
-def _clouds(fit: Fit, dimensions: Sequence[int] | None, raw: bool) -> tuple[list[Points], list[int]]:
-    rank = fit.settings.rank
+def _clouds(fit: Posterior, dimensions: Sequence[int] | None, raw: bool) -> tuple[list[Points], list[int]]:
+    rank = fit.draws.rank
     shown = list(range(min(rank, 2))) if dimensions is None else np.ravel(dimensions).tolist()
     if not (1 <= len(set(shown)) == len(shown) <= 2 and all(type(d) is int and 0 <= d < rank for d in shown)):
         raise InputError(f"dimensions={dimensions!r} cannot be drawn. Give one or two of 0 to {rank - 1}.")
-    clouds = list(fit._modal_draws.positions[0].swapaxes(0, 1)) if raw else _oriented(fit)
+    clouds = list(fit.segmented.draws.positions[0].swapaxes(0, 1)) if raw else _oriented(fit)
     return [cloud[..., shown].astype(float) for cloud in clouds], shown
 
 
-def _frame(axes: np.ndarray, fit: Fit, shown: list[int], clouds: list[Points], name: str, pad: float) -> None:
+def _frame(
+    axes: np.ndarray, fit: Posterior, shown: list[int], clouds: list[Points], name: str, pad: float
+) -> None:
     """The same limits, titles and axis names on every regime's panel."""
-    every = np.hstack([cloud[:, regime.present] for cloud, regime in zip(clouds, fit._geometry, strict=True)])
+    every = np.hstack(
+        [cloud[:, regime.present] for cloud, regime in zip(clouds, fit.segmented.regimes, strict=True)]
+    )
     mean, spread = every.mean(0), 2.2 * every.std(0)
     low, high = (mean - spread).min(0), (mean + spread).max(0)
     reach = (0.5 + pad) * max((high - low).max(), 0.2 * np.abs(mean).max(), 1e-9)
@@ -88,7 +92,7 @@ def _ellipses(ax: Axes, cloud: Float[np.ndarray, "draw node 2"], groups: np.ndar
 
 
 def positions(
-    fit: Fit | Result,
+    fit: Posterior | Comparison,
     *,
     dimensions: Sequence[int] | None = None,
     n_groups: GroupCounts = None,
@@ -128,7 +132,9 @@ def positions(
     return axes
 
 
-def density(fit: Fit | Result, *, dimensions: Sequence[int] | None = None, ax: Any = None) -> np.ndarray:
+def density(
+    fit: Posterior | Comparison, *, dimensions: Sequence[int] | None = None, ax: Any = None
+) -> np.ndarray:
     """Where the nodes crowd in each regime: a smoothed density over nodes and draws, on `positions`' axes."""
     from scipy.ndimage import gaussian_filter
 
@@ -136,7 +142,7 @@ def density(fit: Fit | Result, *, dimensions: Sequence[int] | None = None, ax: A
     clouds, shown = _clouds(fit, dimensions, raw=False)
     axes = panels(ax, len(clouds), (3.5, 3.7))
     _frame(axes, fit, shown, clouds, "Latent axis", pad=0.12)
-    clouds = [cloud[:, regime.present] for cloud, regime in zip(clouds, fit._geometry, strict=True)]
+    clouds = [cloud[:, regime.present] for cloud, regime in zip(clouds, fit.segmented.regimes, strict=True)]
     for panel, cloud in zip(axes, clouds, strict=True):
         if not cloud.size:
             continue
@@ -160,7 +166,7 @@ def density(fit: Fit | Result, *, dimensions: Sequence[int] | None = None, ax: A
     return axes
 
 
-def movement(fit: Fit | Result, *, top: int = 12, level: float = 0.9, ax: Any = None) -> np.ndarray:
+def movement(fit: Posterior | Comparison, *, top: int = 12, level: float = 0.9, ax: Any = None) -> np.ndarray:
     """For each break, the `top` nodes that moved most. A filled mark is a clear move."""
     fit = as_fit(fit)
     if not isinstance(top, Integral) or top < 1:

@@ -4,15 +4,13 @@ import copy
 import os
 import tempfile
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from hmtm_jax.data.notes import some
 from hmtm_jax.errors import InputError
 from hmtm_jax.report.sheets import SHEETS, write_csv
-from hmtm_jax.results.files import is_writer, whole_file
-
-if TYPE_CHECKING:
-    from hmtm_jax.results.result import Result
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.files.storage import save
+from hmtm_jax.results.files.writing import is_writer, whole_file
 
 RESULT = "result.nc"
 PAGE = "report.html"
@@ -51,7 +49,7 @@ def prepare_folder(path: str | os.PathLike, overwrite: bool = False) -> None:
 
 
 def write_folder(
-    result: "Result", path: str | os.PathLike, *, overwrite: bool = False, command: str | None = None
+    result: Comparison, path: str | os.PathLike, *, overwrite: bool = False, command: str | None = None
 ) -> Path:
     """Write the saved result, then the tables, then the page, whose path is returned.
 
@@ -63,14 +61,14 @@ def write_folder(
         if command is not None:
             result = copy.copy(result)
             result.command = command
-        result.save(folder / RESULT, overwrite=overwrite)
+        save(result, folder / RESULT, overwrite=overwrite)
         for name in _DERIVED if overwrite else ():  # no earlier table may outlive its result
             (folder / name).unlink(missing_ok=True)
         rebuild(result, folder)
     return folder / PAGE
 
 
-def rebuild(result: "Result", folder: Path, overwrite: bool = False) -> Path:
+def rebuild(result: Comparison, folder: Path, overwrite: bool = False) -> Path:
     """Write what derives from a folder's saved result: the page again, and the tables that are missing."""
     for name, table in SHEETS.items():
         if overwrite or not os.path.lexists(folder / name):
@@ -79,7 +77,7 @@ def rebuild(result: "Result", folder: Path, overwrite: bool = False) -> Path:
     return _write_page(result, page, overwrite or (page.is_file() and _OWN_PAGE in page.read_bytes()[:1000]))
 
 
-def _write_page(result: "Result", path: Path, overwrite: bool) -> Path:
+def _write_page(result: Comparison, path: Path, overwrite: bool) -> Path:
     from hmtm_jax.report.page import render
 
     if is_writer():
@@ -88,7 +86,7 @@ def _write_page(result: "Result", path: Path, overwrite: bool) -> Path:
     return path
 
 
-def write_report(result: "Result", path: str | os.PathLike, *, overwrite: bool = False) -> Path:
+def write_report(result: Comparison, path: str | os.PathLike, *, overwrite: bool = False) -> Path:
     """See `Result.report`."""
     path = Path(path).expanduser()
     if path.suffix.lower() in (".html", ".htm"):

@@ -15,16 +15,17 @@ from hmtm_jax import plot
 from hmtm_jax._version import __version__
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.plot.canvas import detached
+from hmtm_jax.report.markup import choice, headline, table_html
 from hmtm_jax.report.sheets import all_breaks
-from hmtm_jax.results.markup import choice, headline, table_html
-from hmtm_jax.results.result import Result
-from hmtm_jax.results.text import format_comparison
+from hmtm_jax.report.text import format_comparison
+from hmtm_jax.results.answer.cautions import cautions
+from hmtm_jax.results.answer.comparison import Comparison
 
 # Text stays text in the SVG, so the browser finds a font for any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "hmtm_jax"}
 
 
-def _figure(name: str, result: Result) -> str:
+def _figure(name: str, result: Comparison) -> str:
     """One of `plot`'s figures as a data URL."""
     buffer = io.BytesIO()
     with matplotlib.style.context(["default", _STYLE]), detached(), warnings.catch_warnings():
@@ -34,7 +35,7 @@ def _figure(name: str, result: Result) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _python_call(result: Result) -> str:
+def _python_call(result: Comparison) -> str:
     options: dict[str, Any] = result.settings.to_dict()
     options["priors"] = {name: value for name, value in options["priors"].items() if value is not None}
     lines = "".join(f"    {name}={value!r},\n" for name, value in options.items())
@@ -42,7 +43,7 @@ def _python_call(result: Result) -> str:
     return f"{start}result = hmtm.fit(\n    network,\n{lines})"
 
 
-def render(result: Result) -> str:
+def render(result: Comparison) -> str:
     """The answer and the warnings first, then the figures, the diagnostics and the settings."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -53,6 +54,7 @@ def render(result: Result) -> str:
     return template.render(
         result=result,
         fit=fit,
+        warnings=cautions(result),
         network=result.network,
         changes=fit.changes(),
         groups=fit.groups(),

@@ -3,31 +3,29 @@
 import csv
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from hmtm_jax.data.labels import label_text
-from hmtm_jax.results.files import whole_file
-
-if TYPE_CHECKING:
-    from hmtm_jax.results.result import Result
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.files.writing import whole_file
 
 
-def _timeline(result: "Result") -> pd.DataFrame:
+def _timeline(result: Comparison) -> pd.DataFrame:
     fit = result.best
     columns = {"break_probability": fit.break_probability, "layer_weight": fit.layer_weights.to_numpy()}
     columns |= {f"regime_{m}": probability for m, probability in enumerate(fit.regime_probability.T)}
     return pd.DataFrame(columns, index=pd.Index(fit.network.times, name="time"))
 
 
-def all_breaks(result: "Result") -> pd.DataFrame:
+def all_breaks(result: Comparison) -> pd.DataFrame:
     """The break dates of every fit."""
     tables = {k: fit.breaks() for k, fit in result.items() if k} or {0: result[0].breaks()}
     return pd.concat(tables, names=["n_breaks"]).reset_index()
 
 
-SHEETS: dict[str, Callable[["Result"], pd.DataFrame]] = {
+SHEETS: dict[str, Callable[[Comparison], pd.DataFrame]] = {
     "breaks.csv": lambda result: result.best.breaks(),
     "comparison.csv": lambda result: result.compare(),
     "all_breaks.csv": all_breaks,

@@ -1,1 +1,1 @@
-"""Draws, and what is computed from them."""
+"""What is computed from draws, without JAX. Its stages are checks and structure, answer, then files."""

@@ -3,12 +3,11 @@
 import numpy as np
 
 from hmtm_jax.evidence.bridge import bridge
-from hmtm_jax.results.align import align
-from hmtm_jax.results.draws import Draws
-from hmtm_jax.results.fit import Evidence
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.likelihood import baseline
+from hmtm_jax.samples.align import align
+from hmtm_jax.samples.draws import Draws, Evidence
 
 
 def _draws(kept: Kept, count: np.ndarray, scale: float) -> Draws:

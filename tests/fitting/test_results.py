@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import hmtm_jax as hmtm
-from hmtm_jax.results.align import align
-from hmtm_jax.results.residuals import leftover_structure, serial_dependence
+from hmtm_jax.results.checks.residuals import leftover_structure, serial_dependence
+from hmtm_jax.samples.align import align
 from tests.fitting.shared import mentions
 
 OLD_ARVIZ = arviz.__version__.startswith("0.")
@@ -49,10 +49,8 @@ def test_arviz_accepts_the_output(planted):
 def test_our_diagnostics_are_arvizs(planted):
     best = planted[1].best
     data, ours = best.to_arviz(), best.diagnostics().loc["sigma2[0]"]
-    assert ours["r_hat"] == pytest.approx(
-        float(arviz.rhat(data, var_names=["sigma2"], method="z_scale")["sigma2"][0])
-    )
-    assert ours["ess"] == pytest.approx(float(arviz.ess(data, var_names=["sigma2"])["sigma2"][0]), rel=0.15)
+    assert ours["r_hat"] == pytest.approx(float(arviz.rhat(data, var_names=["sigma2"])["sigma2"][0]))
+    assert ours["ess"] == pytest.approx(float(arviz.ess(data, var_names=["sigma2"])["sigma2"][0]))
 
 
 @pytest.mark.skipif(not OLD_ARVIZ, reason="ArviZ 1 has no waic")

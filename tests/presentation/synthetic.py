@@ -1,15 +1,15 @@
 """Results made without sampling: each draw is the best fit to a regime's mean layer plus matching noise."""
 
 import inspect
+from itertools import pairwise
 
 import numpy as np
 
 import hmtm_jax as hmtm
+from hmtm_jax.api import Fit
 from hmtm_jax.correction import correct
-from hmtm_jax.results.align import align
-from hmtm_jax.results.draws import Draws
-from hmtm_jax.results.fit import Evidence, Fit
-from hmtm_jax.search.segmentations import segments_of
+from hmtm_jax.samples.align import align
+from hmtm_jax.samples.draws import Draws, Evidence
 from hmtm_jax.settings import Settings
 
 CHAINS, DRAWS = 2, 15
@@ -34,7 +34,7 @@ def _regime(layers, rank, rng):
 
 
 def _draws(layers, breaks, rank, rng):
-    regimes = [_regime(layers[a:b], rank, rng) for a, b in segments_of(breaks, len(layers))]
+    regimes = [_regime(layers[a:b], rank, rng) for a, b in pairwise([0, *breaks, len(layers)])]
     positions, rules, variance = zip(*regimes, strict=True)
     shape = (CHAINS, DRAWS)
     draws = Draws(

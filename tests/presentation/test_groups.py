@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hmtm_jax as hmtm
-from hmtm_jax.results.kmeans import cluster, silhouette
+from hmtm_jax.results.structure.kmeans import cluster, silhouette
 from tests.presentation.synthetic import synthetic
 
 
@@ -67,13 +67,13 @@ def test_absent_nodes_are_in_no_group():
 def test_groups_and_changes_depend_only_on_the_fitted_layers(planted):
     """Stretch and swap U's columns, as an unconstrained sampler may, and undo it in V."""
     fit = planted[1].best
-    stretch = np.random.default_rng(0).uniform(0.1, 10, (*fit._draws.acceptance.shape, 1, 2))
+    stretch = np.random.default_rng(0).uniform(0.1, 10, (*fit.draws.acceptance.shape, 1, 2))
     draws = replace(
-        fit._draws,
-        positions=(fit._draws.positions * stretch[:, :, None])[..., ::-1],
-        rules=(fit._draws.rules / stretch**2)[..., ::-1],
+        fit.draws,
+        positions=(fit.draws.positions * stretch[:, :, None])[..., ::-1],
+        rules=(fit.draws.rules / stretch**2)[..., ::-1],
     )
-    other = hmtm.Fit(fit.network, fit._layers, fit.settings, draws, fit._evidence)
+    other = hmtm.Fit(fit.network, fit.layers, fit.settings, draws, fit.evidence)
     assert np.array_equal(other.groups().labels, fit.groups().labels)
     for table, column in (("nodes", "movement"), ("breaks", "angle"), ("breaks", "strength_ratio")):
         first, second = (getattr(one.changes(), table)[column] for one in (fit, other))

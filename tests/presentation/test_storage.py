@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from dataclasses import fields, replace
 from pathlib import Path
 
@@ -10,7 +12,7 @@ import xarray as xr
 
 import hmtm_jax as hmtm
 from hmtm_jax.report.sheets import SHEETS
-from hmtm_jax.results import storage
+from hmtm_jax.results.files import storage
 from tests.presentation.synthetic import AWKWARD, awkward_result, synthetic
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "result-v1.nc"
@@ -49,17 +51,17 @@ def test_optional_draws_settings_and_missing_ties_survive(tmp_path):
     }
     result = synthetic(values, [], [4], **options)
     for fit in result.values():
-        fit._draws = replace(
-            fit._draws, layer_weight=-1 / fit._draws.log_likelihood, intercept=fit._draws.acceptance
+        fit.draws = replace(
+            fit.draws, layer_weight=-1 / fit.draws.log_likelihood, intercept=fit.draws.acceptance
         )
     result.save(tmp_path / "run.nc")
     loaded = hmtm.load(tmp_path / "run.nc")
     assert loaded.settings == result.settings
     np.testing.assert_array_equal(loaded.network.values, values, strict=True)
     for k, fit in result.items():
-        for field in fields(fit._draws):
+        for field in fields(fit.draws):
             np.testing.assert_array_equal(
-                getattr(loaded[k]._draws, field.name), getattr(fit._draws, field.name), strict=True
+                getattr(loaded[k].draws, field.name), getattr(fit.draws, field.name), strict=True
             )
 
 
@@ -96,11 +98,32 @@ def test_version_one_stays_readable():
     assert len(result[1].changes().nodes) == 12
 
 
+WITHOUT_JAX = """
+import sys
+import hmtm_jax as hmtm
+
+result = hmtm.load(sys.argv[1])
+result.compare(), result.recurring_breaks(), repr(result), result._repr_html_()
+for fit in result.values():
+    tables = "breaks segmentations regimes positions rules groups changes diagnostics residual_structure"
+    [repr(getattr(fit, name)()) for name in tables.split()]
+    fit.waic("dyad"), fit.serial_dependence, repr(fit)
+print(*{"jax", "arviz", "matplotlib"} & set(sys.modules), end="|")
+result.report(sys.argv[2])
+print(*{"jax", "arviz"} & set(sys.modules), end="|")
+"""
+
+
+def test_loading_tables_and_the_report_import_no_jax(tmp_path):
+    command = [sys.executable, "-c", WITHOUT_JAX, FIXTURE, tmp_path]
+    assert subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout == "||"
+
+
 def test_xarray_opens_the_file(saved, result):
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
         positions = tree["breaks_1"]["positions"]
         assert positions.dims == ("chain", "draw", "regime", "node", "rank")
-        np.testing.assert_array_equal(positions, result[1]._draws.positions)
+        np.testing.assert_array_equal(positions, result[1].draws.positions)
 
 
 def test_nothing_is_overwritten_unasked(result, tmp_path):
@@ -158,7 +181,7 @@ def test_a_truncated_file_is_named(saved, share):
 
 def test_a_changed_draw_is_noticed(saved, result):
     content = bytearray(saved.read_bytes())
-    content[content.index(result[1]._draws.rules[0, 0, 0].tobytes())] ^= 1
+    content[content.index(result[1].draws.rules[0, 0, 0].tobytes())] ^= 1
     saved.write_bytes(content)
     with pytest.raises(hmtm.InputError, match="damaged"):
         hmtm.load(saved)

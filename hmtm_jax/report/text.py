@@ -1,0 +1,78 @@
+"""Results as plain text."""
+
+import textwrap
+
+import pandas as pd
+
+from hmtm_jax.data.labels import label_text
+from hmtm_jax.results.answer.cautions import cautions
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.answer.words import count_breaks
+
+_FORMATS = {
+    "log_marginal_error": "{:.2f}",
+    "probability": "{:.3f}",
+    "gain": "{:+.1f}",
+    "average_loss": "{:.2f}",
+}
+
+
+def describe_fit(fit: Posterior) -> str:
+    """The break dates with their probabilities and intervals."""
+    if fit.n_breaks == 0:
+        return "No break: one regime throughout."
+    lines = [f"{count_breaks(fit.n_breaks)}. A new regime starts at:"]
+    lines += [
+        f"  {label_text(row.time)}  (probability {row.probability:.2f}; "
+        f"90% interval {label_text(row.lower)} to {label_text(row.upper)})"
+        for row in fit.breaks().itertuples()
+    ]
+    return "\n".join(lines)
+
+
+def format_comparison(table: pd.DataFrame) -> pd.DataFrame:
+    """The comparison table as rounded text, without the columns that hold nothing."""
+    table = table.dropna(axis=1, how="all")
+    return pd.DataFrame(
+        {
+            name: [_FORMATS.get(name, "{:.1f}").format(x) if x == x else "" for x in table[name]]
+            for name in map(str, table.columns)
+        },
+        index=table.index,
+    )
+
+
+def describe_result(result: Comparison) -> str:
+    """The answer first, then the comparison, each fit's dates, and the warnings."""
+    network, settings, best = result.network, result.settings, result.best
+    table = result.compare()
+    lines = [
+        f"{network.n_nodes} nodes, {network.n_layers} layers ({label_text(network.times[0])} to "
+        f"{label_text(network.times[-1])}); rank {settings.rank}, {settings.sampler} sampler, "
+        f"{settings.chains} chains of {best.draws.acceptance.shape[1]} draws",
+        "",
+        describe_fit(best),
+    ]
+    if len(result) > 1:
+        chance = f"marginal likelihood, with probability {table['probability'][best.n_breaks]:.3f}"
+        lines.append(f"Chosen by {'WAIC' if settings.criterion == 'waic' else chance}.")
+    shown = format_comparison(table).rename(columns={"log_marginal_error": "error"})
+    lines += ["", shown.reset_index().to_string(index=False)]
+    if len(result) > 1:
+        lines += ["", "Most probable dates for each number of breaks, with their probabilities:"]
+        for k, fit in result.items():
+            dates = [f"{label_text(row.time)} ({row.probability:.2f})" for row in fit.breaks().itertuples()]
+            lines += [f"  {k}: {', '.join(dates)}"] if dates else []
+    if settings.error == "student-t":
+        lowest = best.layer_weights.nsmallest(5)
+        lines += [
+            "",
+            f"Lowest layer weights: {', '.join(f'{label_text(t)} ({w:.2f})' for t, w in lowest.items())}",
+        ]
+    for warning in cautions(result):
+        lines += [
+            "",
+            textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False),
+        ]
+    return "\n".join(lines)

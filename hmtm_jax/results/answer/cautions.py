@@ -1,0 +1,138 @@
+"""The warnings about a result. Only fits that could be the answer are examined."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.answer.words import count_breaks, list_times
+from hmtm_jax.results.checks.convergence import break_disagreement
+
+PLAUSIBLE = 0.1  # posterior probability
+WIDEST_DISAGREEMENT = 0.3
+HIGHEST_R_HAT = 1.05
+LOWEST_ESS = 100
+ROUGHEST_EVIDENCE = 30.0  # nats
+
+
+def cautions(result: Comparison) -> list[str]:
+    """Warnings from reading the data first, then about the run, the chains and the answer."""
+    probability = result.evidence_table()["probability"]
+    plausible = [fit for k, fit in result.items() if fit is result.best or probability[k] > PLAUSIBLE]
+    return [
+        *result.network.warnings,
+        *_interrupted(result),
+        *(message for fit in plausible for message in _unconverged(fit)),
+        *_uncertain_choice(result),
+        *_rough_evidence(result.best),
+        *_serial_dependence(result),
+        *_largest_tried(result),
+        *_shortest_regime(result.best),
+    ]
+
+
+def _interrupted(result: Comparison) -> Iterator[str]:
+    kept, asked = result.best.draws.acceptance.shape[1], result.settings.draws
+    if kept < asked:
+        yield (
+            f"The run was interrupted after {kept} of {asked} draws per chain, and these results use those. "
+            "Run it again to finish; with a checkpoint it goes on from where it stopped."
+        )
+
+
+def _unconverged(fit: Posterior) -> Iterator[str]:
+    which = f"With {count_breaks(fit.n_breaks)}"
+    remedy = "Raise warmup and draws" if fit.settings.sampler == "exact" else "Use sampler='exact'"
+    if (gap := break_disagreement(fit.draws)) > WIDEST_DISAGREEMENT:
+        yield (
+            f"{which}, the chains disagree on the dates (their probabilities differ by up to {gap:.2f}), so "
+            f"the break probabilities are not reliable. {remedy}, and check that another seed gives the "
+            "same dates."
+        )
+    table = fit.diagnostics()
+    r_hat, ess = table["r_hat"].max(), table["ess"].min()
+    if np.isnan(r_hat):
+        yield f"{which}, there are too few draws to compute R-hat or ESS. Raise draws."
+    elif r_hat > HIGHEST_R_HAT or ess < LOWEST_ESS:
+        yield (
+            f"{which}, the chains have not converged well: R-hat reaches {r_hat:.2f} (aim for 1.01) and the "
+            f"effective sample size (ESS) falls to {ess:.0f} (aim for 400). {remedy}, or try another rank."
+        )
+
+
+def _uncertain_choice(result: Comparison) -> Iterator[str]:
+    best = result.best
+    if result.settings.criterion != "marginal":
+        return
+    for k, fit in result.items():
+        error = np.hypot(best.evidence.error, fit.evidence.error)
+        if fit is not best and error > 1 and not best.log_marginal - fit.log_marginal > 2 * error:
+            yield (
+                f"The marginal likelihoods of {best.n_breaks} and {count_breaks(k)} differ by less than "
+                f"twice their Monte Carlo error ({error:.1f}), so the choice between them could change with "
+                "the seed. Raise draws."
+            )
+            return
+
+
+def _rough_evidence(fit: Posterior) -> Iterator[str]:
+    if fit.n_breaks and (error := fit.evidence.error) > ROUGHEST_EVIDENCE:
+        yield (
+            f"With {count_breaks(fit.n_breaks)}, the marginal likelihood is rough (error {error:.0f}). The "
+            "same estimates weigh one set of dates against another, so the break probabilities may be too "
+            "sure. Check that another seed gives the same dates."
+        )
+
+
+def _serial_dependence(result: Comparison) -> Iterator[str]:
+    best = result.best
+    if best.n_breaks == 0:
+        return
+    correlation, p_value = best.serial_dependence
+    # Short regimes allow few permutations, so a strong correlation needs less of a p-value.
+    if not ((correlation > 0.05 and p_value <= 0.002) or (correlation > 0.15 and p_value <= 0.02)):
+        return
+    message = (
+        f"The residuals show serial dependence (lag-one correlation {correlation:.2f}): ties persist or "
+        "drift from layer to layer, but the model takes layers as independent evidence. So the number of "
+        "breaks is probably overstated, and the probabilities are too sure."
+    )
+    gains = result.evidence_table()["gain"].dropna()
+    if len(gains):
+        listed = ", ".join(f"{gain:+,.0f} at {count_breaks(k)}" for k, gain in gains.items())
+        message += f" The gains in log marginal likelihood are {listed}."
+    recurring = (
+        result.recurring_breaks().query("fits > 1").sort_values("fits", ascending=False, kind="stable")
+    )
+    if len(recurring):
+        message += f" Dates that recur across the fits: {list_times(recurring.index)}."
+    yield message + " Rely on breaks with a large gain whose dates recur, or use longer periods per layer."
+
+
+def _largest_tried(result: Comparison) -> Iterator[str]:
+    best, settings = result.best, result.settings
+    room = (best.n_breaks + 2) * settings.min_length <= result.network.n_layers
+    if len(result) > 1 and best.n_breaks == max(result) and room:
+        yield (
+            f"The best model, with {count_breaks(best.n_breaks)}, is the largest one tried, so there may be "
+            f"more. Fit again with more, such as breaks=range({best.n_breaks + 4}) or --breaks "
+            f"0-{best.n_breaks + 3}."
+        )
+
+
+def _shortest_regime(fit: Posterior) -> Iterator[str]:
+    bounds, shortest = [0, *fit.break_index, fit.network.n_layers], fit.settings.min_length
+    starts = [
+        fit.network.times[start] for start, n in zip(bounds, np.diff(bounds), strict=False) if n == shortest
+    ]
+    if fit.n_breaks and starts:
+        remedy = (
+            "raise min_length"
+            if fit.settings.error == "student-t"
+            else "try error='student-t' or a larger min_length"
+        )
+        yield (
+            f"A regime is as short as allowed (min_length={shortest}), starting at {list_times(starts)}. It "
+            f"may be a few outlying layers and not a lasting change. Look at those layers, and {remedy}."
+        )

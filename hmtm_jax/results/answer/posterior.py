@@ -1,0 +1,194 @@
+"""The posterior for one number of breaks."""
+
+from copy import deepcopy
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hmtm_jax.data import Network
+from hmtm_jax.errors import InputError
+from hmtm_jax.results.checks import criteria
+from hmtm_jax.results.checks.convergence import convergence_table
+from hmtm_jax.results.checks.residuals import SerialDependence, leftover_structure, serial_dependence
+from hmtm_jax.results.structure import tables
+from hmtm_jax.results.structure.changes import Changes, find_changes
+from hmtm_jax.results.structure.groups import GroupCounts, Groups, find_groups, group_counts
+from hmtm_jax.results.structure.segmented import Segmented
+from hmtm_jax.samples.draws import Draws, Evidence
+from hmtm_jax.settings import Settings
+
+FITTED_DRAWS = 100  # behind a posterior mean of the fitted layers
+DYAD_WORK = 5e6  # cells times draws behind the comparison table's dyad-level criteria
+FEWEST_DYAD_DRAWS = 40
+
+
+class Posterior:
+    """The posterior for one number of breaks. `layers` are the corrected ones."""
+
+    def __init__(
+        self,
+        network: Network,
+        layers: Float[np.ndarray, "time node node"],
+        settings: Settings,
+        draws: Draws,
+        evidence: Evidence,
+    ) -> None:
+        self.network, self.settings = network, settings
+        self.layers, self.draws, self.evidence = layers, draws, evidence
+
+    @property
+    def n_breaks(self) -> int:
+        return self.draws.breaks.shape[-1]
+
+    @property
+    def log_marginal(self) -> float:
+        """The log marginal likelihood of the corrected layers, with every parameter integrated out."""
+        return self.evidence.log_marginal
+
+    @cached_property
+    def _segmentations(self) -> list[tuple[list[int], float]]:
+        found, counts = np.unique(self.draws.breaks.reshape(self.draws.size, -1), axis=0, return_counts=True)
+        return [(found[k].tolist(), counts[k] / counts.sum()) for k in np.argsort(-counts, kind="stable")]
+
+    @property
+    def break_index(self) -> list[int]:
+        """The 0-based first layer of each new regime, in the most probable segmentation."""
+        return list(self._segmentations[0][0])
+
+    @property
+    def break_times(self) -> list[Any]:
+        """The labels of the layers in `break_index`."""
+        return [self.network.times[index] for index in self.break_index]
+
+    @property
+    def break_probability(self) -> Float[np.ndarray, " time"]:
+        """The probability that a new regime starts at each layer."""
+        return np.bincount(self.draws.breaks.ravel(), minlength=self.network.n_layers) / self.draws.size
+
+    @property
+    def regime_probability(self) -> Float[np.ndarray, "time regime"]:
+        """The probability that each layer is in each regime."""
+        return (self.draws.regimes()[..., None] == np.arange(self.n_breaks + 1)).mean((0, 1))
+
+    def segmentations(self) -> pd.DataFrame:
+        """Every set of breaks that the chains visited, most probable first."""
+        rows = [
+            (index, [self.network.times[i] for i in index], share) for index, share in self._segmentations
+        ]
+        return pd.DataFrame(rows, columns=["break_index", "break_times", "probability"])
+
+    def breaks(self, level: float = 0.9) -> pd.DataFrame:
+        """Each break's date, that date's probability, and an equal-tailed credible interval."""
+        if not 0 < level < 1:
+            raise InputError(f"level={level!r} is not a probability. Give one between 0 and 1, such as 0.9.")
+        times, rows = self.network.times, []
+        for index, drawn in zip(self.break_index, np.moveaxis(self.draws.breaks, -1, 0), strict=True):
+            lower, upper = np.quantile(
+                drawn, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf"
+            ).astype(int)
+            rows.append((index, times[index], (drawn == index).mean(), times[lower], times[upper]))
+        columns = ["break_index", "time", "probability", "lower", "upper"]
+        return pd.DataFrame(rows, columns=columns, index=pd.RangeIndex(1, self.n_breaks + 1, name="break"))
+
+    @cached_property
+    def segmented(self) -> Segmented:
+        """The fit given its most probable breaks."""
+        is_corrected = self.settings.correction != "none"
+        return Segmented(self.network, self.layers, is_corrected, self.draws, self.break_index)
+
+    @property
+    def U(self) -> Float[np.ndarray, "regime node rank"]:
+        """The posterior mean of the aligned positions, given the most probable breaks."""
+        return self.segmented.draws.positions.mean((0, 1))
+
+    @property
+    def V(self) -> Float[np.ndarray, "time rank"]:
+        """The posterior mean of the aligned generation rules, given the most probable breaks."""
+        return self.segmented.draws.rules.mean((0, 1))
+
+    @cached_property
+    def _found(self) -> dict[tuple, Any]:
+        """Groups and changes by their options, since a report asks for them many times."""
+        return {}
+
+    def groups(self, n_groups: GroupCounts = None) -> Groups:
+        """Each regime's groups, by k-means on the positions, given the most probable breaks.
+
+        `n_groups` is one number, one per regime, or None to have it chosen.
+        """
+        counts = group_counts(n_groups, self.n_breaks + 1, self.network.n_nodes)
+        if counts not in self._found:
+            self._found[counts] = find_groups(self.segmented.regimes, self.network.nodes, counts)
+        return deepcopy(self._found[counts])
+
+    def changes(self, n_groups: GroupCounts = None, level: float = 0.9) -> Changes:
+        """What changed at each of the most probable breaks. `n_groups` is as in `groups`."""
+        key = ("changes", repr(n_groups), repr(level))
+        if key not in self._found:
+            self._found[key] = find_changes(self.segmented, self.groups(n_groups), level)
+        return deepcopy(self._found[key])
+
+    def regimes(self, level: float = 0.9) -> pd.DataFrame:
+        """Each regime's span and size, its rules' strength, and its noise's standard deviation."""
+        return tables.regimes(self.segmented, self.groups().n_groups, level)
+
+    def positions(self, level: float = 0.9) -> pd.DataFrame:
+        """`U` with credible intervals: one row per regime, present node and dimension."""
+        return tables.positions(self.segmented, level)
+
+    def rules(self, level: float = 0.9) -> pd.DataFrame:
+        """`V` with credible intervals: one row per layer and dimension."""
+        return tables.rules(self.segmented, level)
+
+    @property
+    def layer_weights(self) -> pd.Series:
+        """The posterior mean of γ_t: low for an outlying layer, and one throughout with normal errors."""
+        weights = self.draws.layer_weight
+        mean = 1.0 if weights is None else weights.mean((0, 1), dtype=float)
+        return pd.Series(mean, index=pd.Index(self.network.times, name="time"), name="weight")
+
+    def fitted(self) -> Float[np.ndarray, "time node node"]:
+        """The posterior mean of the corrected layers' expectation, given the most probable breaks."""
+        return self.draws.sample(FITTED_DRAWS, self.break_index).mean_fitted(self.layers.dtype)
+
+    def residuals(self) -> Float[np.ndarray, "time node node"]:
+        """The corrected layers less `fitted()`. NaN where unobserved."""
+        fitted = self.fitted()
+        return np.subtract(self.layers, fitted, out=fitted)
+
+    @cached_property
+    def serial_dependence(self) -> SerialDependence:
+        """The residuals' lag-one correlation within regimes, and its permutation p-value."""
+        return serial_dependence(self.residuals(), self.segmented.segments)
+
+    def residual_structure(self) -> pd.DataFrame:
+        """Per regime: the share `explained`, and the `leftover` pattern, which is near 1 for pure noise."""
+        return leftover_structure(self.layers, self.residuals(), self.segmented.segments)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """R-hat and bulk ESS of the log likelihood, the noise variances and a sample of fitted values."""
+        return convergence_table(self.draws, self.layers)
+
+    def waic(self, unit: str = "layer") -> float:
+        """WAIC on the deviance scale, from every draw, with one term per "layer" or per "dyad" and layer."""
+        if unit not in ("layer", "dyad"):
+            raise InputError(f"unit={unit!r} is not known. Use 'layer' or 'dyad'.")
+        if unit == "layer":
+            return criteria.layer_waic(self.draws)
+        return criteria.dyad_criteria(self.draws, self.layers)[0]
+
+    @cached_property
+    def scores(self) -> dict[str, float]:
+        """This fit's row of the comparison, less the evidence."""
+        few = self.draws.sample(max(int(2 * DYAD_WORK / self.layers.size), FEWEST_DYAD_DRAWS))
+        waic_dyad, dic = criteria.dyad_criteria(few, self.layers)
+        return {
+            "waic": self.waic(),
+            "waic_dyad": waic_dyad,
+            "dic": dic,
+            "log_likelihood": float(self.draws.log_likelihood.sum(-1).mean()),
+            "average_loss": criteria.average_loss(self.draws),
+        }

@@ -1,0 +1,1 @@
+"""How well the chains mixed and the model fits, from draws and layers."""

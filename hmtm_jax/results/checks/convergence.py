@@ -1,0 +1,43 @@
+"""Convergence, judged on what the model identifies."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hmtm_jax.results.checks.mixing import mixing_table
+from hmtm_jax.samples.draws import Draws
+
+FITTED_CELLS = 8
+
+Layers = Float[np.ndarray, "time node node"]
+
+
+def identified_quantities(draws: Draws, layers: Layers) -> dict[str, Float[np.ndarray, "chain draw"]]:
+    """The log likelihood, the noise variances, the intercept, and some observed dyads' fitted values."""
+    quantities = {"log likelihood": draws.log_likelihood.sum(-1)}
+    quantities |= {
+        f"sigma2[{m}]": draws.noise_variance[..., m] for m in range(draws.noise_variance.shape[-1])
+    }
+    if draws.intercept is not None:
+        quantities["intercept"] = draws.intercept
+    rng, regimes = np.random.default_rng(0), draws.regimes()
+    for t in np.linspace(0, len(layers) - 1, FITTED_CELLS).astype(int):
+        if not len(observed := np.argwhere(np.triu(~np.isnan(layers[t]), 1))):
+            continue
+        i, j = rng.choice(observed)
+        pairs = draws.positions[:, :, :, i] * draws.positions[:, :, :, j]
+        pair = np.take_along_axis(pairs, regimes[:, :, t, None, None], 2)[:, :, 0]
+        fitted = (pair * draws.rules[:, :, t]).sum(-1)
+        quantities[f"fitted[{t}, {i}, {j}]"] = fitted + quantities.get("intercept", 0)
+    return quantities
+
+
+def convergence_table(draws: Draws, layers: Layers) -> pd.DataFrame:
+    """R-hat and the effective sample size of the identified quantities."""
+    return mixing_table(identified_quantities(draws, layers))
+
+
+def break_disagreement(draws: Draws) -> float:
+    """The widest gap between two chains in the probability that some break has happened by some layer."""
+    happened = (draws.breaks[..., None] <= np.arange(draws.rules.shape[2])).mean(1)
+    return float(np.ptp(happened, axis=0).max(initial=0))

@@ -1,0 +1,1 @@
+"""Results as NetCDF files and as ArviZ objects."""

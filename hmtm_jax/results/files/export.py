@@ -1,0 +1,103 @@
+"""Conversion to ArviZ: InferenceData before version 1, and an xarray DataTree from then on."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hmtm_jax._version import __version__
+from hmtm_jax.errors import InputError
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.checks.criteria import dyad_log_likelihood
+
+MOST_DYAD_BYTES = 8e9
+
+# ArviZ name: (field of Draws, axes after chain and draw)
+POSTERIOR = {
+    "U": ("positions", ("regime", "node", "rank")),
+    "V": ("rules", ("time", "rank")),
+    "sigma2": ("noise_variance", ("regime",)),
+    "mu_v": ("rule_mean", ("regime", "rank")),
+    "psi_v": ("rule_variance", ("regime", "rank")),
+    "break_index": ("breaks", ("break",)),
+    "stay": ("stay", ("break",)),
+    "gamma": ("layer_weight", ("time",)),
+    "beta": ("intercept", ()),
+}
+
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
+    """The installed ArviZ's container for these groups. Axes without labels are numbered from zero."""
+    import arviz
+
+    datasets: dict[str, Any] = {}
+    for group, variables in groups.items():
+        dataset = xr.Dataset(
+            variables, attrs={"inference_library": "hmtm_jax", "inference_library_version": __version__}
+        )
+        coordinates = {
+            axis: pd.Index(labels.get(str(axis), range(n))).to_numpy() for axis, n in dataset.sizes.items()
+        }
+        datasets[group] = dataset.assign_coords(coordinates)
+    return (
+        arviz.InferenceData(**datasets)
+        if arviz.__version__.startswith("0.")
+        else xr.DataTree.from_dict(datasets)
+    )
+
+
+def _dyad_terms(fit: Posterior) -> Variables:
+    """The observed cells' log likelihood: by time and dyad, or by cell when some are missing."""
+    draws, layers = fit.draws, fit.layers
+    times, nodes, _ = layers.shape
+    shape = (*draws.acceptance.shape, times, nodes * (nodes - 1) // 2)
+    if (size := 8 * np.prod(shape, dtype=float)) > MOST_DYAD_BYTES:
+        raise InputError(
+            f"The dyad-level log likelihood would take {size / 1e9:.0f} GB. Keep fewer draws (see thin), "
+            "or use fit.waic('dyad'), which works in pieces."
+        )
+    values, done = np.empty(shape), 0
+    for piece in dyad_log_likelihood(draws, layers):
+        values[..., done : done + piece.shape[-1]] = piece
+        done += piece.shape[-1]
+    if (observed := ~np.isnan(values[0, 0])).all():
+        return {"layers": (("chain", "draw", "time", "dyad"), values)}
+    return {"layers": (("chain", "draw", "cell"), values[:, :, observed])}
+
+
+def to_arviz(fit: Posterior, log_likelihood: str) -> Any:
+    """See `Fit.to_arviz`."""
+    if log_likelihood not in ("layer", "dyad"):
+        raise InputError(f"log_likelihood={log_likelihood!r} is not known. Use 'layer' or 'dyad'.")
+    draws, sample, network = fit.draws, ("chain", "draw"), fit.network
+    posterior: Variables = {
+        name: ((*sample, *axes), values)
+        for name, (field, axes) in POSTERIOR.items()
+        if (values := getattr(draws, field)) is not None and values.size
+    }
+    posterior["state"] = ((*sample, "time"), draws.regimes())
+    by_layer: Variables = {"layers": ((*sample, "time"), draws.log_likelihood)}
+    groups: dict[str, Variables] = {
+        "posterior": posterior,
+        "log_likelihood": by_layer if log_likelihood == "layer" else _dyad_terms(fit),
+        "sample_stats": {
+            "acceptance_rate": (sample, draws.acceptance),
+            "total_log_likelihood": (sample, draws.log_likelihood.sum(-1)),
+        },
+        "observed_data": {"layers": (("time", "node", "other_node"), fit.layers)},
+    }
+    labels = {
+        "time": network.times,
+        "node": network.nodes,
+        "other_node": network.nodes,
+        "break": range(1, fit.n_breaks + 1),
+    }
+    if log_likelihood == "dyad":
+        labels["dyad"] = [
+            f"{network.nodes[i]} - {network.nodes[j]}"
+            for i, j in zip(*np.triu_indices(network.n_nodes, 1), strict=True)
+        ]
+    return assemble(groups, labels)

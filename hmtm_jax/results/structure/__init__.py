@@ -1,0 +1,1 @@
+"""The regimes given one set of breaks: their geometry, their groups, and what changed between them."""

@@ -1,0 +1,123 @@
+"""Each regime's latent space in terms that the model identifies.
+
+The fitted layers U diag(v_t) U' are identified even where U is not: when two rules are alike, when a
+column only fits noise, or when the published sampler leaves U unconstrained. So each draw is rewritten
+on the principal axes of its fitted layers, and each axis is weighed against what noise would give.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hmtm_jax.samples.draws import Draws
+
+GEOMETRY_DRAWS = 200
+# How many times the square of the strongest pattern in pure noise an axis needs to get half its weight.
+NOISE_MARGIN = 1.5
+# Nodes are apart if their scatter is this many times their posterior scatter. Identical nodes give one.
+SCATTER_MARGIN = 2.5
+
+Points = Float[np.ndarray, "draw node rank"]
+Layers = Float[np.ndarray, "time node node"]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """One regime, draw by draw, with the strongest axis first. Absent nodes lie at the origin."""
+
+    present: Bool[np.ndarray, " node"]  # observed with some partner in some layer
+    axes: Points  # orthonormal columns
+    strength: Float[np.ndarray, "draw rank"]  # root mean square of the rule along each axis
+    signal: Float[np.ndarray, "draw rank"]  # from 0 for an axis that fits noise to 1 for a clear one
+    pattern: Float[np.ndarray, "draw rank rank"]  # the mean fitted layer, on the axes
+    pattern_variance: Float[np.ndarray, " draw"]  # of that mean, from the rules' spread over the layers
+    noise: Float[np.ndarray, " draw"]  # standard deviation of a dyad in a typical layer
+
+    @property
+    def points(self) -> Points:
+        """Positions whose distances are those between the nodes' fitted ties, less the axes of noise."""
+        return self.axes * (self.strength * self.signal)[:, None]
+
+    @property
+    def has_signal(self) -> bool:
+        return bool(self.signal.mean(0).max() > 0.5)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether most of the structure is in the mean layer, and not in swings around it."""
+        return bool((self.pattern**2).sum() > (self.strength**2).sum() / 2)
+
+    @property
+    def nodes_differ(self) -> bool:
+        """Whether the nodes lie farther apart than their uncertainty explains."""
+        if not self.has_signal:
+            return False
+        points = superimpose(self.points[:, self.present])
+        points -= points.mean(1, keepdims=True)
+        return bool((points.mean(0) ** 2).sum() > SCATTER_MARGIN * points.var(0).sum())
+
+
+def mean_layer(layers: Layers) -> tuple[Float[np.ndarray, "node node"], Float[np.ndarray, "node node"]]:
+    """Each dyad's mean over the layers that observe it, and that mean's variance. NaN where too few do."""
+    seen, total, squares = np.zeros((3, *layers.shape[1:]))
+    for layer in layers:
+        values = np.nan_to_num(layer).astype(float)
+        seen += ~np.isnan(layer)
+        total += values
+        squares += values**2
+    mean = total / np.where(seen > 0, seen, np.nan)
+    return mean, np.maximum(squares - total * mean, 0) / np.where(seen > 1, seen * (seen - 1), np.nan)
+
+
+def rotation(points: np.ndarray, target: np.ndarray) -> Float[np.ndarray, "... rank rank"]:
+    """The rotation or reflection that brings the points closest to the target (orthogonal Procrustes)."""
+    left, _, right = np.linalg.svd(points.mT @ target)
+    return left @ right
+
+
+def superimpose(points: Points) -> Points:
+    """Turn every draw to face their common mean."""
+    for reference in range(3):
+        points = points @ rotation(points, points.mean(0) if reference else points[0])
+    return points
+
+
+def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Geometry:
+    """The geometry of a regime, from one chain of draws in all of which it covers the layers in `span`."""
+    partners = np.array([(~np.isnan(layer)).sum(1) - ~np.isnan(layer.diagonal()) for layer in layers[span]])
+    present = partners.sum(0) > 0
+    size = max(int(present.sum()), 2)
+    observed = np.maximum(partners.sum(1) / (size * (size - 1)), 1e-12)
+    variance = draws.layer_variance()[0, :, span].astype(float)
+    precision = observed / variance
+    weight = precision / precision.sum(1, keepdims=True)
+
+    basis, loadings = np.linalg.qr(draws.positions[0, :, regime].astype(float) * present[:, None])
+    cores = (loadings[:, None] * draws.rules[0, :, span, None]) @ loadings[:, None].mT
+    squares, turn = np.linalg.eigh(np.einsum("dt,dtrs->drs", weight, cores @ cores))
+    squares, turn = np.maximum(squares[:, ::-1], 0), turn[..., ::-1]
+    pattern = turn.mT @ np.einsum("dt,dtrs->drs", weight, cores) @ turn
+    steady = (pattern**2).sum(1)
+    n_layers, unit = len(partners), precision.mean(1, keepdims=True)
+    signal = _signal(steady * unit, squares * unit, size / n_layers)
+    return Geometry(
+        present=present,
+        axes=basis @ turn,
+        strength=np.sqrt(squares),
+        signal=signal,
+        pattern=pattern,
+        pattern_variance=(np.maximum(squares - steady, 0) * signal).sum(1) / max(n_layers - 1, 1),
+        noise=np.exp(np.average(np.log(variance), 1, observed) / 2),
+    )
+
+
+def _signal(steady: np.ndarray, squares: np.ndarray, nodes_per_layer: float) -> np.ndarray:
+    """A smooth step in how far an axis rises above noise, steadily or in single layers; both in units of σ².
+
+    The mean of T layers of noise has eigenvalues up to 2 sqrt(N / T). A column that chases single layers
+    reaches a root mean square of about 2 sqrt(N / T) + sqrt(2), and drawing v_t adds 2 to its square.
+    """
+    edge = 2 * np.sqrt(nodes_per_layer)
+    above = np.maximum(steady / edge**2, squares / ((edge + np.sqrt(2)) ** 2 + 2)) / NOISE_MARGIN
+    return 1 / (1 + np.clip(above, 1e-6, 1e6) ** -4.0)

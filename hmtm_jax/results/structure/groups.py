@@ -1,0 +1,130 @@
+"""Groups of nodes in each regime, by k-means on their latent positions."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from scipy.optimize import linear_sum_assignment
+
+from hmtm_jax.data.labels import Label, label_text
+from hmtm_jax.data.notes import count, some
+from hmtm_jax.errors import InputError
+from hmtm_jax.results.structure.geometry import Geometry, superimpose
+from hmtm_jax.results.structure.kmeans import cluster, cluster_draws
+
+ABSENT = -1
+
+GroupCounts = int | Sequence[int | None] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Groups:
+    """The groups of each regime. A group keeps its number from one regime to the next.
+
+    Attributes:
+        nodes: the node labels.
+        labels: each node's group in each regime, or -1 where the node is never observed.
+        separation: each regime's mean silhouette width. Below about 0.6 the groups are cuts through a
+            continuum. NaN for a single group.
+    """
+
+    nodes: list[Label]
+    labels: Int[np.ndarray, "regime node"]
+    separation: Float[np.ndarray, " regime"]
+    _drawn: Int[np.ndarray, "regime draw node"]
+
+    @property
+    def n_groups(self) -> list[int]:
+        """The number of groups in each regime."""
+        return [len(set(labels) - {ABSENT}) for labels in self.labels]
+
+    def members(self, regime: int) -> dict[int, list[Label]]:
+        """The nodes of each group in a regime."""
+        labels = self.labels[self._checked(regime)]
+        return {
+            int(group): [self.nodes[node] for node in np.flatnonzero(labels == group)]
+            for group in np.unique(labels[labels != ABSENT])
+        }
+
+    def together(self, regime: int) -> pd.DataFrame:
+        """The share of draws in which each pair of nodes is in one group. NaN for an absent node."""
+        drawn = self._drawn[self._checked(regime)]
+        share = np.zeros((len(self.nodes), len(self.nodes)))
+        for group in range(drawn.max() + 1):
+            member = (drawn == group).astype(np.float32)
+            share += member.T @ member
+        share[drawn[0] == ABSENT] = share[:, drawn[0] == ABSENT] = np.nan
+        nodes = pd.Index(self.nodes, name="node")
+        return pd.DataFrame(share / len(drawn), nodes, nodes.rename("other_node"))
+
+    def table(self) -> pd.DataFrame:
+        """One row per regime and present node. `cohesion` averages `together` over its group's others."""
+        rows = []
+        for regime, labels in enumerate(self.labels):
+            together = self.together(regime).to_numpy()
+            for node in np.flatnonzero(labels != ABSENT):
+                shares = together[node, labels == labels[node]]
+                cohesion = (shares.sum() - 1) / (len(shares) - 1) if len(shares) > 1 else np.nan
+                rows.append((regime, self.nodes[node], labels[node], cohesion))
+        return pd.DataFrame(rows, columns=["regime", "node", "group", "cohesion"])
+
+    def _checked(self, regime: int) -> int:
+        if not isinstance(regime, Integral) or not -len(self.labels) <= regime < len(self.labels):
+            raise InputError(f"There is no regime {regime!r}. They are numbered 0 to {len(self.labels) - 1}.")
+        return regime
+
+    def __repr__(self) -> str:
+        lines = []
+        for regime, number in enumerate(self.n_groups):
+            lines.append(f"Regime {regime}: {count(number, 'group')}")
+            lines += [f"  {group}: {list_nodes(nodes, 12)}" for group, nodes in self.members(regime).items()]
+        return "\n".join(lines)
+
+
+def list_nodes(nodes: Sequence[Label], limit: int = 6) -> str:
+    return some([label_text(node) for node in nodes], limit)
+
+
+def group_counts(n_groups: Any, n_regimes: int, n_nodes: int) -> tuple[int | None, ...]:
+    """The user's `n_groups` as one entry per regime, where None is to be chosen."""
+    counts = list(n_groups) if np.iterable(n_groups) else [n_groups] * n_regimes
+    if len(counts) != n_regimes or not all(
+        k is None or (isinstance(k, Integral) and not isinstance(k, bool) and 1 <= int(k) <= n_nodes)
+        for k in counts
+    ):
+        raise InputError(
+            f"n_groups={n_groups!r} cannot be used. Give a whole number from 1 to {n_nodes}, one such number "
+            f"for each of the {count(n_regimes, 'regime')}, or None to have it chosen."
+        )
+    return tuple(None if k is None else int(k) for k in counts)
+
+
+def find_groups(regimes: Sequence[Geometry], nodes: list[Label], counts: Sequence[int | None]) -> Groups:
+    """Cluster each regime's mean positions, then every draw's into as many groups."""
+    labels = np.full((len(regimes), len(nodes)), ABSENT)
+    drawn = np.full((len(regimes), len(regimes[0].axes), len(nodes)), ABSENT)
+    separation = np.full(len(regimes), np.nan)
+    for index, (regime, k) in enumerate(zip(regimes, counts, strict=True)):
+        if not regime.present.any():
+            continue
+        points = superimpose(regime.points[:, regime.present])
+        found, separation[index] = cluster(points.mean(0), k or (None if regime.nodes_differ else 1))
+        drawn[index][:, regime.present] = cluster_draws(points, found)
+        labels[index, regime.present] = _numbered(found, labels[max(index - 1, 0), regime.present])
+    return Groups(nodes, labels, separation, drawn)
+
+
+def _numbered(labels: Int[np.ndarray, " node"], previous: Int[np.ndarray, " node"]) -> np.ndarray:
+    """Give groups the numbers of their predecessors, and the others free numbers in order of first node."""
+    in_order = np.array(list(dict.fromkeys(labels.tolist())))
+    earlier = np.unique(previous[previous != ABSENT])
+    shared = (labels == in_order[:, None]).astype(int) @ (previous[:, None] == earlier)
+    pairs = zip(*linear_sum_assignment(shared, maximize=True), strict=True)
+    numbers = {in_order[row]: earlier[column] for row, column in pairs if shared[row, column]}
+    free = (number for number in range(len(labels) + len(earlier)) if number not in earlier)
+    numbers |= {group: next(free) for group in in_order if group not in numbers}
+    return np.array([numbers[group] for group in labels])

@@ -1,0 +1,67 @@
+"""Tidy tables of a fit's regimes, positions and rules, all given its most probable breaks."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from hmtm_jax.errors import InputError
+from hmtm_jax.results.structure.segmented import Segmented
+
+
+def interval(values: Float[np.ndarray, "draw ..."], level: float) -> Float[np.ndarray, "3 ..."]:
+    """The mean over draws, and the two ends of an equal-tailed credible interval."""
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level={level!r} is not a probability. Give one between 0 and 1, such as 0.9.")
+    values = np.ascontiguousarray(values, float)
+    return np.stack([values.mean(0), *np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)])
+
+
+def estimate(name: str, values: Float[np.ndarray, "draw ..."], level: float) -> dict[str, np.ndarray]:
+    """`interval` as the columns name, name_lower and name_upper."""
+    return dict(zip((name, f"{name}_lower", f"{name}_upper"), interval(values, level), strict=True))
+
+
+def _long(values: Float[np.ndarray, "draw ..."], level: float, **axes: Any) -> pd.DataFrame:
+    cells = np.indices(values.shape[1:]).reshape(len(axes), -1)
+    labels = {name: pd.Index(axis).take(at) for (name, axis), at in zip(axes.items(), cells, strict=True)}
+    mean, lower, upper = interval(values, level).reshape(3, -1)
+    return pd.DataFrame(labels | {"mean": mean, "lower": lower, "upper": upper})
+
+
+def regimes(fit: Segmented, group_counts: list[int], level: float) -> pd.DataFrame:
+    """See `Fit.regimes`."""
+    times = fit.network.times
+    rows = [
+        {
+            "start": times[span.start],
+            "end": times[span.stop - 1],
+            "n_layers": span.stop - span.start,
+            "n_nodes": int(regime.present.sum()),
+            "n_groups": n_groups,
+            "n_dimensions": int((regime.signal.mean(0) > 0.5).sum()),
+            **estimate("strength", np.linalg.norm(regime.strength, axis=1), level),
+            **estimate("noise", regime.noise, level),
+        }
+        for span, regime, n_groups in zip(fit.spans, fit.regimes, group_counts, strict=True)
+    ]
+    return pd.DataFrame(rows).rename_axis("regime")
+
+
+def positions(fit: Segmented, level: float) -> pd.DataFrame:
+    """See `Fit.positions`."""
+    rank = fit.draws.rank
+    axes = {"regime": range(len(fit.spans)), "node": fit.network.nodes, "dimension": range(rank)}
+    table = _long(fit.draws.positions[0], level, **axes)
+    present = np.repeat([regime.present for regime in fit.regimes], rank)
+    return table[present].reset_index(drop=True)
+
+
+def rules(fit: Segmented, level: float) -> pd.DataFrame:
+    """See `Fit.rules`."""
+    draws, rank = fit.draws, fit.draws.rank
+    table = _long(draws.rules[0], level, time=fit.network.times, dimension=range(rank))
+    table.insert(1, "regime", np.repeat(draws.regimes()[0, 0], rank).astype(int))
+    return table

@@ -1,0 +1,44 @@
+"""Aligning draws by the signs and order of U's columns, which leaves every fitted value as it was."""
+
+import numpy as np
+from jaxtyping import Float
+
+from hmtm_jax.samples.columns import match_columns
+from hmtm_jax.samples.draws import Draws
+
+REFERENCE_DRAWS = 200
+
+
+def match(
+    positions: Float[np.ndarray, "draw node rank"], reference: Float[np.ndarray, "node rank"]
+) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, "draw node rank"]]:
+    """The order and signs that bring each draw's columns closest to the reference, and the result."""
+    order, sign = match_columns(positions.mT @ reference)
+    return order, sign, (positions.mT[np.arange(len(order))[:, None], order] * sign).mT
+
+
+def _reference(draws: Draws, regime: int, previous: np.ndarray | None) -> Float[np.ndarray, "node rank"]:
+    """A mean of aligned draws: strongest column first, and facing the way that the previous regime's do."""
+    positions, member = draws.positions[0, :, regime], draws.regimes()[0] == regime
+    strength = (draws.rules[0] ** 2 * member[..., None]).sum(1) * (positions**2).sum(1) ** 2
+    best = draws.log_likelihood[0].sum(1).argmax()
+    reference = positions[best][:, np.argsort(-strength[best])]
+    for _ in range(3):
+        order, _, aligned = match(positions, reference)
+        reference = aligned.mean(0)[:, np.argsort(-np.take_along_axis(strength, order, 1).mean(0))]
+    facing = (reference**3).sum(0) if previous is None else (reference * previous).sum(0)
+    return np.where(facing < 0, -reference, reference)
+
+
+def align(draws: Draws) -> None:
+    """Align in place, regime by regime."""
+    few, regimes, reference = draws.sample(REFERENCE_DRAWS), draws.regimes(), None
+    for regime in range(draws.positions.shape[2]):
+        reference = _reference(few, regime, reference)
+        for chain, rules in enumerate(draws.rules):
+            order, _, draws.positions[chain, :, regime] = match(draws.positions[chain, :, regime], reference)
+            for values in (draws.rule_mean[chain, :, regime], draws.rule_variance[chain, :, regime]):
+                values[:] = np.take_along_axis(values, order, 1)
+            np.copyto(
+                rules, np.take_along_axis(rules, order[:, None], 2), where=regimes[chain, ..., None] == regime
+            )

@@ -1,0 +1,83 @@
+"""One candidate's posterior draws and evidence, in the units of the data."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+
+class Evidence(NamedTuple):
+    """The marginal likelihood and its Monte Carlo error. All NaN for the published sampler."""
+
+    log_marginal: float
+    error: float
+    jump_acceptance: float
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Columns are aligned across draws and chains, strongest first. Unused parameters are None."""
+
+    positions: Float[np.ndarray, "chain draw regime node rank"]  # U
+    rules: Float[np.ndarray, "chain draw time rank"]  # V
+    rule_mean: Float[np.ndarray, "chain draw regime rank"]  # μ_v
+    rule_variance: Float[np.ndarray, "chain draw regime rank"]  # ψ_v
+    noise_variance: Float[np.ndarray, "chain draw regime"]  # σ²
+    breaks: Int[np.ndarray, "chain draw break"]  # the first layer of each new regime
+    stay: Float[np.ndarray, "chain draw break"]  # p_mm
+    log_likelihood: Float[np.ndarray, "chain draw time"]
+    acceptance: Float[np.ndarray, "chain draw"]  # of the U step, averaged over columns
+    layer_weight: Float[np.ndarray, "chain draw time"] | None = None  # γ
+    intercept: Float[np.ndarray, "chain draw"] | None = None  # β
+
+    @property
+    def size(self) -> int:
+        """The number of draws over all chains."""
+        return self.acceptance.size
+
+    @property
+    def rank(self) -> int:
+        """The number of columns of U and V."""
+        return self.rules.shape[-1]
+
+    def regimes(self) -> Int[np.ndarray, "chain draw time"]:
+        """S, counted from zero."""
+        return (np.arange(self.rules.shape[2])[:, None] >= self.breaks[:, :, None]).sum(-1, dtype=np.int32)
+
+    def layer_variance(self) -> Float[np.ndarray, "chain draw time"]:
+        """σ² / γ_t."""
+        variance = np.take_along_axis(self.noise_variance, self.regimes(), -1)
+        return variance if self.layer_weight is None else variance / self.layer_weight
+
+    def sample(self, most: int, breaks: list[int] | None = None) -> "Draws":
+        """Up to `most` evenly spaced draws, as one chain; only those with these breaks, if given."""
+        wanted = np.ones(self.acceptance.shape, bool) if breaks is None else (self.breaks == breaks).all(-1)
+        chain, draw = np.nonzero(wanted)
+        picks = np.linspace(0, len(chain) - 1, min(most, len(chain))).round().astype(int)
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Draws(
+            **{name: x[chain[picks], draw[picks]][None] for name, x in arrays.items() if x is not None}
+        )
+
+    def fitted_dyads(
+        self, first: np.ndarray, second: np.ndarray
+    ) -> Float[np.ndarray, "chain draw time dyad"]:
+        """Each draw's fitted value, in every layer, for the dyads with these node indices."""
+        pairs = (self.positions[:, :, :, first] * self.positions[:, :, :, second]).mT
+        member = self.regimes()[..., None] == np.arange(pairs.shape[2])
+        loadings = member[..., None] * self.rules[:, :, :, None]
+        fitted = loadings.reshape(*loadings.shape[:3], -1) @ pairs.reshape(*pairs.shape[:2], -1, len(first))
+        return fitted if self.intercept is None else fitted + self.intercept[..., None, None]
+
+    def mean_fitted(self, dtype: np.dtype) -> Float[np.ndarray, "time node node"]:
+        """The mean of the draws' fitted layers, with a zero diagonal."""
+        nodes, regimes = self.positions.shape[3], self.regimes()
+        chain, draw = np.indices(self.acceptance.shape)
+        fitted = np.empty((self.rules.shape[2], nodes, nodes), dtype)
+        for t, layer in enumerate(fitted):
+            columns = self.positions[chain, draw, regimes[..., t]].mT.reshape(-1, nodes)
+            layer[:] = (columns.T * (self.rules[:, :, t].ravel() / self.size)) @ columns
+            layer += 0 if self.intercept is None else self.intercept.mean()
+            np.fill_diagonal(layer, 0)
+        return fitted
