@@ -1,13 +1,11 @@
 """Refusing what would not fit in memory, before it is allocated."""
 
-import contextlib
 import math
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 from hmtm_jax.data.notes import count, option
 from hmtm_jax.errors import InputError
+from hmtm_jax.memory import memory_limit
 
 DEFAULT_GB = 4.0
 # More distinct times than this are taken for raw timestamps unless `every` says otherwise.
@@ -17,16 +15,7 @@ LABEL_BYTES = 400
 
 def limit_in_bytes(max_gb: float | None) -> float:
     """By default a quarter of the memory at most, since fitting holds a few copies of the layers."""
-    return max_gb * 1e9 if max_gb else min(DEFAULT_GB * 1e9, _machine_memory() / 4)
-
-
-def _machine_memory() -> float:
-    sizes = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(sizes)
+    return max_gb * 1e9 if max_gb else min(DEFAULT_GB * 1e9, memory_limit() / 4)
 
 
 def size_text(size: float) -> str:

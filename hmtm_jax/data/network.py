@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from hmtm_jax.data.absence import hide_absent
 from hmtm_jax.data.labels import (
     Label,
     checked_labels,
@@ -17,9 +16,11 @@ from hmtm_jax.data.labels import (
     is_ordered,
     label_text,
 )
-from hmtm_jax.data.layers import Layers, clean_layers, find_time_axis, float_array
+from hmtm_jax.data.layers.absence import hide_absent
+from hmtm_jax.data.layers.checks import Layers, clean_layers, find_time_axis
 from hmtm_jax.data.notes import Notes, count, some
 from hmtm_jax.data.options import Options
+from hmtm_jax.data.sources.stack import float_array
 from hmtm_jax.errors import InputError
 
 

@@ -8,16 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from hmtm_jax.data.array_files import READERS
-from hmtm_jax.data.arrays import Stack, from_network, from_stack, stack_of_matrices
-from hmtm_jax.data.edges import from_table
-from hmtm_jax.data.graphs import from_graphs, is_graph
+from hmtm_jax.data.assembly.arrays import from_network, from_stack
+from hmtm_jax.data.assembly.edges import from_table
+from hmtm_jax.data.assembly.graphs import from_graphs, is_graph
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes
-from hmtm_jax.data.objects import edge_frame, is_xarray, sparse_stack, xarray_stack
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.table import Table, pandas_table
-from hmtm_jax.data.tables import frame_table, open_table, reading
+from hmtm_jax.data.sources.array_files import READERS
+from hmtm_jax.data.sources.objects import edge_frame, is_xarray, sparse_stack, xarray_stack
+from hmtm_jax.data.sources.stack import Stack, stack_of_matrices
+from hmtm_jax.data.sources.table import Table, pandas_table
+from hmtm_jax.data.sources.tables import frame_table, open_table, reading
 from hmtm_jax.errors import InputError
 
 

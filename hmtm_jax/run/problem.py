@@ -1,13 +1,12 @@
 """From corrected layers to a problem on the devices, refusing what cannot be fitted."""
 
-import os
-
 import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.devices.placement import Placement
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.errors import InputError
+from hmtm_jax.memory import memory_limit
 from hmtm_jax.run.store import stored_values
 from hmtm_jax.sampler.prepare import float_type, make_layers, make_prior
 from hmtm_jax.sampler.state import Model
@@ -29,17 +28,15 @@ def check_variation(values: Float[np.ndarray, "time node node"]) -> None:
 
 
 def check_memory(values: Float[np.ndarray, "time node node"], settings: Settings) -> None:
-    """Refuse a run whose draws and copies of the data would not fit in this machine's memory."""
-    if not hasattr(os, "sysconf"):
-        return
+    """Refuse a run whose draws and copies of the data would not fit in memory."""
     times, nodes, _ = values.shape
-    memory, size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), float_type().itemsize
+    memory, size = memory_limit(), float_type().itemsize
     draws, data = size * stored_values(settings, times, nodes), 2 * values.nbytes + 2 * size * values.size
     if draws + data > 0.9 * memory:
         raise InputError(
-            f"This fit needs about {draws / 1e9:.1f} GB for draws and {data / 1e9:.1f} GB for data, and the "
-            f"machine has {memory / 1e9:.1f} GB. Keep fewer draws (see thin), chains or breaks, or use "
-            "fewer nodes or layers."
+            f"This fit needs about {draws / 1e9:.1f} GB for draws and {data / 1e9:.1f} GB for data, and "
+            f"this process may use {memory / 1e9:.1f} GB. Keep fewer draws (see thin), chains or "
+            "breaks, or use fewer nodes or layers."
         )
 
 

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 from hmtm_jax import InputError, read
-from hmtm_jax.data import blocks, decoding, text, threads
+from hmtm_jax.data import threads
+from hmtm_jax.data.sources.text import blocks, decoding, delimited
 from tests.data.test_text import FORMS, assert_is_the_table
 
 
@@ -29,7 +30,7 @@ def test_a_name_after_many_numbers_survives(read_text, name):
 
 
 def test_blocks_of_different_types_add_up(read_text, monkeypatch):
-    monkeypatch.setattr(text, "gather", None)  # the slow path must not be needed
+    monkeypatch.setattr(delimited, "gather", None)  # the slow path must not be needed
     weights = [1, 127, 127, 2, 3, 40_000, 3_000_000_000, 1, 1, 1]
     rows = "".join(f'{t},{t},200,{w},"two\nlines"\n' for t in (1, 126, 127, 128) for w in weights)
     network = read_text("time,source,target,weight,remark\n" + rows)

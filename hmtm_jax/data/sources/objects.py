@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hmtm_jax.data.arrays import Stack
-from hmtm_jax.data.columns import TIME_NAMES, plain_name
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes, option, quoted, some
 from hmtm_jax.data.options import Options
+from hmtm_jax.data.sources.names import TIME_NAMES, plain_name
+from hmtm_jax.data.sources.stack import Stack
 from hmtm_jax.errors import InputError
 
 

@@ -12,16 +12,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
-from hmtm_jax.data.cells import MISSING, node_codes, trimmed
-from hmtm_jax.data.columns import ROSTER_NAMES, plain_name
-from hmtm_jax.data.grids import requested_grid
+from hmtm_jax.data.columns.cells import MISSING, node_codes, trimmed
 from hmtm_jax.data.labels import Label, is_ordered, label_text, time_bound, time_index
-from hmtm_jax.data.layers import Layers
+from hmtm_jax.data.layers.checks import Layers
 from hmtm_jax.data.notes import Notes, count, option, quoted, some
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.table import Column, Table
-from hmtm_jax.data.tables import frame_table, open_table, reading
-from hmtm_jax.data.times import read_times
+from hmtm_jax.data.sources.names import ROSTER_NAMES, plain_name
+from hmtm_jax.data.sources.table import Column, Table
+from hmtm_jax.data.sources.tables import frame_table, open_table, reading
+from hmtm_jax.data.times.grids import requested_grid
+from hmtm_jax.data.times.moments import read_times
 from hmtm_jax.errors import InputError
 
 Presence = Bool[np.ndarray, "time node"]

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from hmtm_jax.data.columns import expected_names, plain_name
 from hmtm_jax.data.labels import label_text
-from hmtm_jax.data.layout import SAMPLE_ROWS, Row, find_layout, gather
 from hmtm_jax.data.notes import Notes, count, option, quoted, some
 from hmtm_jax.data.options import SHEET, Options
-from hmtm_jax.data.table import Table, arrow_table, pandas_table
+from hmtm_jax.data.sources.names import expected_names, plain_name
+from hmtm_jax.data.sources.table import Table, arrow_table, pandas_table
+from hmtm_jax.data.sources.text.layout import SAMPLE_ROWS, Row, find_layout, gather
 from hmtm_jax.errors import InputError
 
 

@@ -1,7 +1,6 @@
 """From any three-dimensional array to symmetric layers with time first and a zero diagonal."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -16,27 +15,6 @@ Layer = Float[np.ndarray, "node node"]
 
 # Two directions count as equal within this share of the layer's largest weight, which allows for float32.
 ROUNDING = 1e-5
-
-
-def float_array(values: Any) -> Float[np.ndarray, "a b c"]:
-    """A three-dimensional float32 or float64 array, copied only if the type has to change."""
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind not in "biufO":
-            raise TypeError(f"its entries are of type {array.dtype}")
-        if array.dtype not in (np.float32, np.float64):
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The data is not an array of real numbers with layers of one size ({error}). "
-            "Give a (T, N, N) array, with NaN where a tie is unobserved."
-        ) from None
-    if array.ndim != 3:
-        raise InputError(
-            f"The array has shape {array.shape}, but a network over time needs three dimensions. "
-            "Stack the N x N layers into a (T, N, N) array."
-        )
-    return np.where(values.mask, np.nan, array) if np.ma.is_masked(values) else array
 
 
 def find_time_axis(array: Float[np.ndarray, "a b c"], given: int | None, notes: Notes, usual: int = 0) -> int:

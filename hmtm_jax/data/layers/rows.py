@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Bool, Int, Real
 
-from hmtm_jax.data.times import Moments
+from hmtm_jax.data.times.moments import Moments
 
 # Rows are worked through in blocks of this many, so that intermediate arrays stay in the cache.
 BLOCK_ROWS = 1 << 15

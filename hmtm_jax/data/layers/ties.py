@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from hmtm_jax.data.layers import Layer, Layers
+from hmtm_jax.data.layers.checks import Layer, Layers
+from hmtm_jax.data.layers.rows import Rows
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.rows import Rows
 from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
 

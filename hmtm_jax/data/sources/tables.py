@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from hmtm_jax.data import table_files
 from hmtm_jax.data.notes import Notes
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.table import Table, arrow_table, pandas_table
-from hmtm_jax.data.text import text_table
+from hmtm_jax.data.sources import table_files
+from hmtm_jax.data.sources.table import Table, arrow_table, pandas_table
+from hmtm_jax.data.sources.text.delimited import text_table
 from hmtm_jax.errors import InputError
 
 _READERS = {

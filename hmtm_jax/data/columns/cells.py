@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int, Real
 
 from hmtm_jax.data.labels import PLAIN_INTEGER, Label, plain_label
 from hmtm_jax.data.notes import Notes, option, quoted, some
-from hmtm_jax.data.table import Column
+from hmtm_jax.data.sources.table import Column
 from hmtm_jax.data.threads import in_threads
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "\\n"]

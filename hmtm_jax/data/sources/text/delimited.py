@@ -14,13 +14,13 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from hmtm_jax.data.blocks import parse_blocks
-from hmtm_jax.data.columns import expected_names
-from hmtm_jax.data.decoding import Text, file_bytes, holds, to_utf8
-from hmtm_jax.data.layout import COMMENT_MARKS, SAMPLE_ROWS, Layout, Row, find_layout, gather
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import TEXT, Options
-from hmtm_jax.data.table import Table
+from hmtm_jax.data.sources.names import expected_names
+from hmtm_jax.data.sources.table import Table
+from hmtm_jax.data.sources.text.blocks import parse_blocks
+from hmtm_jax.data.sources.text.decoding import Text, file_bytes, holds, to_utf8
+from hmtm_jax.data.sources.text.layout import COMMENT_MARKS, SAMPLE_ROWS, Layout, Row, find_layout, gather
 from hmtm_jax.errors import InputError
 
 # In order of preference: a comma is the likeliest to occur inside a cell.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from hmtm_jax.data.columns import plain_name
 from hmtm_jax.data.notes import Notes, count, option, quoted
+from hmtm_jax.data.sources.names import plain_name
 from hmtm_jax.errors import InputError
 
 COMMENT_MARKS = ("#", "%", "//")

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hmtm_jax.data.absence import Presence, hide_absent
 from hmtm_jax.data.labels import Label
-from hmtm_jax.data.layers import Layers
+from hmtm_jax.data.layers.absence import Presence, hide_absent
+from hmtm_jax.data.layers.checks import Layers
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options

@@ -10,11 +10,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from hmtm_jax.data.arrays import Stack, stack_of_matrices
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes
-from hmtm_jax.data.objects import choose_variable, is_xarray, xarray_stack
 from hmtm_jax.data.options import Options
+from hmtm_jax.data.sources.objects import choose_variable, is_xarray, xarray_stack
+from hmtm_jax.data.sources.stack import Stack, stack_of_matrices
 from hmtm_jax.errors import InputError
 
 # Variables beside the array that label it.

@@ -8,12 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Real, Shaped
 
-from hmtm_jax.data.cells import matches, numbers, plain_numbers, trimmed
-from hmtm_jax.data.dates import Dates, parse_dates
+from hmtm_jax.data.columns.cells import matches, numbers, plain_numbers, trimmed
 from hmtm_jax.data.labels import SMALLEST_EPOCH
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.table import Column
+from hmtm_jax.data.sources.table import Column
+from hmtm_jax.data.times.dates import Dates, parse_dates
 from hmtm_jax.errors import InputError
 
 Moments = Shaped[np.ndarray, " row"]  # int64, float64 or datetime64[us]

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Int
 
-from hmtm_jax.data import cells
-from hmtm_jax.data.columns import choose_columns
-from hmtm_jax.data.finish import finish, report_rare
+from hmtm_jax.data.assembly.finish import finish, report_rare
+from hmtm_jax.data.columns import cells
+from hmtm_jax.data.columns.roles import choose_columns
 from hmtm_jax.data.labels import Label, chosen_nodes
+from hmtm_jax.data.layers.rows import Rows
+from hmtm_jax.data.layers.ties import build_layers
 from hmtm_jax.data.limits import check_layers
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import FRAME, Options
-from hmtm_jax.data.periods import Periods, assign_periods, place_layers
-from hmtm_jax.data.rows import Rows
-from hmtm_jax.data.table import Column, Table
-from hmtm_jax.data.ties import build_layers
-from hmtm_jax.data.times import read_times
+from hmtm_jax.data.sources.table import Column, Table
+from hmtm_jax.data.times.moments import read_times
+from hmtm_jax.data.times.periods import Periods, assign_periods, place_layers
 from hmtm_jax.errors import InputError
 
 

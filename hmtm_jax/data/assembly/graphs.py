@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from hmtm_jax.data.arrays import label_times, treat_empty_layers
-from hmtm_jax.data.edges import from_rows
+from hmtm_jax.data.assembly.arrays import label_times, treat_empty_layers
+from hmtm_jax.data.assembly.edges import from_rows
 from hmtm_jax.data.labels import Label, checked_labels, distinct_times, label_text, plain_label
+from hmtm_jax.data.layers.rows import Rows
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import GRAPHS, Options
-from hmtm_jax.data.periods import assign_periods
-from hmtm_jax.data.rows import Rows
-from hmtm_jax.data.times import Times
+from hmtm_jax.data.times.moments import Times
+from hmtm_jax.data.times.periods import assign_periods
 from hmtm_jax.errors import InputError
 
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from hmtm_jax.data.decoding import Text
+from hmtm_jax.data.sources.text.decoding import Text
 from hmtm_jax.data.threads import in_threads
 
 BLOCK_BYTES = 1 << 21

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Shaped
 
-from hmtm_jax.data.cells import matches, trimmed
+from hmtm_jax.data.columns.cells import matches, trimmed
 from hmtm_jax.data.notes import Notes, option, quoted
-from hmtm_jax.data.table import Column
+from hmtm_jax.data.sources.table import Column
 from hmtm_jax.errors import InputError
 
 Dates = Shaped[np.ndarray, " row"]  # datetime64[us]

@@ -10,7 +10,7 @@ from jaxtyping import Int
 
 from hmtm_jax.data.notes import Notes, option, quoted
 from hmtm_jax.data.options import is_positive
-from hmtm_jax.data.times import Moments, epoch_unit, from_epoch
+from hmtm_jax.data.times.moments import Moments, epoch_unit, from_epoch
 from hmtm_jax.errors import InputError
 
 _DAY = 86_400

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from hmtm_jax.data.grids import Grid, evident_grid, requested_grid
 from hmtm_jax.data.labels import Label, chosen_times, label_text, plain_label
 from hmtm_jax.data.limits import check_layers
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.times import Moments, Times
+from hmtm_jax.data.times.grids import Grid, evident_grid, requested_grid
+from hmtm_jax.data.times.moments import Moments, Times
 from hmtm_jax.errors import InputError
 
 # Times in the outer twentieth of the rows are strays if a gap longer than the span of the rest cuts them off.

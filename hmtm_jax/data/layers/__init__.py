@@ -1,0 +1,1 @@
+"""Stage 4: fill and check the arrays that hold the layers."""

@@ -1,0 +1,1 @@
+"""Stage 3: read times, and assign each to a period."""

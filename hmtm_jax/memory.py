@@ -1,0 +1,48 @@
+"""The one limit on memory, which reading and fitting both respect."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_PROCESS = Path("/proc/self")
+_GROUPS = Path("/sys/fs/cgroup")
+
+
+def memory_limit() -> float:
+    """The bytes that this process may use: the least of what the machine, its container and ulimit allow."""
+    return min([math.inf, *_machine(), *_container(), *_process()])
+
+
+def _machine() -> Iterator[int]:
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def _container() -> Iterator[int]:
+    """The limits of the process's control group and of those above it. Docker, Slurm and systemd set them."""
+    own = [line.split(":", 2) for line in _lines(_PROCESS / "cgroup")]
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):  # versions 2 and 1
+        group = Path(next((path for _, kinds, path in own if controller in kinds.split(",")), "").lstrip("/"))
+        for folder in (group, *group.parents):
+            yield from map(int, filter(str.isdecimal, _lines(_GROUPS / controller / folder / name)))
+
+
+def _process() -> Iterator[int]:
+    """What is left under `ulimit -v` and `-d`. Libraries and threads count against both, used or not."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return
+    status = [line.split() for line in _lines(_PROCESS / "status")]
+    for kind, field in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            yield max(0, limit - sum(1024 * int(line[1]) for line in status if line[:1] == [field]))
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text().splitlines()
+    except (OSError, ValueError):
+        return []
