@@ -9,6 +9,7 @@ import numpy as np
 
 from hmtm_jax.cli.reading import add_reading_options, read_network
 from hmtm_jax.data import Network, json_label, label_text
+from hmtm_jax.data.layers.checks import tied_nodes
 from hmtm_jax.data.limits import size_text
 from hmtm_jax.data.notes import count, some
 
@@ -30,22 +31,20 @@ def run(args: argparse.Namespace) -> None:
 
 
 def describe(network: Network) -> dict[str, Any]:
-    """The network's size, labels and totals per layer. Each pair is counted once."""
-    ties, active, missing = [], [], []
-    for layer in network.values:
-        tied = np.abs(layer) > 0
-        ties.append(int(np.count_nonzero(tied)) // 2)
-        active.append(int(tied.any(axis=1).sum()))
-        missing.append(int(np.count_nonzero(np.isnan(layer))) // 2)
+    """The network's size, labels and totals per layer. An undirected pair is counted once."""
+    copies = 1 if network.directed or network.two_mode else 2
     return {
         "n_nodes": network.n_nodes,
         "n_layers": network.n_layers,
         "nodes": [json_label(node) for node in network.nodes],
+        "column_nodes": network.column_nodes and [json_label(node) for node in network.column_nodes],
+        "directed": network.directed,
+        "two_mode": network.two_mode,
         "times": [json_label(time) for time in network.times],
         "layer_weights": network.layer_weights.tolist(),
-        "layer_ties": ties,
-        "layer_active_nodes": active,
-        "layer_missing": missing,
+        "layer_ties": [int(np.count_nonzero(np.abs(layer) > 0)) // copies for layer in network.values],
+        "layer_active_nodes": tied_nodes(network.values, network.two_mode).sum(axis=1).tolist(),
+        "layer_missing": [int(np.count_nonzero(np.isnan(layer))) // copies for layer in network.values],
         "notes": list(network.notes),
         "warnings": list(network.warnings),
     }
@@ -53,10 +52,14 @@ def describe(network: Network) -> dict[str, Any]:
 
 def _text(network: Network, facts: dict[str, Any]) -> str:
     span = f"{label_text(network.times[0])} to {label_text(network.times[-1])}"
+    size = f"{network.n_nodes:,} nodes{', directed' if network.directed else ''}"
+    names = [f"Nodes: {some(network.nodes, 10)}"]
+    if network.column_nodes is not None:
+        size = f"{network.n_nodes:,} by {len(network.column_nodes):,} nodes, two-mode"
+        names = [f"Rows: {some(network.nodes, 10)}", f"Columns: {some(network.column_nodes, 10)}"]
     lines = [
-        f"{count(network.n_layers, 'layer')} ({span}) of {network.n_nodes:,} nodes, "
-        f"{size_text(network.values.nbytes)}",
-        f"Nodes: {some(network.nodes, 10)}",
+        f"{count(network.n_layers, 'layer')} ({span}) of {size}, {size_text(network.values.nbytes)}",
+        *names,
         "",
         *_layer_table(network, facts),
     ]

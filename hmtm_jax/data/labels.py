@@ -102,7 +102,7 @@ def is_ordered(times: Sequence[Label]) -> bool:
 
 def find_nodes(labels: Sequence[Label], wanted: Any) -> list[int]:
     """Positions of the wanted nodes. 7 and "7" are one node, and "a,b" is two unless a node has that name."""
-    positions = {str(label): position for position, label in enumerate(labels)}
+    positions = {str(label): position for position, label in reversed(list(enumerate(labels)))}
     items = [wanted] if isinstance(wanted, str) or not isinstance(wanted, Iterable) else wanted
     names: list[str] = []
     for item in items:
@@ -116,9 +116,15 @@ def find_nodes(labels: Sequence[Label], wanted: Any) -> list[int]:
     return list(dict.fromkeys(positions[name] for name in names))
 
 
-def chosen_nodes(labels: Sequence[Label], nodes: Any, drop: Any) -> list[int]:
-    """Positions of `nodes` in the order given (all by default), less those of `drop`."""
-    kept = range(len(labels)) if nodes is None else find_nodes(labels, nodes)
+def chosen_nodes(labels: Sequence[Label], nodes: Any, drop: Any, n_rows: int | None = None) -> list[int]:
+    """Positions of `nodes` in the order given (all by default), less those of `drop`.
+
+    A two-mode network lists its `n_rows` row nodes first. A side of which `nodes` names none is kept whole.
+    """
+    kept: Sequence[int] = range(len(labels)) if nodes is None else find_nodes(labels, nodes)
+    if n_rows is not None:
+        sides = range(n_rows), range(n_rows, len(labels))
+        kept = [at for side in sides for at in [at for at in kept if at in side] or side]
     dropped = set() if drop is None else set(find_nodes(labels, drop))
     return [position for position in kept if position not in dropped]
 

@@ -1,6 +1,7 @@
-"""The labelled stack of symmetric layers that every later stage starts from."""
+"""The labelled stack of layers that every later stage starts from."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,15 @@ from hmtm_jax.data.labels import (
     label_text,
 )
 from hmtm_jax.data.layers.absence import hide_absent
-from hmtm_jax.data.layers.checks import Layers, clean_layers, find_time_axis
-from hmtm_jax.data.notes import Notes, count, some
+from hmtm_jax.data.layers.checks import Layers, among, clean_layers, find_time_axis
+from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.stack import float_array
 from hmtm_jax.errors import InputError
 
 
 class Network:
-    """An undirected network observed at T times on N nodes.
+    """A network observed at T times on N nodes. It is undirected unless `directed` or `two_mode` is set.
 
     Args:
         values: A (T, N, N) or (N, N, T) array of symmetric layers. NaN marks an unobserved tie and the
@@ -33,12 +34,18 @@ class Network:
         nodes: N labels, by default 0, 1, 2, ... A repeated label is numbered to make it distinct.
         times: T distinct labels. Layers labelled by numbers or dates are put in chronological order.
         time_axis: The axis that is time, for when the shape does not settle it.
+        directed: The layers need not be symmetric, and values[t, i, j] is the tie from i to j.
+        two_mode: The array is (T, rows, columns), and ties join the row nodes to the column nodes.
+        column_nodes: The labels of the columns. Giving them implies `two_mode`.
         notes: Sentences that say how the values were obtained.
         warnings: Notes that the user should act on.
 
     Attributes:
-        values: The read-only (T, N, N) layers with a zero diagonal: float32 if given so, otherwise float64.
+        values: The read-only (T, N, N) layers with a zero diagonal, or (T, rows, columns) if two-mode:
+            float32 if given so, otherwise float64.
         nodes, times: Lists of labels, each a str, int, float or pandas Timestamp.
+        directed, two_mode: The kind of network. At most one is true.
+        column_nodes: The labels of a two-mode network's columns, or None. `nodes` then labels the rows.
         notes: What was done on reading, as a tuple of sentences.
         warnings: Those of the notes that the user should act on.
     """
@@ -50,26 +57,33 @@ class Network:
         times: Iterable[Any] | None = None,
         *,
         time_axis: int | None = None,
+        directed: bool = False,
+        two_mode: bool = False,
+        column_nodes: Iterable[Any] | None = None,
         notes: Iterable[str] = (),
         warnings: Iterable[str] = (),
     ) -> None:
         record = Notes(list(notes))
         for warning in warnings:
             record.warn(warning)
-        array = float_array(values)
-        layers = np.moveaxis(array, find_time_axis(array, time_axis, record), 0)
-        if len(layers) == 0 or layers.shape[1] < 2:
+        self.directed, self.two_mode = bool(directed), bool(two_mode) or column_nodes is not None
+        array, kind = float_array(values), kind_options(self)
+        layers = np.moveaxis(array, find_time_axis(array, time_axis, kind, record), 0)
+        if len(layers) == 0 or min(layers.shape[1:]) < (1 if self.two_mode else 2):
             raise InputError(
-                f"The network has {count(len(layers), 'layer')} and {count(layers.shape[1], 'node')}. "
+                f"The network has {count(len(layers), 'layer')} and {count(min(layers.shape[1:]), 'node')}. "
                 "It needs at least one layer and two nodes: check the data and what was selected from it."
             )
         self.nodes: list[Label] = distinct_nodes(checked_labels(nodes, layers.shape[1], "nodes"), record)
+        self.column_nodes: list[Label] | None = None
+        if self.two_mode:
+            self.column_nodes = distinct_nodes(checked_labels(column_nodes, layers.shape[2], "columns"), record)
         self.times: list[Label] = distinct_times(checked_labels(times, len(layers), "layers"))
         if is_ordered(self.times) and self.times != sorted(self.times):
             layers = layers[sorted(range(len(layers)), key=self.times.__getitem__)]
             self.times.sort()
             record.add("The layers were put in chronological order.")
-        self.values: Layers = clean_layers(layers, self.nodes, self.times, record).view()
+        self.values: Layers = clean_layers(layers, every_node(self), self.times, kind, record).view()
         self.values.flags.writeable = False
         self.notes: tuple[str, ...] = tuple(record.sentences)
         self.warnings: tuple[str, ...] = tuple(record.warnings)
@@ -84,32 +98,37 @@ class Network:
 
     @property
     def layer_weights(self) -> Float[np.ndarray, " time"]:
-        """The sum of the observed weights in each layer's upper triangle."""
-        return np.array([np.nansum(layer, dtype=np.float64) / 2 for layer in self.values])
+        """The sum of the observed weights in each layer. An undirected tie counts once."""
+        copies = 1 if self.directed or self.two_mode else 2
+        return np.array([np.nansum(layer, dtype=np.float64) / copies for layer in self.values])
 
     @property
     def missing_share(self) -> float:
         """The share of all pairs in all layers that is unobserved."""
         missing = sum(int(np.isnan(layer).sum()) for layer in self.values)
-        return missing / (self.n_layers * self.n_nodes * (self.n_nodes - 1))
+        return missing / (self.n_layers * self.n_nodes * (self.values.shape[2] - (not self.two_mode)))
 
     def select(self, nodes: Any = None, drop: Any = None, start: Any = None, end: Any = None) -> "Network":
-        """Keep `nodes` (in that order) less `drop`, and the layers labelled `start` to `end` inclusive."""
-        kept = chosen_nodes(self.nodes, nodes, drop)
+        """Keep `nodes` (in that order) less `drop`, and the layers labelled `start` to `end` inclusive.
+
+        In a two-mode network a name is sought among the rows and then among the columns, and a side of which
+        `nodes` names none is kept whole.
+        """
+        labels = every_node(self)
+        kept = chosen_nodes(labels, nodes, drop, self.n_nodes if self.two_mode else None)
         layers = np.flatnonzero(chosen_times(self.times, start, end))
         values = self.values[layers[0] : layers[-1] + 1]
         times = self.times[layers[0] : layers[-1] + 1]
-        notes = list(self.notes)
-        if kept != list(range(self.n_nodes)):
-            values = values[np.ix_(np.arange(len(values)), np.array(kept, int), np.array(kept, int))]
-            notes.append(f"Selected {len(kept):,} of {count(self.n_nodes, 'node')}.")
+        notes = notes_of(self)
+        if kept != list(range(len(labels))):
+            values = among(values, kept, self.two_mode)
+            notes.add(f"Selected {len(kept):,} of {count(len(labels), 'node')}.")
         if len(times) < self.n_layers:
-            notes.append(
+            notes.add(
                 f"Selected {len(times):,} of {count(self.n_layers, 'layer')}, "
                 f"{label_text(times[0])} to {label_text(times[-1])}."
             )
-        labels = [self.nodes[position] for position in kept]
-        return Network(values, labels, times, time_axis=0, notes=notes, warnings=self.warnings)
+        return make_network(values, [labels[at] for at in kept], times, kind_options(self), notes)
 
     def mark_absent(self, absent: Any = None, *, present: Any = None) -> "Network":
         """A copy in which the ties of absent nodes are unobserved (NaN) and not zero.
@@ -120,16 +139,15 @@ class Network:
             present: A table of when nodes are present. A node that it does not name is present throughout.
 
         A table is a file or data frame with the columns node and time, or node, start and end (both
-        included, and open if blank); a dict of node: (start, end); or a boolean (T, N) array.
+        included, and open if blank); a dict of node: (start, end); or a boolean (T, N) array, in which
+        the column nodes of a two-mode network follow the row nodes.
         """
-        options = Options(
+        options = replace(kind_options(self),
             absent="isolated" if absent is None and present is None else absent, present=present
         )
-        values, notes = self.values.copy(), Notes(list(self.notes), list(self.warnings))
-        hide_absent(values, self.nodes, self.times, options, notes)
-        return Network(
-            values, self.nodes, self.times, time_axis=0, notes=notes.sentences, warnings=notes.warnings
-        )
+        values, notes = self.values.copy(), notes_of(self)
+        hide_absent(values, every_node(self), self.times, options, notes)
+        return make_network(values, every_node(self), self.times, options, notes)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Layers:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -140,8 +158,53 @@ class Network:
             f"{count(self.n_layers, 'layer')} ({span})",
             f"{self.n_nodes:,} nodes ({some(self.nodes, 3)})",
         ]
+        if self.column_nodes is not None:
+            parts[1] += f" by {len(self.column_nodes):,} ({some(self.column_nodes, 3)})"
+        if self.directed or self.two_mode:
+            parts.append("directed" if self.directed else "two-mode")
         if missing := self.missing_share:
             parts.append(f"{missing:.1%} unobserved")
         if self.warnings:
             parts.append(count(len(self.warnings), "warning"))
         return f"<Network: {', '.join(parts)}>"
+
+
+def every_node(network: Network) -> list[Label]:
+    return network.nodes + (network.column_nodes or [])
+
+
+def notes_of(network: Network) -> Notes:
+    return Notes(list(network.notes), list(network.warnings))
+
+
+def kind_options(network: Network) -> Options:
+    """The options that read a network of this kind."""
+    return Options(directed="keep" if network.directed else "auto", two_mode=network.two_mode)
+
+
+def make_network(values: Layers, nodes: list[Label], times: list[Label], options: Options, notes: Notes) -> Network:
+    """A network of the kind that `options` asks for. `nodes` are listed as by `every_node`."""
+    return Network(
+        values,
+        nodes[: values.shape[1]],
+        times,
+        time_axis=0,
+        directed=options.directed == "keep",
+        column_nodes=nodes[values.shape[1] :] if options.two_mode else None,
+        notes=notes.sentences,
+        warnings=notes.warnings,
+    )
+
+
+def undirected_only(network: Network, fitter: str) -> Network:
+    """Refuse a directed or two-mode network on behalf of the function named."""
+    if network.directed:
+        kind, remedy = "directed", f"read the data with {option('directed', 'sum')} or 'mean'"
+    elif network.two_mode:
+        kind, remedy = "two-mode", "tie the rows by the columns that they share, as values @ values.mT does"
+    else:
+        return network
+    raise InputError(
+        f"{fitter} is for undirected networks, and this one is {kind}. Find its breaks with hmtm.scan "
+        f"(hmtm scan). To fit it as undirected, {remedy}."
+    )

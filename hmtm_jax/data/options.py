@@ -71,8 +71,13 @@ class Options:
         choices=("sum", "mean", "max", "min", "first", "last", "error"),
     )
     directed: str = _option(
-        "how to combine the two directions of a pair (default: auto, which counts a mirrored table once)",
-        choices=("auto", "sum", "mean", "max", "min", "error"),
+        "keep the two directions of a pair, or how to combine them (default: auto, which counts a mirrored "
+        "table once)",
+        choices=("auto", "keep", "sum", "mean", "max", "min", "error"),
+    )
+    two_mode: bool | None = _option(
+        "sources and targets are different sets, such as people and events (default: as the file declares)",
+        form=bool,
     )
     self_loops: str = _option("ties of a node with itself (default: drop)", choices=("drop", "error"))
     unlisted_pairs: str = _option("pairs with no row (default: zero)", EDGES, choices=("zero", "missing"))
@@ -100,6 +105,8 @@ class Options:
                 raise InputError(f"{option(declared.name)} must be True or False, not {value!r}.")
             if declared.metadata["form"] in (int, float) and not is_positive(value):
                 raise InputError(f"{option(declared.name)} must be a positive number, not {value!r}.")
+        if self.two_mode and self.directed != "auto":
+            raise InputError(f"The ties of a two-mode network have no direction. Leave out {option('directed')}.")
         if self.binary and self.log:
             raise InputError(
                 "The logarithm of binary ties is only a change of scale. Give binary or log alone."

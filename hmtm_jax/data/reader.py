@@ -57,8 +57,6 @@ def read(data: Any, **options: Any) -> Network:
     """
     chosen, notes = Options.from_keywords(options), Notes()
     if isinstance(data, Network):
-        if chosen.time_axis not in (None, 0):
-            raise InputError("A Network always has time first. Leave out time_axis.")
         return from_network(data, chosen)
     if isinstance(data, str | os.PathLike):
         data = _open(data, chosen, notes)

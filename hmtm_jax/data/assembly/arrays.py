@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hmtm_jax.data.assembly.finish import finish, report_rare
+from hmtm_jax.data.assembly.finish import empty_layer, finish, report_rare
 from hmtm_jax.data.labels import Label, label_text, plain_label
-from hmtm_jax.data.layers.absence import has_ties
-from hmtm_jax.data.layers.checks import Layers, find_time_axis
-from hmtm_jax.data.layers.ties import combine_two
-from hmtm_jax.data.network import Network
+from hmtm_jax.data.layers.checks import Layers, among, find_time_axis, tied_nodes
+from hmtm_jax.data.layers.ties import combine_two, point_out_asymmetry
+from hmtm_jax.data.network import Network, every_node, kind_options, make_network, notes_of
 from hmtm_jax.data.notes import Notes, count, option, quoted, some
 from hmtm_jax.data.options import ARRAY, Options
 from hmtm_jax.data.sources.stack import Labels, Stack, float_array
@@ -25,35 +24,84 @@ from hmtm_jax.errors import InputError
 def from_stack(stack: Stack, options: Options, notes: Notes) -> Network:
     options.check_applies_to(ARRAY)
     array = float_array(stack.values)
-    axis = find_time_axis(array, _given_axis(stack, options), notes, stack.usual_axis)
+    axis = find_time_axis(array, _given_axis(stack, options), options, notes, stack.usual_axis)
     layers = np.moveaxis(array, axis, 0)
     rows, columns = (labels for at, labels in enumerate(stack.axis_labels) if at != axis)
-    layers = _align_columns(layers, rows, columns, notes)
+    if not options.two_mode:
+        layers = _one_mode(_align_columns(layers, rows, columns, notes), options, notes)
+        rows, columns = rows or columns, None
+    network = Network(
+        layers,
+        stack.nodes or rows,
+        _numeric_if_possible(stack.times or stack.axis_labels[axis]),
+        time_axis=0,
+        directed=options.directed == "keep",
+        two_mode=bool(options.two_mode),
+        column_nodes=columns,
+        notes=notes.sentences,
+        warnings=notes.warnings,
+    )
+    return _adjusted(_in_order_of_time(network), options)
+
+
+def _one_mode(layers: Layers, options: Options, notes: Notes) -> Layers:
+    """Apply `self_loops` and `directed`."""
     if options.self_loops == "error" and (np.abs(np.diagonal(layers, axis1=1, axis2=2)) > 0).any():
         raise InputError(f"The diagonal is not zero. Clear it, or give {option('self_loops', 'drop')}.")
-    if options.directed not in ("auto", "error"):
-        layers = combine_two(layers, layers.transpose(0, 2, 1), options.directed)
-        notes.add(f"The two directions of each pair were combined by {option('directed', options.directed)}.")
-    times = _numeric_if_possible(stack.times or stack.axis_labels[axis])
-    network = Network(layers, stack.nodes or rows or columns, times, time_axis=0, notes=notes.sentences)
-    return from_network(_in_order_of_time(network), options)
+    if options.directed == "keep":
+        return layers
+    if _is_one_triangle(layers):
+        notes.add("Each pair is given in one triangle only, and was copied to the other.")
+        return np.fmax(layers, layers.mT)
+    if options.directed in ("auto", "error"):
+        return layers
+    notes.add(f"The two directions of each pair were combined by {option('directed', options.directed)}.")
+    point_out_asymmetry(layers, notes)
+    return combine_two(layers, layers.mT, options.directed)
+
+
+def _is_one_triangle(layers: Layers) -> bool:
+    """Whether some pairs are observed, but none in both directions."""
+    some_seen = False
+    for layer in layers:
+        seen = ~np.isnan(layer)
+        np.fill_diagonal(seen, False)
+        if (seen & seen.T).any():
+            return False
+        some_seen |= bool(seen.any())
+    return some_seen
 
 
 def from_network(network: Network, options: Options) -> Network:
-    """Apply the options that still have a meaning once there are layers."""
+    """A `Network` keeps its kind, unless `directed` says otherwise."""
     options.check_applies_to(ARRAY)
+    if options.time_axis not in (None, 0):
+        raise InputError("A Network always has time first. Leave out time_axis.")
+    if options.two_mode not in (None, network.two_mode):
+        raise InputError(f"A Network cannot change its modes. Read its source again with {option('two_mode')}.")
+    options = replace(options, two_mode=network.two_mode)
+    if options.directed == "auto" and network.directed:
+        options = replace(options, directed="keep")
+    if network.directed != (options.directed == "keep"):
+        notes = notes_of(network)
+        layers = _one_mode(network.values, options, notes)
+        network = make_network(layers, network.nodes, network.times, options, notes)
+    return _adjusted(network, options)
+
+
+def _adjusted(network: Network, options: Options) -> Network:
+    """Apply the options that still have a meaning once there are layers."""
     if options.every is not None or options.date_format is not None or options.time_unit is not None:
         network = _rebinned(network, options)
     if any(choice is not None for choice in (options.nodes, options.drop, options.start, options.end)):
         network = network.select(options.nodes, options.drop, options.start, options.end)
-    notes = Notes(list(network.notes), list(network.warnings))
-    values, nodes, times = network.values, network.nodes, network.times
+    values, nodes, times, notes = network.values, every_node(network), network.times, notes_of(network)
     if options.min_active is not None:
-        active = has_ties(values).sum(axis=0) >= options.min_active
+        active = tied_nodes(values, options.two_mode).sum(axis=0) >= options.min_active
         report_rare([node for node, kept in zip(nodes, active, strict=True) if not kept], options, notes)
-        values = values[np.ix_(np.arange(len(times)), active, active)]
+        values = among(values, np.flatnonzero(active).tolist(), options.two_mode)
         nodes = [node for node, kept in zip(nodes, active, strict=True) if kept]
-    values, times = treat_empty_layers(values, times, options.empty, notes)
+    values, times = treat_empty_layers(values, times, options, notes)
     unchanged = values is network.values and options.absent is None and options.present is None
     if unchanged and not options.binary and not options.log:
         return network
@@ -61,22 +109,22 @@ def from_network(network: Network, options: Options) -> Network:
 
 
 def treat_empty_layers(
-    values: Layers, times: list[Label], policy: str | None, notes: Notes
+    values: Layers, times: list[Label], options: Options, notes: Notes
 ) -> tuple[Layers, list[Label]]:
     """Apply `empty` to layers without a tie. By default they are data like any other."""
-    if policy in (None, "zero"):
+    if options.empty in (None, "zero"):
         return values, times
-    empty = has_ties(values).sum(axis=1) == 0
+    empty = ~tied_nodes(values, options.two_mode).any(axis=1)
     if not (names := [label_text(times[at]) for at in np.flatnonzero(empty)]):
         return values, times
     found = f"There are no ties in {count(len(names), 'layer')} ({some(names)})"
-    if policy == "error":
+    if options.empty == "error":
         raise InputError(f"{found}. Give {option('empty', 'zero')}, 'missing' or 'drop'.")
-    if policy == "drop":
+    if options.empty == "drop":
         notes.add(f"{found}. These empty layers were dropped.")
         return values[~empty], [times[at] for at in np.flatnonzero(~empty)]
     notes.add(f"{found}. These empty layers were marked unobserved.")
-    return np.where(empty[:, None, None] & ~np.eye(values.shape[1], dtype=bool), np.nan, values), times
+    return np.where(empty[:, None, None], empty_layer(values.shape[1:], options).astype(values.dtype), values), times
 
 
 def _given_axis(stack: Stack, options: Options) -> Any:
@@ -97,8 +145,8 @@ def _align_columns(layers: Layers, rows: Labels, columns: Labels, notes: Notes) 
     row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
     raise InputError(
         f"The rows and columns of the layers have different labels, such as {quoted(row)} and "
-        f"{quoted(column)}. Both must list the same nodes; if one of them is time, name it with "
-        f"{option('time_axis')}."
+        f"{quoted(column)}. If they are different kinds of node, give {option('two_mode', True)}; if one of them "
+        f"is time, name it with {option('time_axis')}."
     )
 
 
@@ -128,15 +176,14 @@ def _in_order_of_time(network: Network) -> Network:
         return network
     if (np.diff(order) > 0).all():
         return network
-    notes = [*network.notes, "The layers were put in chronological order."]
+    notes = notes_of(network)
+    notes.add("The layers were put in chronological order.")
     times = [network.times[at] for at in order]
-    return Network(
-        network.values[order], network.nodes, times, time_axis=0, notes=notes, warnings=network.warnings
-    )
+    return make_network(network.values[order], every_node(network), times, kind_options(network), notes)
 
 
 def _rebinned(network: Network, options: Options) -> Network:
-    notes = Notes(list(network.notes), list(network.warnings))
+    notes = notes_of(network)
     times = label_times(network.times, options, notes)
     periods = assign_periods(times, replace(options, start=None, end=None), notes)
     by_time = np.argsort(times.moments, kind="stable")
@@ -152,7 +199,7 @@ def _rebinned(network: Network, options: Options) -> Network:
         )
     values = np.stack([_merge(network.values[group], options.repeats) for group in groups])
     labels = periods.labels(periods.starts)
-    return Network(values, network.nodes, labels, time_axis=0, notes=notes.sentences, warnings=notes.warnings)
+    return make_network(values, every_node(network), labels, options, notes)
 
 
 def _merge(layers: Layers, rule: str) -> Any:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Int
 
-from hmtm_jax.data.assembly.finish import finish, report_rare
+from hmtm_jax.data.assembly.finish import empty_layer, finish, report_rare
 from hmtm_jax.data.columns import cells
 from hmtm_jax.data.columns.roles import choose_columns
 from hmtm_jax.data.labels import Label, chosen_nodes
@@ -29,37 +29,44 @@ def from_table(table: Table, options: Options, notes: Notes) -> Network:
     periods = assign_periods(times, options, notes, table.locate)
     _refuse_crowds(columns["source"], periods, options)
     _refuse_crowds(columns["target"], periods, options)
-    (source, target), labels = cells.node_codes(
-        [columns.pop("source"), columns.pop("target")], table.kind != FRAME
-    )
+    ends = [columns.pop("source"), columns.pop("target")]
+    if options.two_mode:
+        ((source,), labels), ((target,), others) = (cells.node_codes([end], table.kind != FRAME) for end in ends)
+        n_rows, labels, target = len(labels), labels + others, target.astype(np.int32) + len(labels)
+    else:
+        n_rows, ((source, target), labels) = None, cells.node_codes(ends, table.kind != FRAME)
     weight = (
         cells.weights(columns.pop("weight"), options.decimal, table.separator, notes) if columns else None
     )
     rows = Rows(periods.layer, source, target, weight, times.moments, table.locate).keep(periods.layer >= 0)
-    return from_rows(rows, labels, periods, options, notes)
+    return from_rows(rows, labels, n_rows, periods, options, notes)
 
 
 def _refuse_crowds(ends: Column, periods: Periods, options: Options) -> None:
     """Sorting a million names takes seconds, so a table that plainly has too many is refused before that."""
     narrowing = (options.nodes, options.drop, options.min_active, options.start, options.end)
     if (
-        all(choice is None for choice in narrowing)
+        not options.two_mode and all(choice is None for choice in narrowing)
         and len(replace(ends, cells=ends.cells[:100_000]).distinct()[1]) > 20_000
     ):
-        check_layers(len(periods.starts), len(ends.distinct()[1]), options.max_gb)
+        check_layers(len(periods.starts), (len(ends.distinct()[1]),) * 2, options.max_gb)
 
 
 def from_rows(
     rows: Rows,
     labels: list[Label],
+    n_rows: int | None,
     periods: Periods,
     options: Options,
     notes: Notes,
     members: list[tuple[Int[np.ndarray, " member"], Int[np.ndarray, " member"]]] | None = None,
 ) -> Network:
-    """`members` pairs periods with the nodes listed in them. By default these are the ends of the rows."""
+    """`members` pairs periods with the nodes listed in them. By default these are the ends of the rows.
+
+    In a two-mode network the first `n_rows` labels are the sources, and the others are the targets.
+    """
     members = members or [(rows.layer, rows.source), (rows.layer, rows.target)]
-    kept = _choose_nodes(rows, labels, members, options, notes)
+    kept = _choose_nodes(rows, labels, n_rows, members, options, notes)
     position = np.full(len(labels), -1, dtype=np.int32)
     position[kept] = np.arange(len(kept))
     if not np.array_equal(kept, np.arange(len(labels))):
@@ -68,14 +75,18 @@ def from_rows(
         if not among_kept.all():
             notes.add(f"Left out {count((~among_kept).sum(), 'row')} with an end that was not kept.")
         rows = rows.keep(among_kept)
-    places, times = place_layers(periods, len(kept), options, notes)
-    cells.point_out_lookalikes([labels[at] for at in kept], notes)
+    sides = [kept] if n_rows is None else [kept[kept < n_rows], kept[kept >= n_rows]]
+    shape = len(sides[0]), len(sides[-1])
+    places, times = place_layers(periods, shape, options, notes)
+    for side in sides:
+        cells.point_out_lookalikes([labels[at] for at in side], notes)
+    if options.two_mode:
+        rows = replace(rows, target=rows.target - shape[0])
     if len(times) > len(places):
         rows = replace(rows, layer=places[rows.layer])
-    values = build_layers(rows, len(times), len(kept), options, notes)
+    values = build_layers(rows, (len(times), *shape), options, notes)
     if len(times) > len(places):
-        no_rows = np.setdiff1d(np.arange(len(times)), places)
-        values[no_rows] = np.where(np.eye(len(kept)), 0, np.nan if options.empty == "missing" else 0)
+        values[np.setdiff1d(np.arange(len(times)), places)] = empty_layer(shape, options)
     listed = None
     if isinstance(options.absent, str) and options.absent == "unlisted":
         listed = np.zeros((len(times), len(kept) + 1), dtype=bool)  # the last column takes nodes not kept
@@ -88,11 +99,12 @@ def from_rows(
 def _choose_nodes(
     rows: Rows,
     labels: list[Label],
+    n_rows: int | None,
     members: list[tuple[Int[np.ndarray, " member"], Int[np.ndarray, " member"]]],
     options: Options,
     notes: Notes,
 ) -> Int[np.ndarray, " kept"]:
-    kept = np.array(chosen_nodes(labels, options.nodes, options.drop), dtype=np.int64)
+    kept = np.array(chosen_nodes(labels, options.nodes, options.drop, n_rows), dtype=np.int64)
     if len(kept) < len(labels):
         notes.add(f"Selected {len(kept):,} of {count(len(labels), 'node')}.")
     if options.nodes is None and (options.start is not None or options.end is not None):

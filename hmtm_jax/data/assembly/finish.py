@@ -4,8 +4,8 @@ import numpy as np
 
 from hmtm_jax.data.labels import Label
 from hmtm_jax.data.layers.absence import Presence, hide_absent
-from hmtm_jax.data.layers.checks import Layers
-from hmtm_jax.data.network import Network
+from hmtm_jax.data.layers.checks import Layer, Layers
+from hmtm_jax.data.network import Network, make_network
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.errors import InputError
@@ -24,7 +24,7 @@ def finish(
         values = values if values.flags.writeable else values.copy()
         hide_absent(values, nodes, times, options, notes, listed)
         _transform(values, options, notes)
-    return Network(values, nodes, times, time_axis=0, notes=notes.sentences, warnings=notes.warnings)
+    return make_network(values, nodes, times, options, notes)
 
 
 def _transform(values: Layers, options: Options, notes: Notes) -> None:
@@ -51,3 +51,10 @@ def report_rare(dropped: list[Label], options: Options, notes: Notes) -> None:
     notes.add(
         f"Dropped {count(len(dropped), 'node')} with a tie in fewer than {options.min_active} layers{names}."
     )
+
+
+def empty_layer(shape: tuple[int, ...], options: Options) -> Layer:
+    layer = np.full(shape, np.nan if options.empty == "missing" else 0.0)
+    if not options.two_mode:
+        np.fill_diagonal(layer, 0)
+    return layer

@@ -10,7 +10,7 @@ from hmtm_jax.data.assembly.arrays import label_times, treat_empty_layers
 from hmtm_jax.data.assembly.edges import from_rows
 from hmtm_jax.data.labels import Label, checked_labels, distinct_times, label_text, plain_label
 from hmtm_jax.data.layers.rows import Rows
-from hmtm_jax.data.network import Network
+from hmtm_jax.data.network import Network, every_node, make_network, notes_of
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import GRAPHS, Options
 from hmtm_jax.data.times.moments import Times
@@ -28,7 +28,10 @@ def from_graphs(graphs: list[Any], keys: list[Any] | None, options: Options, not
     labels = distinct_times(checked_labels(keys, len(graphs), "layers"))
     times = _times(labels, options, notes)
     periods = assign_periods(times, options, notes)
-    nodes = _sorted_nodes(graphs)
+    nodes, n_rows = _sorted_nodes(graphs), None
+    if options.two_mode:
+        columns = _column_nodes(graphs)
+        nodes, n_rows = sorted(nodes, key=columns.__contains__), len(nodes) - len(columns)
     position = {node: at for at, node in enumerate(nodes)}
     edges = _edges(graphs, labels, position, options)
     graph, source, target = (np.array([edge[at] for edge in edges], dtype=np.int64) for at in range(3))
@@ -53,13 +56,13 @@ def from_graphs(graphs: list[Any], keys: list[Any] | None, options: Options, not
     # The limit on unbinned layers is there to catch raw timestamps, which graphs are not.
     periods = replace(periods, deliberate=True)
     network = from_rows(
-        rows.keep(rows.layer >= 0), [plain_label(node) for node in nodes], periods, options, notes, members
+        rows.keep(rows.layer >= 0), [plain_label(node) for node in nodes], n_rows, periods, options, notes, members
     )
     if options.empty in (None, "zero"):
         return network
-    notes = Notes(list(network.notes), list(network.warnings))
-    values, kept = treat_empty_layers(network.values, network.times, options.empty, notes)
-    return Network(values, network.nodes, kept, time_axis=0, notes=notes.sentences, warnings=notes.warnings)
+    notes = notes_of(network)
+    values, kept = treat_empty_layers(network.values, network.times, options, notes)
+    return make_network(values, every_node(network), kept, options, notes)
 
 
 def _times(labels: list[Label], options: Options, notes: Notes) -> Times:
@@ -80,6 +83,19 @@ def _sorted_nodes(graphs: list[Any]) -> list[Any]:
         return sorted(nodes, key=str)
 
 
+def _column_nodes(graphs: list[Any]) -> set[Any]:
+    """By the attribute "bipartite", as NetworkX has it, or else the nodes at which edges end."""
+    columns = {node for graph in graphs for node, side in graph.nodes(data="bipartite") if side}
+    columns = columns or {edge[1] for graph in graphs if graph.is_directed() for edge in graph.edges}
+    for one, other, *_ in (edge for graph in graphs for edge in graph.edges):
+        if (one in columns) == (other in columns):
+            raise InputError(
+                f"The edge {one} to {other} does not join two modes. Give each node the attribute 'bipartite', "
+                f"0 for rows and 1 for columns, or leave out {option('two_mode')}."
+            )
+    return columns
+
+
 def _edges(
     graphs: list[Any], labels: list[Label], position: dict[Any, int], options: Options
 ) -> list[tuple[int, int, int, float]]:
@@ -96,10 +112,10 @@ def _edges(
                     f"{quoted(value)}. Give a finite number, or NaN if it is unobserved."
                 )
             ends = position[one], position[other]
-            if not graph.is_directed():
+            if options.two_mode or not graph.is_directed():
                 ends = min(ends), max(ends)
                 # Rules for combining directions would otherwise take the unlisted one as zero.
-                if options.directed in ("mean", "max", "min") and one != other:
+                if options.directed in ("keep", "mean", "max", "min") and one != other:
                     edges.append((at, ends[1], ends[0], weight))
             edges.append((at, *ends, weight))
     if options.weight is not None and not unweighted and not has_attribute:

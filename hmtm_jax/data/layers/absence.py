@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int
 
 from hmtm_jax.data.columns.cells import MISSING, node_codes, trimmed
 from hmtm_jax.data.labels import Label, is_ordered, label_text, time_bound, time_index
-from hmtm_jax.data.layers.checks import Layers
+from hmtm_jax.data.layers.checks import Layers, tied_nodes
 from hmtm_jax.data.notes import Notes, count, option, quoted, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.names import ROSTER_NAMES, plain_name
@@ -33,10 +33,6 @@ RULES = {
 }
 
 
-def has_ties(values: Layers) -> Presence:
-    return np.array([(np.abs(layer) > 0).any(axis=1) for layer in values])
-
-
 def hide_absent(
     values: Layers,
     nodes: list[Label],
@@ -45,10 +41,10 @@ def hide_absent(
     notes: Notes,
     listed: Presence | None = None,
 ) -> None:
-    """Set the ties of absent nodes to NaN, in place."""
+    """Set the ties of absent nodes to NaN, in place. `nodes` are numbered as in `tied_nodes`."""
     if options.absent is None and options.present is None:
         return
-    tied = has_ties(values)
+    tied = tied_nodes(values, options.two_mode)
     absent = np.zeros_like(tied)
     reasons = []
     if isinstance(options.absent, str) and options.absent in RULES:
@@ -61,8 +57,9 @@ def hide_absent(
         absent |= ~_by_table(options.present, "present", nodes, times, options, notes)
         reasons.append("when the table does not give them as present")
     for layer, gone in zip(values, absent, strict=True):
-        layer[gone] = layer[:, gone] = np.nan
-        np.fill_diagonal(layer, 0)
+        layer[gone[: len(layer)]] = layer[:, gone[-layer.shape[1] :]] = np.nan
+        if not options.two_mode:
+            np.fill_diagonal(layer, 0)
     notes.add(
         f"Nodes were marked absent {', and '.join(reasons)}: {absent.any(axis=0).sum():,} of {len(nodes):,} "
         f"nodes, in {absent.sum():,} of {absent.size:,} node-layers. Their ties there are unobserved."
@@ -111,7 +108,7 @@ def _by_table(
         columns["end"].refuse(
             backwards, f"comes before its start, in the table given as {option(name)}. Correct it."
         )
-    positions = {str(node): at for at, node in enumerate(nodes)}
+    positions = {str(node): at for at, node in reversed(list(enumerate(nodes)))}
     found = np.array([positions.get(str(label), -1) for label in labels])
     if (found < 0).all():
         raise InputError(

@@ -1,12 +1,13 @@
-"""From any three-dimensional array to symmetric layers with time first and a zero diagonal."""
+"""From any three-dimensional array to checked layers with time first."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.notes import Notes, option
+from hmtm_jax.data.options import Options
 from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
 
@@ -17,9 +18,11 @@ Layer = Float[np.ndarray, "node node"]
 ROUNDING = 1e-5
 
 
-def find_time_axis(array: Float[np.ndarray, "a b c"], given: int | None, notes: Notes, usual: int = 0) -> int:
+def find_time_axis(
+    array: Float[np.ndarray, "a b c"], given: int | None, options: Options, notes: Notes, usual: int = 0
+) -> int:
     """The axis that leaves square layers or, when all three do, the one that leaves symmetric layers."""
-    square = [axis for axis in (usual, 2 - usual, 1) if len(set(np.delete(array.shape, axis))) == 1]
+    square = [axis for axis in (usual, 2 - usual, 1) if options.two_mode or len(set(np.delete(array.shape, axis))) == 1]
     if given is not None:
         if not isinstance(given, int | np.integer) or not -3 <= given <= 2:
             raise InputError(f"{option('time_axis')} must be 0, 1 or 2, not {given!r}.")
@@ -32,10 +35,14 @@ def find_time_axis(array: Float[np.ndarray, "a b c"], given: int | None, notes: 
     if not square:
         raise InputError(
             f"The array has shape {array.shape}, so its layers are not square. "
-            "Give a (T, N, N) or (N, N, T) array whose rows and columns are the same nodes."
+            "Give a (T, N, N) or (N, N, T) array or, if the rows and the columns are different nodes, "
+            f"{option('two_mode', True)}."
         )
     if len(square) == 1:
         return square[0]
+    if options.two_mode or options.directed == "keep":
+        notes.add(f"Axis {usual} was taken as time; {option('time_axis')} chooses another.")
+        return usual
     for axis in square:
         if all(_worst_asymmetry(_without_diagonal(layer)) is None for layer in np.moveaxis(array, axis, 0)):
             notes.add(
@@ -50,24 +57,42 @@ def find_time_axis(array: Float[np.ndarray, "a b c"], given: int | None, notes: 
     )
 
 
-def clean_layers(layers: Layers, nodes: Sequence[Label], times: Sequence[Label], notes: Notes) -> Layers:
+def clean_layers(
+    layers: Layers, nodes: Sequence[Label], times: Sequence[Label], options: Options, notes: Notes
+) -> Layers:
     """Check the layers one at a time. They are copied only if an entry has to change."""
-    if np.diagonal(layers, axis1=1, axis2=2).any():
+    owned = not options.two_mode and np.diagonal(layers, axis1=1, axis2=2).any()
+    if owned:
         layers = layers.copy()
         layers[:, np.arange(len(nodes)), np.arange(len(nodes))] = 0
         notes.add("The diagonal was ignored: the model has no self-loops.")
-        owned = True
-    else:
-        owned = False
-    usable = in_threads(lambda x: _is_symmetric(x) and not np.isinf(x).any(), list(layers), layers.size)
+    any_form = options.two_mode or options.directed == "keep"
+    usable = in_threads(
+        lambda x: (any_form or _is_symmetric(x)) and not np.isinf(x).any(), list(layers), layers.size
+    )
     for index in np.flatnonzero(np.logical_not(usable)).tolist():
         layer, time = layers[index], times[index]
         _refuse_infinite(layer, nodes, time)
-        _refuse_asymmetric(layer, nodes, time)
+        _refuse_asymmetric(layers, index, nodes, time)
         if not owned:
             layers, owned = layers.copy(), True
         layers[index] = layer / 2 + layer.T / 2
     return np.ascontiguousarray(layers)
+
+
+def tied_nodes(values: Layers, two_mode: bool | None) -> Bool[np.ndarray, "time node"]:
+    """Which nodes have a tie, in either direction. Two-mode layers give their rows, then their columns."""
+    tied = (np.abs(layer) > 0 for layer in values)
+    join = np.append if two_mode else np.logical_or
+    return np.array([join(layer.any(axis=1), layer.any(axis=0)) for layer in tied])
+
+
+def among(values: Layers, kept: Sequence[int], two_mode: bool | None) -> Layers:
+    """The layers of the nodes kept, which are numbered as in `tied_nodes`."""
+    rows = columns = np.array(kept, dtype=int)
+    if two_mode:
+        rows, columns = rows[rows < values.shape[1]], rows[rows >= values.shape[1]] - values.shape[1]
+    return values[np.ix_(np.arange(len(values)), rows, columns)]
 
 
 def _without_diagonal(layer: Layer) -> Layer:
@@ -94,20 +119,22 @@ def _worst_asymmetry(layer: Layer) -> tuple[int, int] | None:
 def _refuse_infinite(layer: Layer, nodes: Sequence[Label], time: Label) -> None:
     infinite = np.isinf(layer)
     if infinite.any():
-        row, column = np.argwhere(infinite)[0]
+        row, column = np.argwhere(infinite)[0] - [0, layer.shape[1]]  # the column nodes come last
         raise InputError(
             f"The tie between {nodes[row]} and {nodes[column]} in layer {label_text(time)} is infinite. "
             "Replace infinite values with a finite weight, or with NaN if the tie is unobserved."
         )
 
 
-def _refuse_asymmetric(layer: Layer, nodes: Sequence[Label], time: Label) -> None:
-    if (cell := _worst_asymmetry(layer)) is None:
+def _refuse_asymmetric(layers: Layers, index: int, nodes: Sequence[Label], time: Label) -> None:
+    if (cell := _worst_asymmetry(layer := layers[index])) is None:
         return
     row, column = cell
+    remedy = f"Combine the directions by reading with {option('directed', 'mean')}, or 'sum', 'max' or 'min'"
+    if not any((tied & tied.T).any() for tied in (np.abs(one) > 0 for one in layers)):
+        remedy = f"No pair has a tie in both directions, so complete it by reading with {option('directed', 'sum')}"
     raise InputError(
         f"Layer {label_text(time)} is not symmetric: from {nodes[row]} to {nodes[column]} is "
-        f"{layer[row, column]:g}, but the reverse is {layer[column, row]:g}. The model is for undirected "
-        f"ties. Combine the directions by reading with {option('directed', 'mean')}, or 'sum', 'max' or "
-        "'min'; 'sum' also completes a matrix of which one triangle is filled."
+        f"{layer[row, column]:g}, but the reverse is {layer[column, row]:g}. {remedy}. If the ties have a "
+        f"direction, {option('directed', 'keep')} keeps it."
     )

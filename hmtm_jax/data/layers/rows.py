@@ -1,7 +1,7 @@
 """The rows of an edge list, as arrays."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Int, Real
@@ -34,15 +34,20 @@ class Rows:
             self.layer[at], self.source[at], self.target[at], weight, self.moment[at], self.locate, origin
         )
 
+    def with_reverse(self, at: Int[np.ndarray, " taken"]) -> "Rows":
+        """These rows, followed by those `at` again in the other direction."""
+        both = self.take(np.append(np.arange(len(self.layer)), at))
+        return replace(both, source=np.append(self.source, self.target[at]), target=np.append(self.target, self.source[at]))
+
     def place(self, row: int) -> str:
         return self.locate(int(row if self.origin is None else self.origin[row]))
 
-    def cells(self, n_nodes: int) -> Iterator[tuple[slice, Int[np.ndarray, " block"]]]:
-        """Each block of rows, with their flat indices in a (T, N, N) array."""
+    def cells(self, shape: tuple[int, ...]) -> Iterator[tuple[slice, Int[np.ndarray, " block"]]]:
+        """Each block of rows, with their flat indices in an array of layers of that shape."""
         for start in range(0, len(self.layer), BLOCK_ROWS):
             part = slice(start, start + BLOCK_ROWS)
             yield (
                 part,
-                (self.layer[part].astype(np.int64) * n_nodes + self.source[part]) * n_nodes
+                (self.layer[part].astype(np.int64) * shape[1] + self.source[part]) * shape[2]
                 + self.target[part],
             )

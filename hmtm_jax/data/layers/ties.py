@@ -21,33 +21,45 @@ Listed = Bool[np.ndarray, "time node node"]
 
 # A table in which this share of the ties is listed both ways alike is a mirrored table with a few slips.
 MIRRORED_SHARE = 0.9
+# The share of the weight that the other direction does not match, beyond which a note is due.
+MUCH_ASYMMETRY = 0.25
 _UFUNCS = {"max": np.maximum, "min": np.minimum}
 
 
-def build_layers(rows: Rows, n_layers: int, n_nodes: int, options: Options, notes: Notes) -> Layers:
-    n_loops = _report_self_loops(rows, options, notes)
-    if rows.weight is not None and (blank := np.count_nonzero(np.isnan(rows.weight))):
-        notes.add(
-            f"The weight is blank or NA in {count(blank, 'row')}. Such a pair is unobserved there, not zero."
-        )
-    values = np.empty((n_layers, n_nodes, n_nodes))
+def build_layers(rows: Rows, shape: tuple[int, int, int], options: Options, notes: Notes) -> Layers:
+    n_loops = 0 if options.two_mode else _report_self_loops(rows, options, notes)
+    if rows.weight is not None and rows.weight.dtype.kind == "f" and (blank := np.count_nonzero(np.isnan(rows.weight))):
+        notes.add(f"The weight is missing in {count(blank, 'row')}. Such a pair is unobserved there, not zero.")
+    values = np.empty(shape)
     in_threads(lambda layer: layer.fill(0), list(values), values.size)  # fresh memory is slow to touch
     listed = np.zeros(values.shape, dtype=bool)
-    _accumulate(values, listed, rows, options.repeats)
+    _accumulate(values, listed, rows, options)
     n_arcs = int(np.count_nonzero(listed))
-    _report_repeats(rows, len(rows.layer) - n_loops - n_arcs, n_nodes, options, notes)
+    _report_repeats(rows, len(rows.layer) - n_loops - n_arcs, shape, options, notes)
+    if not options.two_mode and options.directed != "keep":
+        _join_directions(values, listed, n_arcs, rows, options, notes)
+    elif options.unlisted_pairs == "missing":
+        values[~listed & (options.two_mode or ~np.eye(shape[1], dtype=bool))] = np.nan
+    if options.unlisted_pairs == "missing":
+        notes.add("Pairs with no row are unobserved.")
+    return values
+
+
+def _join_directions(values: Layers, listed: Listed, n_arcs: int, rows: Rows, options: Options, notes: Notes) -> None:
     n_two_way = sum(in_threads(lambda x: int(np.count_nonzero(x & x.T)) // 2, list(listed), values.size))
     rule = options.directed
     if rule == "auto":
         rule = "mirrored" if n_two_way and _is_mirrored(values, listed, rows, options) else "pooled"
+    if rule not in ("mirrored", "error"):
+        point_out_asymmetry(values, notes)
     if rule == "pooled" and n_two_way and options.repeats not in ("sum", "error"):
         values[:] = 0
         one_way = replace(
             rows, source=np.minimum(rows.source, rows.target), target=np.maximum(rows.source, rows.target)
         )
-        _accumulate(values, listed, one_way, options.repeats)
+        _accumulate(values, listed, one_way, options)
 
-    def join_directions(time: int) -> int:
+    def join(time: int) -> int:
         layer, is_listed, n_unlike = values[time], listed[time], 0
         if rule in ("mirrored", "error"):
             unlike = is_listed & is_listed.T & ~_alike(layer, layer.T)
@@ -57,18 +69,30 @@ def build_layers(rows: Rows, n_layers: int, n_nodes: int, options: Options, note
         _symmetrise(layer, is_listed, rule, options.unlisted_pairs == "missing")
         return n_unlike
 
-    n_unlike = sum(in_threads(join_directions, range(n_layers), values.size))
+    n_unlike = sum(in_threads(join, range(len(values)), values.size))
     _report_directions(
         Counter(pairs=n_arcs - n_two_way, two_way=n_two_way, unlike=n_unlike), rule, options, notes
     )
-    if options.unlisted_pairs == "missing":
-        notes.add("Pairs with no row are unobserved.")
-    return values
 
 
-def _accumulate(values: Layers, listed: Listed, rows: Rows, rule: str) -> None:
+def point_out_asymmetry(arcs: Layers, notes: Notes) -> None:
+    """Judged from a few layers. Where no pair ever runs both ways, the ties were only listed once."""
+    sample = [np.nan_to_num(arcs[at]) for at in np.unique(np.linspace(0, len(arcs) - 1, 4).astype(int))]
+    ever = np.logical_or.reduce([layer != 0 for layer in sample])
+    np.fill_diagonal(ever, False)
+    if not (ever & ever.T).any():
+        return
+    unmatched = sum(np.abs(layer - layer.T).sum() for layer in sample) / 2
+    if unmatched > MUCH_ASYMMETRY * sum(np.abs(layer).sum() - np.abs(layer.diagonal()).sum() for layer in sample):
+        notes.add(
+            "Much of the weight runs one way only, which combining the directions hides. If the ties have a "
+            f"direction, {option('directed', 'keep')} keeps it."
+        )
+
+
+def _accumulate(values: Layers, listed: Listed, rows: Rows, options: Options) -> None:
     """Combine the rows of each cell into `values`, which starts as zeros, and mark the cell in `listed`."""
-    n_nodes, flat = values.shape[1], values.reshape(-1)
+    rule, flat = options.repeats, values.reshape(-1)
     if rule in ("first", "last"):
         by_time = np.argsort(rows.moment, kind="stable")
         rows = rows.take(by_time if rule == "last" else by_time[::-1])
@@ -77,7 +101,7 @@ def _accumulate(values: Layers, listed: Listed, rows: Rows, rule: str) -> None:
         return 1.0 if rows.weight is None else rows.weight[part].astype(np.float64, copy=False)
 
     all_positive = rows.weight is None or rows.weight.min(initial=1) > 0
-    for part, cells in rows.cells(n_nodes):
+    for part, cells in rows.cells(values.shape):
         if not all_positive:
             listed.reshape(-1)[cells] = True
         if rule in ("sum", "mean"):
@@ -87,16 +111,17 @@ def _accumulate(values: Layers, listed: Listed, rows: Rows, rule: str) -> None:
     if all_positive:  # then the values show which cells are listed, which saves a scattered write
         np.greater(values, 0, out=listed)
     if rule in _UFUNCS:
-        for part, cells in rows.cells(n_nodes):
+        for part, cells in rows.cells(values.shape):
             with np.errstate(invalid="ignore"):
                 _UFUNCS[rule].at(flat, cells, weights(part))
     if rule == "mean":
         sizes = np.zeros(len(flat), dtype=np.int32)
-        for _, cells in rows.cells(n_nodes):
+        for _, cells in rows.cells(values.shape):
             np.add.at(sizes, cells, np.int32(1))
         flat /= np.maximum(sizes, 1, out=sizes)
-    diagonal = np.arange(n_nodes)
-    values[:, diagonal, diagonal] = listed[:, diagonal, diagonal] = 0
+    if not options.two_mode:
+        diagonal = np.arange(values.shape[1])
+        values[:, diagonal, diagonal] = listed[:, diagonal, diagonal] = 0
 
 
 def combine_two(
@@ -142,7 +167,7 @@ def _is_mirrored(values: Layers, listed: Listed, rows: Rows, options: Options) -
     if options.every is None:
         return True
     when = np.zeros(values.shape, dtype=np.uint16)  # a checksum of the times of each cell's rows
-    for part, cells in rows.cells(values.shape[1]):
+    for part, cells in rows.cells(values.shape):
         np.add.at(when.reshape(-1), cells, pd.util.hash_array(rows.moment[part]).astype(np.uint16))
     return _weights_mirror(values, listed, weighted, when)
 
@@ -178,7 +203,7 @@ def _refuse_directed(rows: Rows, time: int, one: int, other: int) -> None:
     ]
     raise InputError(
         f"The data is directed: {' and '.join(places)} list one pair both ways with different weights. "
-        f"Give {option('directed', 'sum')}, 'mean', 'max' or 'min'."
+        f"Give {option('directed', 'keep')}, or combine them by 'sum', 'mean', 'max' or 'min'."
     )
 
 
@@ -196,13 +221,13 @@ def _report_self_loops(rows: Rows, options: Options, notes: Notes) -> int:
     return int(np.count_nonzero(loops))
 
 
-def _report_repeats(rows: Rows, repeated: int, n_nodes: int, options: Options, notes: Notes) -> None:
+def _report_repeats(rows: Rows, repeated: int, shape: tuple[int, ...], options: Options, notes: Notes) -> None:
     if not repeated:
         return
     found = count(repeated, "repeated row")
     if options.repeats == "error":
-        cells = np.concatenate([cells for _, cells in rows.cells(n_nodes)])
-        again = int(np.argmax(pd.Index(cells).duplicated() & (rows.source != rows.target)))
+        cells = np.concatenate([cells for _, cells in rows.cells(shape)])
+        again = int(np.argmax(pd.Index(cells).duplicated() & (options.two_mode or rows.source != rows.target)))
         raise InputError(
             f"The pair in {rows.place(int(np.argmax(cells == cells[again])))} is listed again for the same "
             f"layer in {rows.place(again)} ({found} in all). Remove them, or give "
@@ -219,7 +244,7 @@ def _report_directions(tally: Counter[str], rule: str, options: Options, notes: 
     elif tally["two_way"] and rule == "pooled":
         pooled = "sum" if options.repeats == "error" else options.repeats
         notes.add(
-            f"{listed} They do not mirror each other. The model is undirected, so each pair has the {pooled} "
+            f"{listed} They do not mirror each other. Each pair has the {pooled} "
             f"of its rows in either direction; {option('directed', 'mean')}, 'max' or 'min' does otherwise."
         )
     elif tally["two_way"]:

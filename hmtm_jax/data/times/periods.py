@@ -118,12 +118,12 @@ def _epoch_year(stray: Any, usual: Any) -> int | None:
 
 
 def place_layers(
-    periods: Periods, n_nodes: int, options: Options, notes: Notes
+    periods: Periods, shape: tuple[int, int], options: Options, notes: Notes
 ) -> tuple[Int[np.ndarray, " period"], list[Label]]:
     """Apply `empty` and the size limit. Returns the layer of each period with rows, and all the labels."""
     policy, grid, n_filled = options.empty or "drop", periods.grid, len(periods.starts)
     unbinned = options.every is None and not periods.deliberate
-    check_layers(n_filled, n_nodes, options.max_gb, unbinned=unbinned)
+    check_layers(n_filled, shape, options.max_gb, unbinned=unbinned)
     as_they_are = np.arange(n_filled), periods.labels(periods.starts)
     if grid is None:
         if policy != "drop" and n_filled > 1:
@@ -152,7 +152,7 @@ def place_layers(
                 "them."
             )
         return as_they_are
-    check_layers(n_filled + n_empty, n_nodes, options.max_gb, unbinned=unbinned)
+    check_layers(n_filled + n_empty, shape, options.max_gb, unbinned=unbinned)
     report = notes.warn if n_empty > n_filled else notes.add
     kept_as = "empty layers of zeros" if policy == "zero" else "unobserved layers"
     report(f"{found}, against {n_filled:,} with rows. They were kept as {kept_as}.")
