@@ -17,6 +17,7 @@ from hmtm_jax._version import __version__
 from hmtm_jax.api import Fit, Result
 from hmtm_jax.correction import correct
 from hmtm_jax.data import read
+from hmtm_jax.data.network import undirected_only
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.priors import Priors, mean_square
 from hmtm_jax.results.collect import collect
@@ -85,7 +86,7 @@ def fit(
         InputError: if the data or an option cannot be used, before anything is compiled.
     """
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
-    network = read(network)
+    network = undirected_only(read(network), "fit")
     settings = Settings.check(network.n_layers, network.n_nodes, **options)
     check_variation(network.values)
     check_memory(network.values, settings)

@@ -25,13 +25,13 @@ def size_text(size: float) -> str:
     return f"{size / 1e3:.1f} kB"
 
 
-def check_layers(n_layers: int, shape: tuple[int, int], max_gb: float | None, *, unbinned: bool = False) -> None:
+def check_layers(
+    n_layers: int, shape: tuple[int, int], max_gb: float | None, *, unbinned: bool = False
+) -> None:
     """Refuse layers that are about to be built from rows, graphs or sparse matrices."""
     size, limit = int(n_layers) * (8 * math.prod(map(int, shape)) + LABEL_BYTES), limit_in_bytes(max_gb)
     nodes = count(shape[0], "node") if shape[0] == shape[1] else f"{shape[0]:,} by {shape[1]:,} nodes"
-    estimate = (
-        f"{count(n_layers, 'layer')} of {nodes} would need {size_text(size)} of memory"
-    )
+    estimate = f"{count(n_layers, 'layer')} of {nodes} would need {size_text(size)} of memory"
     if unbinned and n_layers > MOST_UNBINNED_LAYERS:
         raise InputError(
             f"Each distinct time would be a layer of its own, and {estimate}. Without {option('every')} the "

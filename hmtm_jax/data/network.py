@@ -77,7 +77,9 @@ class Network:
         self.nodes: list[Label] = distinct_nodes(checked_labels(nodes, layers.shape[1], "nodes"), record)
         self.column_nodes: list[Label] | None = None
         if self.two_mode:
-            self.column_nodes = distinct_nodes(checked_labels(column_nodes, layers.shape[2], "columns"), record)
+            self.column_nodes = distinct_nodes(
+                checked_labels(column_nodes, layers.shape[2], "columns"), record
+            )
         self.times: list[Label] = distinct_times(checked_labels(times, len(layers), "layers"))
         if is_ordered(self.times) and self.times != sorted(self.times):
             layers = layers[sorted(range(len(layers)), key=self.times.__getitem__)]
@@ -142,8 +144,10 @@ class Network:
         included, and open if blank); a dict of node: (start, end); or a boolean (T, N) array, in which
         the column nodes of a two-mode network follow the row nodes.
         """
-        options = replace(kind_options(self),
-            absent="isolated" if absent is None and present is None else absent, present=present
+        options = replace(
+            kind_options(self),
+            absent="isolated" if absent is None and present is None else absent,
+            present=present,
         )
         values, notes = self.values.copy(), notes_of(self)
         hide_absent(values, every_node(self), self.times, options, notes)
@@ -182,7 +186,9 @@ def kind_options(network: Network) -> Options:
     return Options(directed="keep" if network.directed else "auto", two_mode=network.two_mode)
 
 
-def make_network(values: Layers, nodes: list[Label], times: list[Label], options: Options, notes: Notes) -> Network:
+def make_network(
+    values: Layers, nodes: list[Label], times: list[Label], options: Options, notes: Notes
+) -> Network:
     """A network of the kind that `options` asks for. `nodes` are listed as by `every_node`."""
     return Network(
         values,

@@ -106,7 +106,9 @@ class Options:
             if declared.metadata["form"] in (int, float) and not is_positive(value):
                 raise InputError(f"{option(declared.name)} must be a positive number, not {value!r}.")
         if self.two_mode and self.directed != "auto":
-            raise InputError(f"The ties of a two-mode network have no direction. Leave out {option('directed')}.")
+            raise InputError(
+                f"The ties of a two-mode network have no direction. Leave out {option('directed')}."
+            )
         if self.binary and self.log:
             raise InputError(
                 "The logarithm of binary ties is only a change of scale. Give binary or log alone."

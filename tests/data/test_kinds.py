@@ -2,7 +2,6 @@
 
 import networkx as nx
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
@@ -18,7 +17,10 @@ VISIT_LAYERS = np.array([[[2, 3, 0], [0, 0, 0]], [[0, 0, 0], [5, 0, np.nan]]])
 
 
 def test_directions_are_kept():
-    graphs = {time: nx.from_pandas_edgelist(rows, edge_attr=True, create_using=nx.DiGraph) for time, rows in ARCS.groupby("time")}
+    graphs = {
+        time: nx.from_pandas_edgelist(rows, edge_attr=True, create_using=nx.DiGraph)
+        for time, rows in ARCS.groupby("time")
+    }
     for source in (ARCS, graphs, ARC_LAYERS, list(ARC_LAYERS)):
         network = read(source, directed="keep")
         assert (network.directed, network.two_mode, network.column_nodes) == (True, False, None)
@@ -35,7 +37,11 @@ def test_a_directed_network_stays_directed():
     assert read(network, every=5, binary=True).directed
     assert_array_equal(read(network, directed="sum").values, read(ARCS).values)
     facts = describe(network)
-    assert (facts["layer_ties"], facts["layer_active_nodes"], facts["layer_missing"]) == ([2, 1], [2, 2], [0, 1])
+    assert (facts["layer_ties"], facts["layer_active_nodes"], facts["layer_missing"]) == (
+        [2, 1],
+        [2, 2],
+        [0, 1],
+    )
 
 
 def test_discarded_asymmetry_draws_a_note():
@@ -62,10 +68,13 @@ def test_options_reach_both_modes():
     network = Network(VISIT_LAYERS, ["ann", "bo"], column_nodes=["x", "y", "z"])
     assert network.select(nodes=["y", "x"]).values[0].tolist() == [[3, 2], [0, 0]]
     assert network.select(drop=["bo", "z"]).values.tolist() == [[[2, 3]], [[0, 0]]]
-    assert np.isnan(network.mark_absent({"y": (1, 1), "bo": (0, 0)}).values).sum(axis=(1, 2)).tolist() == [3, 3]
+    assert np.isnan(network.mark_absent({"y": (1, 1), "bo": (0, 0)}).values).sum(axis=(1, 2)).tolist() == [
+        3,
+        3,
+    ]
     assert read(network, min_active=1).column_nodes == ["x", "y"]
     assert read(VISITS, two_mode=True, min_active=1).column_nodes == [1, 2]
-    assert np.isnan(read(VISITS, two_mode=True, empty="missing").values[1]).all()
+    assert np.isnan(read(VISITS, two_mode=True, every=1, empty="missing").values[1]).all()
     assert read(VISITS, two_mode=True, unlisted_pairs="missing").missing_share == 9 / 12
     assert np.isnan(read(VISITS, two_mode=True, absent="unlisted").values[0]).sum() == 4
 

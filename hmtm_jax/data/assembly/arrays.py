@@ -78,7 +78,9 @@ def from_network(network: Network, options: Options) -> Network:
     if options.time_axis not in (None, 0):
         raise InputError("A Network always has time first. Leave out time_axis.")
     if options.two_mode not in (None, network.two_mode):
-        raise InputError(f"A Network cannot change its modes. Read its source again with {option('two_mode')}.")
+        raise InputError(
+            f"A Network cannot change its modes. Read its source again with {option('two_mode')}."
+        )
     options = replace(options, two_mode=network.two_mode)
     if options.directed == "auto" and network.directed:
         options = replace(options, directed="keep")
@@ -114,7 +116,7 @@ def treat_empty_layers(
     """Apply `empty` to layers without a tie. By default they are data like any other."""
     if options.empty in (None, "zero"):
         return values, times
-    empty = ~tied_nodes(values, options.two_mode).any(axis=1)
+    empty = tied_nodes(values, options.two_mode).sum(axis=1) == 0
     if not (names := [label_text(times[at]) for at in np.flatnonzero(empty)]):
         return values, times
     found = f"There are no ties in {count(len(names), 'layer')} ({some(names)})"
@@ -124,7 +126,9 @@ def treat_empty_layers(
         notes.add(f"{found}. These empty layers were dropped.")
         return values[~empty], [times[at] for at in np.flatnonzero(~empty)]
     notes.add(f"{found}. These empty layers were marked unobserved.")
-    return np.where(empty[:, None, None], empty_layer(values.shape[1:], options).astype(values.dtype), values), times
+    return np.where(
+        empty[:, None, None], empty_layer(values.shape[1:], options).astype(values.dtype), values
+    ), times
 
 
 def _given_axis(stack: Stack, options: Options) -> Any:
@@ -145,8 +149,8 @@ def _align_columns(layers: Layers, rows: Labels, columns: Labels, notes: Notes) 
     row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
     raise InputError(
         f"The rows and columns of the layers have different labels, such as {quoted(row)} and "
-        f"{quoted(column)}. If they are different kinds of node, give {option('two_mode', True)}; if one of them "
-        f"is time, name it with {option('time_axis')}."
+        f"{quoted(column)}. If they are two kinds of node, give {option('two_mode', True)}; if "
+        f"one of them is time, name it with {option('time_axis')}."
     )
 
 

@@ -31,7 +31,9 @@ def from_table(table: Table, options: Options, notes: Notes) -> Network:
     _refuse_crowds(columns["target"], periods, options)
     ends = [columns.pop("source"), columns.pop("target")]
     if options.two_mode:
-        ((source,), labels), ((target,), others) = (cells.node_codes([end], table.kind != FRAME) for end in ends)
+        ((source,), labels), ((target,), others) = (
+            cells.node_codes([end], table.kind != FRAME) for end in ends
+        )
         n_rows, labels, target = len(labels), labels + others, target.astype(np.int32) + len(labels)
     else:
         n_rows, ((source, target), labels) = None, cells.node_codes(ends, table.kind != FRAME)
@@ -46,7 +48,8 @@ def _refuse_crowds(ends: Column, periods: Periods, options: Options) -> None:
     """Sorting a million names takes seconds, so a table that plainly has too many is refused before that."""
     narrowing = (options.nodes, options.drop, options.min_active, options.start, options.end)
     if (
-        not options.two_mode and all(choice is None for choice in narrowing)
+        not options.two_mode
+        and all(choice is None for choice in narrowing)
         and len(replace(ends, cells=ends.cells[:100_000]).distinct()[1]) > 20_000
     ):
         check_layers(len(periods.starts), (len(ends.distinct()[1]),) * 2, options.max_gb)

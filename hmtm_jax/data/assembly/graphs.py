@@ -56,7 +56,13 @@ def from_graphs(graphs: list[Any], keys: list[Any] | None, options: Options, not
     # The limit on unbinned layers is there to catch raw timestamps, which graphs are not.
     periods = replace(periods, deliberate=True)
     network = from_rows(
-        rows.keep(rows.layer >= 0), [plain_label(node) for node in nodes], n_rows, periods, options, notes, members
+        rows.keep(rows.layer >= 0),
+        [plain_label(node) for node in nodes],
+        n_rows,
+        periods,
+        options,
+        notes,
+        members,
     )
     if options.empty in (None, "zero"):
         return network
@@ -90,8 +96,8 @@ def _column_nodes(graphs: list[Any]) -> set[Any]:
     for one, other, *_ in (edge for graph in graphs for edge in graph.edges):
         if (one in columns) == (other in columns):
             raise InputError(
-                f"The edge {one} to {other} does not join two modes. Give each node the attribute 'bipartite', "
-                f"0 for rows and 1 for columns, or leave out {option('two_mode')}."
+                f"The edge {one} to {other} does not join two modes. Give each node the attribute "
+                f"'bipartite', 0 for rows and 1 for columns, or leave out {option('two_mode')}."
             )
     return columns
 

@@ -22,7 +22,11 @@ def find_time_axis(
     array: Float[np.ndarray, "a b c"], given: int | None, options: Options, notes: Notes, usual: int = 0
 ) -> int:
     """The axis that leaves square layers or, when all three do, the one that leaves symmetric layers."""
-    square = [axis for axis in (usual, 2 - usual, 1) if options.two_mode or len(set(np.delete(array.shape, axis))) == 1]
+    square = [
+        axis
+        for axis in (usual, 2 - usual, 1)
+        if options.two_mode or len(set(np.delete(array.shape, axis))) == 1
+    ]
     if given is not None:
         if not isinstance(given, int | np.integer) or not -3 <= given <= 2:
             raise InputError(f"{option('time_axis')} must be 0, 1 or 2, not {given!r}.")
@@ -61,7 +65,7 @@ def clean_layers(
     layers: Layers, nodes: Sequence[Label], times: Sequence[Label], options: Options, notes: Notes
 ) -> Layers:
     """Check the layers one at a time. They are copied only if an entry has to change."""
-    owned = not options.two_mode and np.diagonal(layers, axis1=1, axis2=2).any()
+    owned = not options.two_mode and bool(np.diagonal(layers, axis1=1, axis2=2).any())
     if owned:
         layers = layers.copy()
         layers[:, np.arange(len(nodes)), np.arange(len(nodes))] = 0
@@ -132,7 +136,7 @@ def _refuse_asymmetric(layers: Layers, index: int, nodes: Sequence[Label], time:
     row, column = cell
     remedy = f"Combine the directions by reading with {option('directed', 'mean')}, or 'sum', 'max' or 'min'"
     if not any((tied & tied.T).any() for tied in (np.abs(one) > 0 for one in layers)):
-        remedy = f"No pair has a tie in both directions, so complete it by reading with {option('directed', 'sum')}"
+        remedy = f"No pair is tied both ways, so complete it by reading with {option('directed', 'sum')}"
     raise InputError(
         f"Layer {label_text(time)} is not symmetric: from {nodes[row]} to {nodes[column]} is "
         f"{layer[row, column]:g}, but the reverse is {layer[column, row]:g}. {remedy}. If the ties have a "

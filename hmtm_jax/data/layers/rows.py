@@ -37,7 +37,11 @@ class Rows:
     def with_reverse(self, at: Int[np.ndarray, " taken"]) -> "Rows":
         """These rows, followed by those `at` again in the other direction."""
         both = self.take(np.append(np.arange(len(self.layer)), at))
-        return replace(both, source=np.append(self.source, self.target[at]), target=np.append(self.target, self.source[at]))
+        return replace(
+            both,
+            source=np.append(self.source, self.target[at]),
+            target=np.append(self.target, self.source[at]),
+        )
 
     def place(self, row: int) -> str:
         return self.locate(int(row if self.origin is None else self.origin[row]))

@@ -28,8 +28,14 @@ _UFUNCS = {"max": np.maximum, "min": np.minimum}
 
 def build_layers(rows: Rows, shape: tuple[int, int, int], options: Options, notes: Notes) -> Layers:
     n_loops = 0 if options.two_mode else _report_self_loops(rows, options, notes)
-    if rows.weight is not None and rows.weight.dtype.kind == "f" and (blank := np.count_nonzero(np.isnan(rows.weight))):
-        notes.add(f"The weight is missing in {count(blank, 'row')}. Such a pair is unobserved there, not zero.")
+    if (
+        rows.weight is not None
+        and rows.weight.dtype.kind == "f"
+        and (blank := np.count_nonzero(np.isnan(rows.weight)))
+    ):
+        notes.add(
+            f"The weight is missing in {count(blank, 'row')}. Such a pair is unobserved there, not zero."
+        )
     values = np.empty(shape)
     in_threads(lambda layer: layer.fill(0), list(values), values.size)  # fresh memory is slow to touch
     listed = np.zeros(values.shape, dtype=bool)
@@ -45,7 +51,9 @@ def build_layers(rows: Rows, shape: tuple[int, int, int], options: Options, note
     return values
 
 
-def _join_directions(values: Layers, listed: Listed, n_arcs: int, rows: Rows, options: Options, notes: Notes) -> None:
+def _join_directions(
+    values: Layers, listed: Listed, n_arcs: int, rows: Rows, options: Options, notes: Notes
+) -> None:
     n_two_way = sum(in_threads(lambda x: int(np.count_nonzero(x & x.T)) // 2, list(listed), values.size))
     rule = options.directed
     if rule == "auto":
@@ -83,7 +91,9 @@ def point_out_asymmetry(arcs: Layers, notes: Notes) -> None:
     if not (ever & ever.T).any():
         return
     unmatched = sum(np.abs(layer - layer.T).sum() for layer in sample) / 2
-    if unmatched > MUCH_ASYMMETRY * sum(np.abs(layer).sum() - np.abs(layer.diagonal()).sum() for layer in sample):
+    if unmatched > MUCH_ASYMMETRY * sum(
+        np.abs(layer).sum() - np.abs(layer.diagonal()).sum() for layer in sample
+    ):
         notes.add(
             "Much of the weight runs one way only, which combining the directions hides. If the ties have a "
             f"direction, {option('directed', 'keep')} keeps it."
@@ -221,13 +231,17 @@ def _report_self_loops(rows: Rows, options: Options, notes: Notes) -> int:
     return int(np.count_nonzero(loops))
 
 
-def _report_repeats(rows: Rows, repeated: int, shape: tuple[int, ...], options: Options, notes: Notes) -> None:
+def _report_repeats(
+    rows: Rows, repeated: int, shape: tuple[int, ...], options: Options, notes: Notes
+) -> None:
     if not repeated:
         return
     found = count(repeated, "repeated row")
     if options.repeats == "error":
         cells = np.concatenate([cells for _, cells in rows.cells(shape)])
-        again = int(np.argmax(pd.Index(cells).duplicated() & (options.two_mode or rows.source != rows.target)))
+        again = int(
+            np.argmax(pd.Index(cells).duplicated() & (options.two_mode or rows.source != rows.target))
+        )
         raise InputError(
             f"The pair in {rows.place(int(np.argmax(cells == cells[again])))} is listed again for the same "
             f"layer in {rows.place(again)} ({found} in all). Remove them, or give "

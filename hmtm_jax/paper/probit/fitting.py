@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.data import read
+from hmtm_jax.data.network import undirected_only
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.paper.probit.chains import Chain, Record, advance, make_probit_target, start_chains
 from hmtm_jax.paper.probit.design import Design, make_design, read_covariates, tie_signs
@@ -57,7 +58,7 @@ def fit_probit(
     Raises:
         InputError: if the data or an option cannot be used, before anything is compiled.
     """
-    network = read(network)
+    network = undirected_only(read(network), "fit_probit")
     rank, chains, draws = (
         whole_number("rank", rank, 1),
         whole_number("chains", chains, 1),
