@@ -20,7 +20,7 @@ import ruptures
 from jaxtyping import Float
 
 import hmtm_jax as hmtm
-from hmtm_jax.search.segmentations import PathPrior
+from hmtm_jax.partition.segmentations import PathPrior
 
 OUTPUT = Path(__file__).parent / "output" / "study.jsonl"
 THREE = np.arange(30) // 10

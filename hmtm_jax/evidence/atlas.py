@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from hmtm_jax.devices.program import Problem, Program, take
 from hmtm_jax.evidence.anneal import Run, anneal
 from hmtm_jax.evidence.charts import Regimes, blank_chart, frames, locate, regimes_at
-from hmtm_jax.search.segmentations import Segment, Table, logsumexp
+from hmtm_jax.partition.segmentations import Segment, Table, logsumexp
 
 SHARPNESS = 25.0  # of the boundary between two charts of one segment
 

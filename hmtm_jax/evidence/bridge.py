@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit
 
-from hmtm_jax.search.segmentations import logsumexp
+from hmtm_jax.partition.segmentations import logsumexp
 
 
 def bridge(

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from hmtm_jax.evidence.atlas import Annealer, Atlas
 from hmtm_jax.evidence.charts import Regimes
-from hmtm_jax.search.segmentations import PathPrior, Segmentation, Segmentations, segments_of
+from hmtm_jax.partition.segmentations import PathPrior, Segmentation, Segmentations, segments_of
 
 POWER = 0.8  # proposals are flatter than the atlas's estimate of the posterior
 INTERCEPT_DEGREES = 4

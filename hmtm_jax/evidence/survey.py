@@ -11,9 +11,9 @@ from hmtm_jax.devices.program import stack, take
 from hmtm_jax.evidence.atlas import Annealer, Atlas
 from hmtm_jax.evidence.charts import Regimes, fit_chart, log_constant
 from hmtm_jax.evidence.jump import regime_of
+from hmtm_jax.partition.segmentations import Segmentation, Segmentations, Table, logsumexp
 from hmtm_jax.search.explore import Search
 from hmtm_jax.search.library import Mode
-from hmtm_jax.search.segmentations import Segmentation, Segmentations, Table, logsumexp
 
 SHORTLIST = 40  # segmentations per contender and round
 ROUNDS = 3

@@ -16,6 +16,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 from hmtm_jax.devices.program import Problem, Program, stack, take
+from hmtm_jax.partition.segmentations import PathPrior
 from hmtm_jax.priors import mean_square
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.run.problem import make_problem
@@ -25,7 +26,6 @@ from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.sampler.published import Spread
 from hmtm_jax.sampler.state import Model, Prior
 from hmtm_jax.samples.draws import Draws
-from hmtm_jax.search.segmentations import PathPrior
 
 MOST_SWEEPS = 250  # kept from each chain of each reduced run, after one chunk of warm-up
 POINT_DRAWS = 1000

@@ -8,10 +8,10 @@ import numpy as np
 
 from hmtm_jax.devices.lanes import Lane
 from hmtm_jax.devices.program import Problem, Program, stack, take
+from hmtm_jax.model.absent import complete, observed_nodes
 from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.prepare import make_candidate, make_state
-from hmtm_jax.search.absent import complete, observed_nodes
 from hmtm_jax.search.library import Mode
 from hmtm_jax.settings import Settings
 

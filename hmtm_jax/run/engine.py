@@ -14,6 +14,7 @@ from hmtm_jax.devices.program import Problem
 from hmtm_jax.evidence.atlas import Annealer, Atlas
 from hmtm_jax.evidence.jump import Jumper
 from hmtm_jax.evidence.survey import Plan
+from hmtm_jax.partition.segmentations import PathPrior
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.starts import chart_posterior, start_chains
 from hmtm_jax.run.store import Store
@@ -22,7 +23,6 @@ from hmtm_jax.sampler.chain import Sweep, start_adaptation
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.search.explore import Search
 from hmtm_jax.search.library import Library
-from hmtm_jax.search.segmentations import PathPrior
 from hmtm_jax.settings import Settings
 
 LONGEST_ROAM = 100  # sweeps of local moves alone, before the atlas is built

@@ -10,11 +10,7 @@ import numpy as np
 from hmtm_jax.devices.program import stack
 from hmtm_jax.evidence.atlas import Annealer, Atlas
 from hmtm_jax.evidence.survey import SHORTLIST, Plan, Survey
-from hmtm_jax.run.chains import Sweeper
-from hmtm_jax.search.explore import QUICK_STEPS, Search
-from hmtm_jax.search.library import Mode
-from hmtm_jax.search.peaks import find_peaks
-from hmtm_jax.search.segmentations import (
+from hmtm_jax.partition.segmentations import (
     PathPrior,
     Segmentation,
     Segmentations,
@@ -22,6 +18,10 @@ from hmtm_jax.search.segmentations import (
     even_segments,
     segments_of,
 )
+from hmtm_jax.run.chains import Sweeper
+from hmtm_jax.search.explore import QUICK_STEPS, Search
+from hmtm_jax.search.library import Mode
+from hmtm_jax.search.peaks import find_peaks
 
 WORTH_CHARTING = 15.0  # nats behind the search's best within which a chain's segmentation joins the atlas
 

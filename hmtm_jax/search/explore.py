@@ -12,8 +12,7 @@ from itertools import combinations
 
 import numpy as np
 
-from hmtm_jax.search.library import Library
-from hmtm_jax.search.segmentations import (
+from hmtm_jax.partition.segmentations import (
     PathPrior,
     Segment,
     Segmentation,
@@ -21,6 +20,7 @@ from hmtm_jax.search.segmentations import (
     Table,
     even_segments,
 )
+from hmtm_jax.search.library import Library
 
 GRID = 6  # equal parts, all of whose unions are fitted first
 WINDOWS = 24  # short windows, so that a brief regime has a fit of its own

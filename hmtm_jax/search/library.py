@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hmtm_jax.devices.program import Problem, Program
-from hmtm_jax.search.optimise import Effort, PointFit, Start, fit_segments
-from hmtm_jax.search.score import score_fits
-from hmtm_jax.search.segmentations import Segment, Table
+from hmtm_jax.model.optimise import Effort, PointFit, Start, fit_segments
+from hmtm_jax.model.score import score_fits
+from hmtm_jax.partition.segmentations import Segment, Table
 
 MODES_KEPT = 3  # and twice as many for a small network
 MODE_MARGIN = 5.0  # nats below a segment's best fit at which another mode stops mattering

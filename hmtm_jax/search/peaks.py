@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Float
 
+from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.search.library import Library, Mode
-from hmtm_jax.search.segmentations import Segment
 
 STARTS = 48
 STEPS = 30

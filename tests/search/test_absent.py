@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hmtm_jax.search.absent import complete
+from hmtm_jax.model.absent import complete
 from hmtm_jax.search.library import Library
 
 

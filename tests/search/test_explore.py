@@ -6,9 +6,9 @@ import numpy as np
 
 import hmtm_jax as hmtm
 from hmtm_jax.correction import correct
+from hmtm_jax.partition.segmentations import PathPrior, Segmentations, Table
 from hmtm_jax.search.explore import Search
 from hmtm_jax.search.library import Library
-from hmtm_jax.search.segmentations import PathPrior, Segmentations, Table
 
 
 def test_a_network_that_keeps_changing_is_searched_to_its_best(data_dir, problem_of):

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float, Int
 
+from hmtm_jax.model.absent import oblique_step, observed_nodes, unit_columns
 from hmtm_jax.sampler.blocks import noise_level_mode
 from hmtm_jax.sampler.gaussian import multiply
 from hmtm_jax.sampler.likelihood import collapse, noise_term
 from hmtm_jax.sampler.positions import orthonormalise
 from hmtm_jax.sampler.projection import centred_energy, einsum, project
 from hmtm_jax.sampler.state import Layers, Model, Prior, Scalar
-from hmtm_jax.search.absent import oblique_step, observed_nodes, unit_columns
 
 POWER_STEPS = 12
 OPTIMISER = optax.sgd(learning_rate=0.9, momentum=0.5)  # on gradients divided by their curvature

@@ -7,9 +7,9 @@ from jaxtyping import Bool, Float, Int
 from scipy.special import gammaln
 
 from hmtm_jax.devices.program import Problem
+from hmtm_jax.model.absent import observed_nodes, stiffness
+from hmtm_jax.partition.segmentations import logsumexp
 from hmtm_jax.sampler.positions import log_position_prior
-from hmtm_jax.search.absent import observed_nodes, stiffness
-from hmtm_jax.search.segmentations import logsumexp
 
 _LOG_STEP = 0.4
 _LOG_VARIANCES = np.arange(-7, 12, _LOG_STEP)  # of ψ_v, around its prior scale

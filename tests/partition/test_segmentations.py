@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import betaln, logsumexp
 
 from hmtm_jax.evidence.bridge import bridge
-from hmtm_jax.search.segmentations import PathPrior, Segmentations, Table, segments_of
+from hmtm_jax.partition.segmentations import PathPrior, Segmentations, Table, segments_of
 from tests.sampler.joint import allowed_paths
 
 

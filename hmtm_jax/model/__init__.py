@@ -1,0 +1,1 @@
+"""What the search and the evidence know of the model."""
