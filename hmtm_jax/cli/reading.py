@@ -14,7 +14,8 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="an edge list (text, Excel, Parquet, Stata) or an array (.npy, .npz, .mat, .nc, .rda, .rds)",
+        help="an edge list (text, Excel, Parquet, Stata), a graph file, a NumPy, MATLAB, NetCDF or R file, "
+        "or a folder or quoted pattern with a file for each period",
     )
     group = parser.add_argument_group("reading")
     for option in fields(Options):
@@ -23,7 +24,11 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         if form is bool:
             settings["action"] = "store_true" if option.default is False else argparse.BooleanOptionalAction
         elif form is list:
-            settings |= {"action": "extend", "nargs": "+", "metavar": "NODE"}
+            settings |= {
+                "action": "extend",
+                "nargs": "+",
+                "metavar": "CODE" if option.name == "missing" else "NODE",
+            }
         else:
             settings |= {"type": form, "choices": option.metadata["choices"]}
         group.add_argument(flag(option.name), **settings)

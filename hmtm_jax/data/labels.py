@@ -40,6 +40,12 @@ def plain_label(label: Any) -> Label:
     return label if type(label) is int else str(label)
 
 
+def integers_if_plain(names: Sequence[Label]) -> list[Label]:
+    """Names from text are integers only if all of them are written as plain integers."""
+    texts = list(map(str, names))
+    return list(map(int, texts)) if all(map(PLAIN_INTEGER.fullmatch, texts)) else list(texts)
+
+
 def checked_labels(labels: Iterable[Any] | None, size: int, name: str) -> tuple[Label, ...]:
     """One plain label for each position; 0, 1, 2, ... when none are given."""
     if labels is None:

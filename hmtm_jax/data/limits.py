@@ -11,11 +11,12 @@ DEFAULT_GB = 4.0
 # More distinct times than this are taken for raw timestamps unless `every` says otherwise.
 MOST_UNBINNED_LAYERS = 2000
 LABEL_BYTES = 400
+ROW_BYTES = 64
 
 
 def limit_in_bytes(max_gb: float | None) -> float:
     """By default a quarter of the memory at most, since fitting holds a few copies of the layers."""
-    return max_gb * 1e9 if max_gb else min(DEFAULT_GB * 1e9, memory_limit() / 4)
+    return min(max_gb * 1e9, memory_limit()) if max_gb else min(DEFAULT_GB * 1e9, memory_limit() / 4)
 
 
 def size_text(size: float) -> str:
@@ -25,25 +26,39 @@ def size_text(size: float) -> str:
     return f"{size / 1e3:.1f} kB"
 
 
-def check_layers(
-    n_layers: int, shape: tuple[int, int], max_gb: float | None, *, unbinned: bool = False
-) -> None:
-    """Refuse layers that are about to be built from rows, graphs or sparse matrices."""
+def check_layers(n_layers: int, shape: tuple[int, int], max_gb: float | None, width: object = None) -> None:
+    """Refuse layers that are about to be built. `width` is the `every` to suggest for unbinned times."""
     size, limit = int(n_layers) * (8 * math.prod(map(int, shape)) + LABEL_BYTES), limit_in_bytes(max_gb)
     nodes = count(shape[0], "node") if shape[0] == shape[1] else f"{shape[0]:,} by {shape[1]:,} nodes"
     estimate = f"{count(n_layers, 'layer')} of {nodes} would need {size_text(size)} of memory"
-    if unbinned and n_layers > MOST_UNBINNED_LAYERS:
+    if shape == (1, 1):
+        estimate = f"there would be {count(n_layers, 'layer')}"
+    if width is not None and n_layers > MOST_UNBINNED_LAYERS:
         raise InputError(
             f"Each distinct time would be a layer of its own, and {estimate}. Without {option('every')} the "
-            f"limit is {MOST_UNBINNED_LAYERS:,} layers. Bin the times, as in {option('every', 3600)} or "
-            f"{option('every', 'month')}."
+            f"limit is {MOST_UNBINNED_LAYERS:,} layers. Bin the times, as in {option('every', width)}."
         )
     if size > limit:
         raise InputError(
-            f"{estimate}, over the limit of {size_text(limit)}. Make fewer layers with {option('every')}, "
-            f"{option('start')} or {option('end')}; keep fewer nodes with {option('min_active')} or "
-            f"{option('nodes')}; or raise {option('max_gb')}."
+            f"{estimate[0].upper()}{estimate[1:]}, over the limit of {size_text(limit)}. Make fewer layers "
+            f"with {option('every')}, {option('start')} or {option('end')}, or keep fewer nodes with "
+            f"{option('min_active')} or {option('nodes')}.{raising(size)}"
         )
+
+
+def check_rows(n_rows: int, max_gb: float | None) -> None:
+    """Refuse spells that are about to become a row for each of their periods."""
+    if (size := n_rows * ROW_BYTES) > (limit := limit_in_bytes(max_gb)):
+        raise InputError(
+            f"The spells make {n_rows:,} ties, which would need {size_text(size)} of memory, over the limit "
+            f"of {size_text(limit)}. Make fewer layers with {option('every')}, {option('start')} or "
+            f"{option('end')}.{raising(size)}"
+        )
+
+
+def raising(size: float) -> str:
+    """Raising the limit is advised only where it would help."""
+    return f" Or raise {option('max_gb')}." if size < memory_limit() / 2 else ""
 
 
 def check_stored(shape: Sequence[int], max_gb: float | None, itemsize: int = 8) -> None:
@@ -52,5 +67,5 @@ def check_stored(shape: Sequence[int], max_gb: float | None, itemsize: int = 8) 
     if size > limit:
         raise InputError(
             f"The array of shape {tuple(shape)} would need {size_text(size)} of memory, over the limit of "
-            f"{size_text(limit)}. Save a part of it, or raise {option('max_gb')}."
+            f"{size_text(limit)}. Save a part of it.{raising(size)}"
         )

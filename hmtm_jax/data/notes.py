@@ -22,6 +22,10 @@ class Notes:
         if sentence not in self.warnings:
             self.warnings.append(sentence)
 
+    def extend(self, other: "Notes") -> None:
+        for sentence in other.sentences:
+            (self.warn if sentence in other.warnings else self.add)(sentence)
+
 
 def flag(name: str) -> str:
     """The command-line spelling of an option."""

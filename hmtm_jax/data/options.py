@@ -5,7 +5,8 @@
 import difflib
 import math
 import numbers
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -41,16 +42,20 @@ def _option(
 class Options:
     """How to read. Where there are choices, the first is the default."""
 
-    time: str | int | None = _option("column of times, by name or 0-based position", TABLES)
+    time: Any = _option("column of times, by name or 0-based position, or several such as year,month", TABLES)
+    until: Any = _option("column with the last time of each tie, for ties that last", TABLES)
     source: str | int | None = _option("column with one end of each tie", TABLES)
     target: str | int | None = _option("column with the other end", TABLES)
-    weight: str | int | None = _option("column of weights, or 'none' to count each row as 1", TABLES)
+    weight: Any = _option(
+        "column of weights, several such as flow1,flow2, or 'none' to count each row as 1", TABLES
+    )
+    missing: Any = _option("weights that mean unobserved, such as -9", form=list)
     header: bool | None = _option("whether the table has a header row (default: detect)", CELLS, form=bool)
     separator: str | None = _option("one character, 'tab' or 'space' (default: detect)", (TEXT,))
     decimal: str | None = _option("decimal mark (default: detect)", TABLES, choices=(None, ".", ","))
-    encoding: str | None = _option("text encoding (default: detect)", (TEXT,))
-    sheet: str | int | None = _option("worksheet, by name or 0-based position", (SHEET,))
-    variable: str | None = _option("which array to read from a file that holds several", (ARRAY, FRAME))
+    encoding: str | None = _option("text encoding (default: detect)", (TEXT, FRAME))
+    sheet: Any = _option("worksheet, by name or 0-based position, or several periods in order", (SHEET,))
+    variable: Any = _option("which variable of a file to read, or several periods in order", (ARRAY, FRAME))
     time_axis: int | str | None = _option("the axis of an array that is time: 0, 1 or 2", (ARRAY,))
     date_format: str | None = _option("how dates are written, such as %d/%m/%Y (default: detect)")
     time_unit: str | None = _option(
@@ -125,6 +130,11 @@ class Options:
                 raise InputError(f"There is no reading option named {name}. {hint}")
         return cls(**{name: value for name, value in keywords.items() if value is not None})
 
+    def once_open(self, from_text: bool) -> "Options":
+        """Without the options that were spent on opening the files."""
+        spent = ("variable", "sheet", *(("header", "separator", "decimal", "encoding") if from_text else ()))
+        return replace(self, **dict.fromkeys(spent))  # type: ignore[arg-type]
+
     def check_applies_to(self, kind: str) -> None:
         """Refuse an option that would otherwise be ignored."""
         for declared in fields(self):
@@ -136,3 +146,13 @@ class Options:
 
 def is_positive(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+def listed(value: Any) -> list[Any]:
+    """The items of an option that takes one value, a list, or text with commas."""
+    items = value if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    return [
+        part
+        for item in items
+        for part in (map(str.strip, item.split(",")) if isinstance(item, str) else [item])
+    ]

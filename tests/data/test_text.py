@@ -140,9 +140,9 @@ def test_an_open_quote_in_an_unused_column_swallows_no_rows(read_text):
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        (BODY, {}, "no header.*--time 0"),
+        ("1,2,3\n2,3,1\n3,1,2\n2,1,3\n", {}, "no header.*--time"),
         ("when,who,whom\n1,a,b\n", {}, "0: 'when'.*--source"),
-        ("year,month,i,j\n1,1,a,b\n", {}, "'year' or 'month'"),
+        ("year,month,wave,i,j\n1,1,1,a,b\n", {}, "'wave' or 'year,month'"),
         (TABLE, {"time": "date"}, "no column 'date'"),
         (TABLE, {"time": 4}, "from 0 to 3"),
         (TABLE, {"source": 1, "target": 1}, "One column"),

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hmtm_jax.data.assembly.finish import empty_layer, finish, report_rare
-from hmtm_jax.data.labels import Label, label_text, plain_label
+from hmtm_jax.data.assembly.finish import finish, report_rare, treat_empty_layers
+from hmtm_jax.data.assembly.matrices import names_for_columns
+from hmtm_jax.data.columns.codes import MOST_VALUES, hide_codes, point_out_codes
+from hmtm_jax.data.labels import plain_label
 from hmtm_jax.data.layers.checks import Layers, among, find_time_axis, tied_nodes
 from hmtm_jax.data.layers.ties import combine_two, point_out_asymmetry
 from hmtm_jax.data.network import Network, every_node, kind_options, make_network, notes_of
-from hmtm_jax.data.notes import Notes, count, option, quoted, some
+from hmtm_jax.data.notes import Notes, option, quoted
 from hmtm_jax.data.options import ARRAY, Options
 from hmtm_jax.data.sources.stack import Labels, Stack, float_array
-from hmtm_jax.data.sources.table import pandas_table
-from hmtm_jax.data.times.moments import Times, read_times
+from hmtm_jax.data.times.moments import label_times
 from hmtm_jax.data.times.periods import assign_periods
 from hmtm_jax.errors import InputError
 
@@ -26,22 +27,38 @@ def from_stack(stack: Stack, options: Options, notes: Notes) -> Network:
     array = float_array(stack.values)
     axis = find_time_axis(array, _given_axis(stack, options), options, notes, stack.usual_axis)
     layers = np.moveaxis(array, axis, 0)
+    layers = hide_codes(layers, options, notes)
+    point_out_codes(_some_weights(layers, options), options, notes)
     rows, columns = (labels for at, labels in enumerate(stack.axis_labels) if at != axis)
     if not options.two_mode:
-        layers = _one_mode(_align_columns(layers, rows, columns, notes), options, notes)
-        rows, columns = rows or columns, None
+        layers = _one_mode(
+            _align_columns(layers, rows, names_for_columns(rows, columns), notes), options, notes
+        )
+        rows = rows or columns
     network = Network(
         layers,
         stack.nodes or rows,
-        _numeric_if_possible(stack.times or stack.axis_labels[axis]),
+        numeric_if_possible(stack.times or stack.axis_labels[axis]),
         time_axis=0,
         directed=options.directed == "keep",
         two_mode=bool(options.two_mode),
-        column_nodes=columns,
+        column_nodes=(stack.column_nodes or columns) if options.two_mode else None,
         notes=notes.sentences,
         warnings=notes.warnings,
     )
     return _adjusted(_in_order_of_time(network), options)
+
+
+def _some_weights(layers: Layers, options: Options) -> Any:
+    """Evenly spaced ties, with the extremes of each layer. A code on the diagonal does no harm."""
+    ties = np.ones(layers.shape[1:], dtype=bool) if options.two_mode else ~np.eye(layers.shape[1], dtype=bool)
+    step = 1 + layers.size // MOST_VALUES
+    found = [np.empty(0)]
+    for at, weights in enumerate(layer[ties] for layer in layers):
+        found.append(weights[at % step :: step].copy())
+        if step > 1 and len(weights):
+            found.append(np.array([np.fmin.reduce(weights), np.fmax.reduce(weights)]))
+    return np.concatenate(found)
 
 
 def _one_mode(layers: Layers, options: Options, notes: Notes) -> Layers:
@@ -84,9 +101,10 @@ def from_network(network: Network, options: Options) -> Network:
     options = replace(options, two_mode=network.two_mode)
     if options.directed == "auto" and network.directed:
         options = replace(options, directed="keep")
-    if network.directed != (options.directed == "keep"):
+    if network.directed != (options.directed == "keep") or options.missing is not None:
         notes = notes_of(network)
-        layers = _one_mode(network.values, options, notes)
+        layers = hide_codes(network.values, options, notes)
+        layers = layers if network.two_mode else _one_mode(layers, options, notes)
         network = make_network(layers, network.nodes, network.times, options, notes)
     return _adjusted(network, options)
 
@@ -108,27 +126,6 @@ def _adjusted(network: Network, options: Options) -> Network:
     if unchanged and not options.binary and not options.log:
         return network
     return finish(values, nodes, times, options, notes)
-
-
-def treat_empty_layers(
-    values: Layers, times: list[Label], options: Options, notes: Notes
-) -> tuple[Layers, list[Label]]:
-    """Apply `empty` to layers without a tie. By default they are data like any other."""
-    if options.empty in (None, "zero"):
-        return values, times
-    empty = tied_nodes(values, options.two_mode).sum(axis=1) == 0
-    if not (names := [label_text(times[at]) for at in np.flatnonzero(empty)]):
-        return values, times
-    found = f"There are no ties in {count(len(names), 'layer')} ({some(names)})"
-    if options.empty == "error":
-        raise InputError(f"{found}. Give {option('empty', 'zero')}, 'missing' or 'drop'.")
-    if options.empty == "drop":
-        notes.add(f"{found}. These empty layers were dropped.")
-        return values[~empty], [times[at] for at in np.flatnonzero(~empty)]
-    notes.add(f"{found}. These empty layers were marked unobserved.")
-    return np.where(
-        empty[:, None, None], empty_layer(values.shape[1:], options).astype(values.dtype), values
-    ), times
 
 
 def _given_axis(stack: Stack, options: Options) -> Any:
@@ -154,7 +151,7 @@ def _align_columns(layers: Layers, rows: Labels, columns: Labels, notes: Notes) 
     )
 
 
-def _numeric_if_possible(times: Labels) -> Labels:
+def numeric_if_possible(times: Labels) -> Labels:
     """R and MATLAB store labels as text, so "1946" stands for 1946."""
     if times and all(
         isinstance(time, str) and re.fullmatch(r"\s*-?\d{1,15}(\.\d+)?\s*", time) for time in times
@@ -162,12 +159,6 @@ def _numeric_if_possible(times: Labels) -> Labels:
         numbers = [plain_label(float(time)) for time in times]
         return numbers if len(set(numbers)) == len(times) else times
     return times
-
-
-def label_times(labels: list[Label], options: Options, notes: Notes) -> Times:
-    """Read the labels of layers as a column of times is read."""
-    column = pandas_table(pd.DataFrame({"time": labels})).load({"time": 0})["time"]
-    return read_times(replace(column, locate=lambda at: f"the label of layer {at}"), options, None, notes)
 
 
 def _in_order_of_time(network: Network) -> Network:

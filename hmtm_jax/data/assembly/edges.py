@@ -1,47 +1,103 @@
-"""From an edge list, or from graphs, to a `Network`."""
+"""From edge lists to rows of ties: one table with times, or one table for each period."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+import pandas as pd
+import pyarrow as pa
+from jaxtyping import Int, Real
 
-from hmtm_jax.data.assembly.finish import empty_layer, finish, report_rare
+from hmtm_jax.data.assembly.ties import Members, from_rows
 from hmtm_jax.data.columns import cells
+from hmtm_jax.data.columns.codes import hide_codes, point_out_codes
 from hmtm_jax.data.columns.roles import choose_columns
-from hmtm_jax.data.labels import Label, chosen_nodes
+from hmtm_jax.data.labels import Label
 from hmtm_jax.data.layers.rows import Rows
-from hmtm_jax.data.layers.ties import build_layers
 from hmtm_jax.data.limits import check_layers
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import FRAME, Options
-from hmtm_jax.data.sources.table import Column, Table
-from hmtm_jax.data.times.moments import read_times
-from hmtm_jax.data.times.periods import Periods, assign_periods, place_layers
-from hmtm_jax.errors import InputError
+from hmtm_jax.data.sources.names import period_in
+from hmtm_jax.data.sources.table import Column, Table, end_to_end
+from hmtm_jax.data.times.moments import Times, label_times, read_times
+from hmtm_jax.data.times.parts import joined_times
+from hmtm_jax.data.times.periods import Periods, assign_periods
+from hmtm_jax.data.times.spells import Spread, spread_spells
+
+Columns = dict[str, list[Column]]
 
 
 def from_table(table: Table, options: Options, notes: Notes) -> Network:
+    options = as_declared(table, options, notes)
+    columns = table.load(choose_columns(table, options, notes), options.two_mode)
+    return from_columns(columns, [table], options, notes)
+
+
+def as_declared(table: Table, options: Options, notes: Notes) -> Options:
+    """What the file declares stands in for options that were not given."""
     options.check_applies_to(table.kind)
-    columns = table.load(choose_columns(table, options, notes))
-    notes.add(f"Read {count(len(columns['time'].cells), 'row')}.")
-    times = read_times(columns.pop("time"), options, table.separator, notes)
-    periods = assign_periods(times, options, notes, table.locate)
-    _refuse_crowds(columns["source"], periods, options)
-    _refuse_crowds(columns["target"], periods, options)
-    ends = [columns.pop("source"), columns.pop("target")]
-    if options.two_mode:
-        ((source,), labels), ((target,), others) = (
-            cells.node_codes([end], table.kind != FRAME) for end in ends
-        )
-        n_rows, labels, target = len(labels), labels + others, target.astype(np.int32) + len(labels)
+    if table.declared.column_nodes is not None and options.two_mode is None:
+        notes.add("The file declares two sets of nodes, and was read as two-mode.")
+        options = replace(options, two_mode=True, directed="auto")
+    if table.declared.present is not None and options.present is None and options.absent is None:
+        options = replace(options, present=table.declared.present)
+    return options
+
+
+def from_columns(
+    columns: Columns,
+    tables: list[Table],
+    options: Options,
+    notes: Notes,
+    layers: tuple[Times, list[int], list[int]] | None = None,
+) -> Network:
+    """`columns` run through all the `tables`, and are emptied as they are read, to free their memory.
+
+    Where the tables are periods, `layers` gives the times of all periods, and each table's period and rows.
+    """
+    first, size = tables[0], len(columns["source"][0].cells)
+    notes.add(f"Read {count(size, 'row')}.")
+    locate = columns["source"][0].locate
+    if layers is not None:
+        periods = replace(assign_periods(layers[0], options, notes), deliberate=True)
+        part = np.repeat(layers[1], layers[2])
+        of_table = periods.layer[layers[1]]
+        periods, row, moments = replace(periods, layer=periods.layer[part]), None, layers[0].moments[part]
     else:
-        n_rows, ((source, target), labels) = None, cells.node_codes(ends, table.kind != FRAME)
-    weight = (
-        cells.weights(columns.pop("weight"), options.decimal, table.separator, notes) if columns else None
-    )
-    rows = Rows(periods.layer, source, target, weight, times.moments, table.locate).keep(periods.layer >= 0)
-    return from_rows(rows, labels, n_rows, periods, options, notes)
+        periods, row, moments = _times(columns, size, first, options, notes)
+    for role in ("source", "target"):
+        _refuse_crowds(columns[role][0], periods, options)
+    (source, target), labels, n_rows, listed = _nodes(columns, tables, options, notes)
+    rows = Rows(periods.layer, source, target, None, moments, locate)
+    if row is not None:
+        rows = replace(rows, source=source[row], target=target[row], origin=row)
+    rows = _weighted(rows, columns, tables, layers[2] if layers else None, options, notes)
+    if options.start is not None or options.end is not None:
+        rows = rows.keep(rows.layer >= 0)
+    members: Members = [(rows.layer, rows.source), (rows.layer, rows.target)]
+    for at, nodes in listed:
+        during = np.arange(len(periods.starts)) if layers is None else of_table[at : at + 1]
+        during = during[during >= 0]
+        members.append((np.repeat(during, len(nodes)), np.tile(nodes, len(during))))
+    return from_rows(rows, labels, n_rows, periods, options, notes, members)
+
+
+def _times(
+    columns: Columns, size: int, table: Table, options: Options, notes: Notes
+) -> Spread | tuple[Periods, None, Any]:
+    if "periods" in columns:
+        names = [column.name.strip("'\"") for column in columns["periods"]]
+        times = label_times([period[1] for period in map(period_in, names) if period], options, notes)
+        periods = assign_periods(times, options, notes)
+        periods = replace(periods, layer=np.repeat(periods.layer, size), deliberate=True)
+        return Spread(periods, np.tile(np.arange(size), len(names)), np.repeat(times.moments, size))
+    start = joined_times(columns.pop("time"), options, notes)
+    if "until" in columns:
+        end = joined_times(columns.pop("until"), options, notes, last=True)
+        return spread_spells(start, end, options, table.separator, notes)
+    times = read_times(start, options, table.separator, notes)
+    return assign_periods(times, options, notes, start.locate), None, times.moments
 
 
 def _refuse_crowds(ends: Column, periods: Periods, options: Options) -> None:
@@ -52,90 +108,108 @@ def _refuse_crowds(ends: Column, periods: Periods, options: Options) -> None:
         and all(choice is None for choice in narrowing)
         and len(replace(ends, cells=ends.cells[:100_000]).distinct()[1]) > 20_000
     ):
-        check_layers(len(periods.starts), (len(ends.distinct()[1]),) * 2, options.max_gb)
+        size = len(ends.distinct()[1])
+        check_layers(len(periods.starts), (size, size), options.max_gb)
 
 
-def from_rows(
-    rows: Rows,
-    labels: list[Label],
-    n_rows: int | None,
-    periods: Periods,
-    options: Options,
-    notes: Notes,
-    members: list[tuple[Int[np.ndarray, " member"], Int[np.ndarray, " member"]]] | None = None,
-) -> Network:
-    """`members` pairs periods with the nodes listed in them. By default these are the ends of the rows.
-
-    In a two-mode network the first `n_rows` labels are the sources, and the others are the targets.
-    """
-    members = members or [(rows.layer, rows.source), (rows.layer, rows.target)]
-    kept = _choose_nodes(rows, labels, n_rows, members, options, notes)
-    position = np.full(len(labels), -1, dtype=np.int32)
-    position[kept] = np.arange(len(kept))
-    if not np.array_equal(kept, np.arange(len(labels))):
-        rows = replace(rows, source=position[rows.source], target=position[rows.target])
-        among_kept = (rows.source >= 0) & (rows.target >= 0)
-        if not among_kept.all():
-            notes.add(f"Left out {count((~among_kept).sum(), 'row')} with an end that was not kept.")
-        rows = rows.keep(among_kept)
-    sides = [kept] if n_rows is None else [kept[kept < n_rows], kept[kept >= n_rows]]
-    shape = len(sides[0]), len(sides[-1])
-    places, times = place_layers(periods, shape, options, notes)
-    for side in sides:
-        cells.point_out_lookalikes([labels[at] for at in side], notes)
-    if options.two_mode:
-        rows = replace(rows, target=rows.target - shape[0])
-    if len(times) > len(places):
-        rows = replace(rows, layer=places[rows.layer])
-    values = build_layers(rows, (len(times), *shape), options, notes)
-    if len(times) > len(places):
-        values[np.setdiff1d(np.arange(len(times)), places)] = empty_layer(shape, options)
-    listed = None
-    if isinstance(options.absent, str) and options.absent == "unlisted":
-        listed = np.zeros((len(times), len(kept) + 1), dtype=bool)  # the last column takes nodes not kept
-        for period, node in members:
-            listed[places[period], position[node]] = True
-        listed = listed[:, :-1]
-    return finish(values, [labels[at] for at in kept], times, options, notes, listed)
-
-
-def _choose_nodes(
-    rows: Rows,
-    labels: list[Label],
-    n_rows: int | None,
-    members: list[tuple[Int[np.ndarray, " member"], Int[np.ndarray, " member"]]],
-    options: Options,
-    notes: Notes,
-) -> Int[np.ndarray, " kept"]:
-    kept = np.array(chosen_nodes(labels, options.nodes, options.drop, n_rows), dtype=np.int64)
-    if len(kept) < len(labels):
-        notes.add(f"Selected {len(kept):,} of {count(len(labels), 'node')}.")
-    if options.nodes is None and (options.start is not None or options.end is not None):
-        seen = np.zeros(len(labels), dtype=bool)
-        for _, node in members:
-            seen[node] = True
-        if unseen := (~seen[kept]).sum():
-            notes.add(f"Left out {count(unseen, 'node')} found only outside the chosen range of time.")
-        kept = kept[seen[kept]]
-    if options.min_active is not None:
-        is_kept = np.isin(np.arange(len(labels)), kept)
-        active = _active_layers(rows, is_kept)[kept] >= options.min_active
-        report_rare([labels[at] for at in kept[~active]], options, notes)
-        kept = kept[active]
-    if len(kept) < 2:
-        raise InputError(
-            f"Only {count(len(kept), 'node')} would be left, and a network needs two. Check the data, "
-            f"{option('nodes')}, {option('drop')} and {option('min_active')}."
+def _nodes(
+    columns: Columns, tables: list[Table], options: Options, notes: Notes
+) -> tuple[
+    list[Int[np.ndarray, " row"]], list[Label], int | None, list[tuple[int, Int[np.ndarray, " node"]]]
+]:
+    """The ends of the rows, the labels, the size of a first mode, and the nodes that each table declares."""
+    source, target = columns.pop("source")[0], columns.pop("target")[0]
+    declared = [
+        [table.declared.nodes for table in tables],
+        [table.declared.column_nodes or [] for table in tables],
+    ]
+    sides = [([source], declared[0]), ([target], declared[1])]
+    if not options.two_mode:
+        sides = [([source, target], [one + other for one, other in zip(*declared, strict=True)])]
+    labels: list[Label] = []
+    listed: list[Any] = []
+    ends, sizes = [], []
+    for side, rosters in sides:
+        named = [at for at, roster in enumerate(rosters) if roster]
+        extra = [
+            Column(pa.chunked_array([rosters[at]]), "of nodes", lambda _: "the list of nodes") for at in named
+        ]
+        codes, names = cells.node_codes(
+            side + extra, tables[0].kind != FRAME, notes if len(side) == 2 else None
         )
-    return kept
+        codes = [part.astype(np.int32) + len(labels) for part in codes] if labels else codes
+        cells.point_out_missing_names(names, tables[0], options, notes)
+        ends += codes[: len(side)]
+        listed += zip(named, codes[len(side) :], strict=True)
+        labels += names
+        sizes.append(len(names))
+    return ends, labels, sizes[0] if options.two_mode else None, listed
 
 
-def _active_layers(rows: Rows, is_kept: Bool[np.ndarray, " node"]) -> Int[np.ndarray, " node"]:
-    """In how many layers each node has a tie. The rows are used, as the layers may be too large to build."""
-    is_tie = (rows.source != rows.target) & is_kept[rows.source] & is_kept[rows.target]
-    if rows.weight is not None:
-        is_tie &= np.abs(rows.weight) > 0
-    offset = rows.layer[is_tie].astype(np.int64) * len(is_kept)
-    visits = np.sort(np.concatenate([offset + rows.source[is_tie], offset + rows.target[is_tie]]))
-    distinct = visits[np.diff(visits, prepend=-1) > 0]
-    return np.bincount(distinct % len(is_kept), minlength=len(is_kept))
+def _weighted(
+    rows: Rows, columns: Columns, tables: list[Table], sizes: list[int] | None, options: Options, notes: Notes
+) -> Rows:
+    """The rows with their weights, and with a row for the other direction wherever the table implies one."""
+
+    def read(column: Column) -> Real[np.ndarray, " row"]:
+        values = cells.weights(column, options, tables[0].separator, notes)
+        cells.refuse_if_blank(column, values)
+        return values
+
+    def declared(name: str) -> Any:
+        marks = [getattr(table.declared, name) for table in tables]
+        if sizes is not None:
+            marks = [
+                np.concatenate([np.broadcast_to(mark, size) for mark, size in zip(marks, sizes, strict=True)])
+            ]
+        return marks[0] if np.ndim(marks[0]) == 0 or rows.origin is None else marks[0][rows.origin]
+
+    is_wide = "periods" in columns
+    flows = (
+        [read(end_to_end(columns.pop("periods")))] if is_wide else list(map(read, columns.pop("weight", [])))
+    )
+    if flows:
+        stacked = hide_codes(flows[0][None] if len(flows) == 1 else np.stack(flows), options, notes)
+        point_out_codes(stacked.ravel(), options, notes)
+        flows = list(stacked if is_wide or rows.origin is None else stacked[:, rows.origin])
+    elif options.missing is not None and rows.origin is None:
+        notes.warn(
+            f"No column holds weights, so {option('missing')} hid no tie. Name it with {option('weight')}."
+        )
+    if np.any(unobserved := declared("unobserved")):
+        flows = [np.where(unobserved, np.nan, flow) for flow in flows or [np.ones(len(rows.layer))]]
+    if len(flows) == 2 and options.directed not in ("auto", "error"):
+        return _two_directions(rows, flows, options, notes)
+    if len(flows) > 1:
+        hint = f" If they are the two directions of a tie, {option('directed', 'keep')} keeps them apart."
+        notes.add(
+            "The columns of weights were added; a pair is unobserved if any is." + hint * (len(flows) == 2)
+        )
+        flows = [np.asarray(np.sum(flows, axis=0, dtype=np.float64))]
+    rows = replace(rows, weight=flows[0] if flows else None)
+    if options.two_mode or not np.any(undirected := declared("undirected")):
+        return rows
+    if options.directed in ("keep", "mean", "max", "min"):
+        return rows.with_reverse(np.flatnonzero(undirected & (rows.source != rows.target)))
+    turned = undirected & (rows.source > rows.target)
+    return replace(
+        rows,
+        source=np.where(turned, rows.target, rows.source),
+        target=np.where(turned, rows.source, rows.target),
+    )
+
+
+def _two_directions(
+    rows: Rows, flows: list[Real[np.ndarray, " row"]], options: Options, notes: Notes
+) -> Rows:
+    notes.add("The first column of weights runs from source to target, and the second runs back.")
+    forth, back = (
+        pd.MultiIndex.from_arrays([rows.layer, *ends])
+        for ends in ((rows.source, rows.target), (rows.target, rows.source))
+    )
+    if options.repeats == "sum" and (forth.isin(back) & (rows.source != rows.target)).any():
+        notes.warn(
+            "Some pairs have a row for each direction as well as a column, so their flows were counted "
+            f"twice. Give {option('weight')} one column, or give {option('repeats', 'mean')}."
+        )
+    return replace(rows.with_reverse(np.arange(len(rows.layer))), weight=np.concatenate(flows))

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from hmtm_jax.data.labels import Label
+from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.layers.absence import Presence, hide_absent
-from hmtm_jax.data.layers.checks import Layer, Layers
+from hmtm_jax.data.layers.checks import Layer, Layers, tied_nodes
 from hmtm_jax.data.network import Network, make_network
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
@@ -40,7 +40,8 @@ def _transform(values: Layers, options: Options, notes: Notes) -> None:
     if options.log:
         if has_negative:
             raise InputError(
-                f"Some weights are negative, so {option('log', True)} cannot be used. Leave it out."
+                f"Some weights are negative, so {option('log', True)} cannot be used. Leave it out or, if "
+                f"they are codes for missing, name them with {option('missing')}."
             )
         np.log1p(values, out=values)
         notes.add("Each weight w was replaced with log(1 + w).")
@@ -58,3 +59,24 @@ def empty_layer(shape: tuple[int, ...], options: Options) -> Layer:
     if not options.two_mode:
         np.fill_diagonal(layer, 0)
     return layer
+
+
+def treat_empty_layers(
+    values: Layers, times: list[Label], options: Options, notes: Notes
+) -> tuple[Layers, list[Label]]:
+    """Apply `empty` to layers without a tie. By default they are data like any other."""
+    if options.empty in (None, "zero"):
+        return values, times
+    empty = tied_nodes(values, options.two_mode).sum(axis=1) == 0
+    if not (names := [label_text(times[at]) for at in np.flatnonzero(empty)]):
+        return values, times
+    found = f"There are no ties in {count(len(names), 'layer')} ({some(names)})"
+    if options.empty == "error":
+        raise InputError(f"{found}. Give {option('empty', 'zero')}, 'missing' or 'drop'.")
+    if options.empty == "drop":
+        notes.add(f"{found}. These empty layers were dropped.")
+        return values[~empty], [times[at] for at in np.flatnonzero(~empty)]
+    notes.add(f"{found}. These empty layers were marked unobserved.")
+    return np.where(
+        empty[:, None, None], empty_layer(values.shape[1:], options).astype(values.dtype), values
+    ), times

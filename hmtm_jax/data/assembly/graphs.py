@@ -6,27 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from hmtm_jax.data.assembly.arrays import label_times, treat_empty_layers
-from hmtm_jax.data.assembly.edges import from_rows
+from hmtm_jax.data.assembly.ties import from_rows
+from hmtm_jax.data.columns.codes import hide_codes, point_out_codes
 from hmtm_jax.data.labels import Label, checked_labels, distinct_times, label_text, plain_label
 from hmtm_jax.data.layers.rows import Rows
-from hmtm_jax.data.network import Network, every_node, make_network, notes_of
+from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import GRAPHS, Options
-from hmtm_jax.data.times.moments import Times
+from hmtm_jax.data.times.moments import times_in_order
 from hmtm_jax.data.times.periods import assign_periods
 from hmtm_jax.errors import InputError
-
-
-def is_graph(data: Any) -> bool:
-    return hasattr(data, "is_multigraph") and hasattr(data, "edges")
 
 
 def from_graphs(graphs: list[Any], keys: list[Any] | None, options: Options, notes: Notes) -> Network:
     """Each edge is a row. `weight` names the edge attribute, and an edge without it counts as 1."""
     replace(options, weight=None).check_applies_to(GRAPHS)
     labels = distinct_times(checked_labels(keys, len(graphs), "layers"))
-    times = _times(labels, options, notes)
+    times = times_in_order(labels, options, notes)
     periods = assign_periods(times, options, notes)
     nodes, n_rows = _sorted_nodes(graphs), None
     if options.two_mode:
@@ -42,7 +38,8 @@ def from_graphs(graphs: list[Any], keys: list[Any] | None, options: Options, not
             f"the edge {nodes[source[row]]} to {nodes[target[row]]} of graph {label_text(labels[graph[row]])}"
         )
 
-    weight = np.array([edge[3] for edge in edges], dtype=np.float64)
+    weight = hide_codes(np.array([edge[3] for edge in edges], dtype=np.float64), options, notes)
+    point_out_codes(weight, options, notes)
     rows = Rows(periods.layer[graph], source, target, weight, times.moments[graph], locate)
     members = [
         (np.full(len(one), layer), np.array([position[node] for node in one], dtype=np.int64))
@@ -55,30 +52,8 @@ def from_graphs(graphs: list[Any], keys: list[Any] | None, options: Options, not
         )
     # The limit on unbinned layers is there to catch raw timestamps, which graphs are not.
     periods = replace(periods, deliberate=True)
-    network = from_rows(
-        rows.keep(rows.layer >= 0),
-        [plain_label(node) for node in nodes],
-        n_rows,
-        periods,
-        options,
-        notes,
-        members,
-    )
-    if options.empty in (None, "zero"):
-        return network
-    notes = notes_of(network)
-    values, kept = treat_empty_layers(network.values, network.times, options, notes)
-    return make_network(values, every_node(network), kept, options, notes)
-
-
-def _times(labels: list[Label], options: Options, notes: Notes) -> Times:
-    try:
-        return label_times(labels, options, notes)
-    except InputError:
-        if options.every is not None or options.date_format is not None:
-            raise
-    notes.add("The keys cannot be read as numbers or dates, so the graphs were kept in the order given.")
-    return Times(np.arange(len(labels)), dict(enumerate(map(label_text, labels))))
+    names = [plain_label(node) for node in nodes]
+    return from_rows(rows.keep(rows.layer >= 0), names, n_rows, periods, options, notes, members)
 
 
 def _sorted_nodes(graphs: list[Any]) -> list[Any]:

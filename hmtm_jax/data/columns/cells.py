@@ -4,15 +4,20 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
+from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Int, Real
 
+from hmtm_jax.data.columns.codes import named_codes
 from hmtm_jax.data.labels import PLAIN_INTEGER, Label, plain_label
 from hmtm_jax.data.notes import Notes, option, quoted, some
-from hmtm_jax.data.sources.table import Column
+from hmtm_jax.data.options import Options, listed
+from hmtm_jax.data.sources.table import Column, Table
 from hmtm_jax.data.threads import in_threads
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "\\n"]
@@ -63,7 +68,11 @@ def numbers(
     bad |= ~matches(texts, _NUMBER)
     if bad.any():
         marked = " with decimal commas" if mark == "," else ""
-        column.refuse(bad[codes], f"is not a number{marked}. Correct it.")
+        column.refuse(
+            bad[codes],
+            f"is not a number{marked}. Correct it or, if it is a weight that means unobserved, name it with "
+            f"{option('missing')}.",
+        )
     return np.where(missing, np.nan, texts.cast(pa.float64()).to_numpy())[codes]
 
 
@@ -108,32 +117,57 @@ def _decimal_mark(
     return "."
 
 
+def blanks(column: Column, words: Sequence[str] = ()) -> Bool[np.ndarray, " row"]:
+    """Which cells are empty, say NA, or are one of the `words`."""
+    if not column.is_text:
+        return pc.is_null(column.cells, nan_is_null=True).to_numpy(zero_copy_only=False)
+    codes, texts = column.distinct()
+    return pc.is_in(pc.utf8_lower(trimmed(texts)), pa.array([*MISSING, *words])).to_numpy(
+        zero_copy_only=False
+    )[codes]
+
+
 def weights(
-    column: Column, decimal: str | None, separator: str | None, notes: Notes
+    column: Column, options: Options, separator: str | None, notes: Notes
 ) -> Real[np.ndarray, " row"]:
+    """Words in `missing` give NaN. Numbers in it are left for `hide_codes`."""
     if (
         pa.types.is_signed_integer(column.cells.type)
         and (whole := column.cast(column.cells.type)) is not None
     ):
         return whole
-    values = numbers(column, decimal, separator, notes)
-    if (infinite := np.isinf(values)).any():
+    codes, words = named_codes(options)
+    if words and column.is_text:
+        texts = column.cells.cast(pa.large_string())
+        column = replace(column, cells=pc.if_else(pa.array(blanks(column, words)), "", texts))
+    values = numbers(column, options.decimal, separator, notes)
+    if (infinite := np.isinf(values)).any() and not np.isin(values[infinite], codes).all():
         column.refuse(infinite, "is infinite. Give a finite weight, or leave it blank if it is unobserved.")
-    if (blank := np.isnan(values)).all():
-        column.refuse(blank, f"gives no weight. Choose another column, or give {option('weight', 'none')}.")
     return values
 
 
+def refuse_if_blank(column: Column, values: Real[np.ndarray, " row"]) -> None:
+    if values.dtype.kind == "f" and np.isnan(values[0]) and (blank := np.isnan(values)).all():
+        column.refuse(blank, f"gives no weight. Choose another column, or give {option('weight', 'none')}.")
+
+
 def node_codes(
-    columns: Sequence[Column], from_text: bool
+    columns: Sequence[Column], from_text: bool, notes: Notes | None = None
 ) -> tuple[list[Int[np.ndarray, " row"]], list[Label]]:
     """Sorted labels, and each column as positions among them.
 
-    Names read from text become integers only if all of them are written as plain integers.
+    Names read from text become integers only if all of them are written as plain integers. With `notes`, the
+    first two columns are the ends of ties.
     """
     size = len(columns[0].cells)
     parts = in_threads(lambda column: _names(column, from_text), columns, size)
+    parts = _without_exponents(parts)
     names = [name for name in dict.fromkeys(name for _, distinct in parts for name in distinct) if name]
+    if notes is not None and len(names) > 2 and set(parts[0][1]) & set(parts[1][1]) <= {""}:
+        notes.add(
+            "No name occurs in both the sources and the targets. If they are two kinds of node, give "
+            f"{option('two_mode', True)}."
+        )
     labels: list[Label]
     if matches(pa.array(names), f"^({PLAIN_INTEGER.pattern})$").all():
         labels = sorted(map(int, names))
@@ -143,6 +177,18 @@ def node_codes(
         labels = sorted(names)
     positions = {str(label): at for at, label in enumerate(labels)}
     return in_threads(lambda part: _recode(part[0], part[1], positions), parts, size), labels
+
+
+def _without_exponents(parts: list[tuple[Any, list[str]]]) -> list[tuple[Any, list[str]]]:
+    """R writes the id 100000 as 1e+05. That is taken back only where every other id is a plain integer."""
+    odd = {name for _, names in parts for name in names if name and not PLAIN_INTEGER.fullmatch(name)}
+    if not odd or not all(
+        re.fullmatch(r"[1-9](\.\d+)?e\+(0\d|1[0-4])", name) and float(name).is_integer() for name in odd
+    ):
+        return parts
+    return [
+        (codes, [str(int(float(name))) if name in odd else name for name in names]) for codes, names in parts
+    ]
 
 
 def _recode(
@@ -189,14 +235,34 @@ def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], li
 
 
 def point_out_lookalikes(labels: Sequence[Label], notes: Notes) -> None:
-    """Names are never merged, but "Peru" beside "PERU" is likely to be a slip."""
+    """Names are never merged, but "Peru" beside "PERU", or "002" beside "2", is likely to be a slip."""
     spellings = defaultdict(list)
     for label in labels:
         if isinstance(label, str):
             folded = unicodedata.normalize("NFKD", label).casefold().replace("\u2019", "'")
+            folded = (
+                repr(Decimal(folded).normalize())
+                if re.fullmatch(r"\+?\d+(\.\d*)?(e\+?\d\d?)?", folded)
+                else folded
+            )
             spellings[re.sub(r"\s|[\u0300-\u036f\u200b\ufeff]|\.0?$", "", folded)].append(label)
     if groups := [" and ".join(map(quoted, group)) for group in spellings.values() if len(group) > 1]:
         notes.warn(
             f"These names look alike but were kept as different nodes: {some(groups, 3)}. If they are one "
             "node, spell it one way."
+        )
+
+
+def point_out_missing_names(labels: Sequence[Label], table: Table, options: Options, notes: Notes) -> None:
+    """A node may be called NA, as Namibia is. Much more often it is a blank, and would become a hub."""
+    suspects = [label for label in labels if isinstance(label, str) and label.lower() in MISSING]
+    suspects = [label for label in suspects if options.drop is None or label not in listed(options.drop)]
+    if "NA" in suspects:
+        among_codes = all(re.fullmatch("[A-Z]{2}", str(label)) for label in labels)
+        if among_codes if (is_name := table.na_is_name()) is None else is_name:
+            suspects.remove("NA")
+    if suspects:
+        notes.warn(
+            f"{quoted(suspects[0])} was read as the name of a node. If it stands for a missing name, leave "
+            f"out those ties with {option('drop', suspects[0])}."
         )

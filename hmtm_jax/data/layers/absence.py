@@ -9,17 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from jaxtyping import Bool, Int
 
-from hmtm_jax.data.columns.cells import MISSING, node_codes, trimmed
+from hmtm_jax.data.columns.cells import blanks, node_codes
 from hmtm_jax.data.labels import Label, is_ordered, label_text, time_bound, time_index
 from hmtm_jax.data.layers.checks import Layers, tied_nodes
 from hmtm_jax.data.notes import Notes, count, option, quoted, some
 from hmtm_jax.data.options import Options
+from hmtm_jax.data.sources.files import open_file, reading
 from hmtm_jax.data.sources.names import ROSTER_NAMES, plain_name
-from hmtm_jax.data.sources.table import Column, Table
-from hmtm_jax.data.sources.tables import frame_table, open_table, reading
+from hmtm_jax.data.sources.table import Column, Table, frame_table
 from hmtm_jax.data.times.grids import requested_grid
 from hmtm_jax.data.times.moments import read_times
 from hmtm_jax.errors import InputError
@@ -98,7 +97,8 @@ def _by_table(
     try:
         with reading(given):
             table = _open(given, name)
-            columns = table.load(_roster_columns(table))
+            roles = {role: [at] for role, at in _roster_columns(table).items()}
+            columns = {role: found[0] for role, found in table.load(roles).items()}
         (codes,), labels = node_codes([columns["node"]], from_text=False)
         first = _layer_bounds(columns.get("start") or columns["time"], "start", times, options)
         last = _layer_bounds(columns.get("end") or columns["time"], "end", times, options)
@@ -134,7 +134,7 @@ def _open(given: Any, name: str) -> Table:
     if isinstance(given, str | os.PathLike):
         if name == "absent" and not Path(given).expanduser().exists():
             raise InputError(f"{quoted(given)} is neither a file nor one of {', '.join(RULES)}.")
-        return open_table(Path(given).expanduser(), Options(), Notes(), least=2)
+        given = open_file(Path(given).expanduser(), Options(), Notes(), least=2)
     if isinstance(given, Mapping) and all(
         isinstance(span, tuple) and len(span) == 2 for span in given.values()
     ):
@@ -168,10 +168,7 @@ def _roster_columns(table: Table) -> dict[str, int]:
 def _layer_bounds(column: Column, side: str, times: list[Label], options: Options) -> Int[np.ndarray, " row"]:
     """For each row, the slice bound among the layers. A blank cell leaves that side open."""
     codes, cells = column.distinct()
-    is_blank = pc.is_null(cells, nan_is_null=True)
-    if column.is_text:
-        is_blank = pc.is_in(pc.utf8_lower(trimmed(cells)), pa.array(MISSING))
-    blank = is_blank.to_numpy(zero_copy_only=False)
+    blank = blanks(replace(column, cells=pa.chunked_array([cells])))
     bounds = np.full(len(cells), 0 if side == "start" else len(times))
     if blank.all():
         return bounds[codes]

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
-from hmtm_jax.data.options import Options
+from hmtm_jax.data.options import Options, listed
 
 TIME_NAMES = {
     *("time", "t", "timestamp", "ts", "date", "datetime", "year", "quarter", "month", "week", "day"),
@@ -39,7 +40,38 @@ ROSTER_NAMES = {
     "end": {"end", "to", "last", "stop", "exit", "terminus", "left", "until"},
 }
 USUAL_NAMES = WEIGHT_NAMES.union(*END_NAMES, *ROSTER_NAMES.values())
-ROLES = ("time", "source", "target", "weight")
+ROLES = ("time", "until", "source", "target", "weight")
+
+MONTH = (
+    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?"
+)
+# From the coarsest to the finest.
+DATE_PARTS = {
+    "year": {"year", "yr"},
+    "quarter": {"quarter", "qtr"},
+    "month": {"month", "mon", "mo", "mnth"},
+    "week": {"week", "wk"},
+    "day": {"day"},
+    "hour": {"hour", "hr"},
+    "minute": {"minute"},
+    "second": {"second"},
+}
+_SIDES = {
+    "start": {"start", "started", "st", "begin", "beg", "began", "onset", "since", "first", "from"},
+    "end": {"end", "ended", "stop", "finish", "terminus", "until", "till", "last", "to", "exit"},
+}
+_TIME_WORDS = TIME_NAMES.union(*DATE_PARTS.values(), {"valid", "at", "on", "dt"})
+_GLUED = (
+    r"\b(start|begin|beg|st|end|stop)(?=year|yr|date|time|day|mon)"
+    r"|\b(year|yr|date|time)(?=start|beg|end|stop)"
+)
+# A column that is a period, such as "2001", "X2001", "trade_2001-03" or "wave2".
+_PERIOD = re.compile(
+    rf"(\D*?)((?:1[5-9]|2[01])\d\d(?:[-/.]\d+|[-_ ]?[QM]\d\d?){{0,2}}"
+    rf"|{MONTH}[- ]\d{{4}}|\d\d?[./]\d\d?[./]\d{{4}})()"
+    rf"|()((?:1[5-9]|2[01])\d\d)(\D+)|((?:{'|'.join(TIME_NAMES)}|w|round)?[-_ .]?)(\d+)()",
+    re.IGNORECASE,
+)
 
 
 def plain_name(name: object) -> str:
@@ -49,5 +81,36 @@ def plain_name(name: object) -> str:
 
 def expected_names(options: Options) -> set[str]:
     """Names that give a header row away."""
-    given = [getattr(options, role) for role in ROLES]
+    given = [name for role in ROLES for name in (getattr(options, role), *listed(getattr(options, role)))]
     return USUAL_NAMES | {plain_name(name) for name in given if isinstance(name, str) and not name.isdigit()}
+
+
+def names_ends(names: Iterable[object]) -> bool:
+    """Whether two of the names are usual for the ends of a tie."""
+    plain = set(map(plain_name, names))
+    return any(source in plain and target in plain for source, target in END_NAMES)
+
+
+def _words(name: str) -> set[str]:
+    spaced = re.sub(r"[\W_]+|(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    return set(re.sub(_GLUED, r"\g<0> ", spaced).split())
+
+
+def date_part(name: str) -> str | None:
+    """Which part of a date a column such as "dyad_st_year" holds."""
+    return next((part for part, usual in DATE_PARTS.items() if usual & _words(name)), None)
+
+
+def spell_side(name: str) -> str | None:
+    """Whether a column such as "end" or "valid_from" holds the "start" or the "end" of a spell."""
+    words = _words(name)
+    is_time = len(words) == 1 or words & _TIME_WORDS
+    return next((side for side, usual in _SIDES.items() if usual & words and is_time), None)
+
+
+def period_in(name: str) -> tuple[str, str] | None:
+    """The stem and the time of a column that is a period."""
+    if not (match := _PERIOD.fullmatch(name.strip())):
+        return None
+    before, time, after = (part for part in match.groups() if part is not None)
+    return plain_name(before + after), time.replace("_", "")

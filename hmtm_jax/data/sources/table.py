@@ -1,7 +1,8 @@
 """A table whose columns are loaded on request and whose cells can be pointed at."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,11 +11,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Int, Shaped
 
-from hmtm_jax.data.labels import plain_label
+from hmtm_jax.data.labels import Label, plain_label
 from hmtm_jax.data.notes import count, quoted
 from hmtm_jax.data.options import FRAME
 from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
+
+
+class EmptyTable(InputError):
+    """In a series of tables, this is a period without ties."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,10 @@ class Column:
     def top(self, size: int) -> pa.Array:
         """The first cells, as text."""
         return self.cells[:size].cast(pa.large_string()).combine_chunks()
+
+    def take(self, rows: Int[np.ndarray, " taken"]) -> "Column":
+        cells = self.cells.cast(pa.large_string()) if self.is_coded else self.cells
+        return Column(cells.take(rows), self.name, lambda row: self.locate(int(rows[row])))
 
     def distinct(self) -> tuple[Int[np.ndarray, " row"], pa.Array]:
         """A code for each row, and the distinct cells (null among them) that the codes point to."""
@@ -85,6 +94,38 @@ class Column:
         raise InputError(f"In {self.locate(row)}, column {self.name}: {shown} {problem}{more}")
 
 
+def end_to_end(columns: Sequence[Column], places: Sequence[str] | None = None) -> Column:
+    """One column from several. `places` say where each came from, for messages."""
+    if len(columns) == 1 and places is None:
+        return columns[0]
+    kinds = {column.cells.type for column in columns}
+    kind = kinds.pop() if len(kinds) == 1 and not columns[0].is_coded else pa.large_string()
+    if all(pa.types.is_integer(column.cells.type) for column in columns):
+        kind = pa.int64()
+    starts = np.cumsum([0, *(len(column.cells) for column in columns)])
+
+    def locate(row: int) -> str:
+        at = int(np.searchsorted(starts, row, side="right")) - 1
+        return columns[at].locate(row - int(starts[at])) + (f" of {places[at]}" if places else "")
+
+    chunks = [chunk for column in columns for chunk in column.cells.cast(kind).chunks]
+    return Column(
+        pa.chunked_array(chunks, kind), " or ".join(list(dict.fromkeys(c.name for c in columns))[:40]), locate
+    )
+
+
+@dataclass(frozen=True)
+class Declared:
+    """What a file says about its rows. `undirected` and `unobserved` hold for all rows, or for each."""
+
+    roles: dict[str, int] = field(default_factory=dict)
+    nodes: list[Label] = field(default_factory=list)  # with ties or without
+    column_nodes: list[Label] | None = None  # a list if the network is two-mode
+    undirected: bool | Bool[np.ndarray, " row"] = False
+    unobserved: bool | Bool[np.ndarray, " row"] = False
+    present: pd.DataFrame | None = None
+
+
 @dataclass(frozen=True)
 class Table:
     """Column names (None without a header), and a function from column positions to their cells."""
@@ -95,8 +136,12 @@ class Table:
     locate: Callable[[int], str]
     kind: str = FRAME
     separator: str | None = None
-    # Stata's value labels, by role and position. They stand in for the stored codes.
-    labelled: dict[tuple[str, int], pd.Series] = field(default_factory=dict)
+    value_labels: dict[int, dict[Any, str]] = field(default_factory=dict)  # Stata's and haven's, by position
+    declared: Declared = field(default_factory=Declared)
+    # Every line of a text file or sheet, with its number, since the table may prove to be a matrix.
+    lines: Callable[[], Iterator[tuple[int, list[str]]]] | None = None
+    # Whether a cell that says NA is a name (True) or is missing (False), where the file's quotes show it.
+    na_is_name: Callable[[], bool | None] = field(default=lambda: None)
 
     @property
     def width(self) -> int:
@@ -105,25 +150,50 @@ class Table:
     def title(self, position: int) -> str:
         return quoted(self.names[position]) if self.names and self.names[position] else str(position)
 
-    def load(self, positions: dict[str, int]) -> dict[str, Column]:
-        columns = self.fetch(list(positions.values()))
-        if len(columns[0]) == 0:
-            raise InputError("The table has no rows of data. Check that this is the right file.")
-        columns = [
-            _arrow_cells(self.labelled[key]) if key in self.labelled else cells
-            for key, cells in zip(positions.items(), columns, strict=True)
-        ]
+    def load(self, roles: dict[str, list[int]], two_mode: bool | None = False) -> dict[str, list[Column]]:
+        wanted = sorted({at for positions in roles.values() for at in positions})
+        cells = dict(zip(wanted, self.fetch(wanted), strict=True))
+        if len(cells[wanted[0]]) == 0:
+            raise EmptyTable("The table has no rows of data. Check that this is the right file.")
         if self.separator is None:  # a text file's columns are simple already
-            titles = map(self.title, positions.values())
-            columns = list(map(_simple_type, columns, titles))
+            cells = {at: _simple_type(column, self.title(at)) for at, column in cells.items()}
+        labels = self._labels_in_use(roles, two_mode)
         return {
-            role: Column(cells, self.title(position), self.locate)
-            for (role, position), cells in zip(positions.items(), columns, strict=True)
+            role: [
+                _labelled(Column(cells[at], self.title(at), self.locate), labels.get(at)) for at in positions
+            ]
+            for role, positions in roles.items()
         }
+
+    def _labels_in_use(self, roles: dict[str, list[int]], two_mode: bool | None) -> dict[int, dict[Any, str]]:
+        """Value labels name nodes, and times if each has a digit. Weights are always the stored numbers."""
+        labels = {
+            at: self.value_labels.get(at, {})
+            for role in ("source", "target", "node")
+            for at in roles.get(role, [])
+        }
+        shared = {code: name for coding in labels.values() for code, name in coding.items()}
+        # Codings that nowhere disagree are one coding, though one end of the ties may lack it.
+        if not two_mode and all(coding.items() <= shared.items() for coding in labels.values()):
+            labels = {at: shared | coding for at, coding in labels.items()}
+        for at in (
+            roles[role][0] for role in ("time", "until", "start", "end") if len(roles.get(role, [])) == 1
+        ):
+            if all(re.search(r"\d", name) for name in self.value_labels.get(at, {}).values()):
+                labels[at] = self.value_labels.get(at, {})
+        return labels
+
+
+def _labelled(column: Column, labels: dict[Any, str] | None) -> Column:
+    if not labels:
+        return column
+    codes, cells = column.distinct()
+    names = [labels.get(cell, _cell_text(cell)) for cell in cells.to_pylist()]
+    return replace(column, cells=pa.chunked_array([pa.array(names, pa.string()).take(codes)]))
 
 
 def _simple_type(cells: pa.ChunkedArray, title: str) -> pa.ChunkedArray:
-    if pa.types.is_dictionary(cells.type):
+    if pa.types.is_dictionary(cells.type) and len(cells):
         cells = pa.chunked_array(
             [_simple_type(chunk.dictionary, title).take(chunk.indices) for chunk in cells.chunks]
         )
@@ -150,7 +220,30 @@ def pandas_table(frame: pd.DataFrame) -> Table:
     ]
     series = [frame.iloc[:, at] for at in range(frame.shape[1])] + [pd.Series(level) for level in levels]
     names = [str(column.name) for column in series]
-    return Table(names, [], lambda positions: [_arrow_cells(series[at]) for at in positions], _row_number)
+    labels = frame.attrs.get("value_labels", {})
+    return Table(
+        names,
+        [],
+        lambda positions: [_arrow_cells(series[at]) for at in positions],
+        _row_number,
+        value_labels=labels,
+    )
+
+
+def frame_table(data: Any) -> Table | None:
+    """A pandas, Polars or Arrow table, or None for anything else."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, pd.DataFrame):
+        return pandas_table(data)
+    if isinstance(data, pa.Table):
+        return arrow_table(data.column_names, data.select)
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        frame = data.lazy()
+        return arrow_table(
+            frame.collect_schema().names(), lambda names: frame.select(names).collect().to_arrow()
+        )
+    return None
 
 
 def _arrow_cells(series: pd.Series) -> pa.ChunkedArray:

@@ -1,7 +1,9 @@
 """Dates written as text. Spellings are brought to ISO 8601 where possible, so that parsing is vectorised."""
 
+import datetime
 import re
 import warnings
+import zoneinfo
 from collections.abc import Callable
 from typing import NoReturn
 
@@ -9,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Bool, Shaped
+from jaxtyping import Bool, Int, Shaped
 
 from hmtm_jax.data.columns.cells import matches, trimmed
 from hmtm_jax.data.notes import Notes, option, quoted
@@ -27,6 +29,8 @@ _ZONE = (
 _MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _REWRITES = [
     (r"^(\d{4})[/.](\d{1,2})[/.](\d{1,2})", r"\1-\2-\3"),
+    (r"^(\d{8})[ _-](\d{4}|\d{6})$", r"\1T\2"),
+    (r"^(\d{4})(\d\d)(\d\d) (\d\d?:)", r"\1-\2-\3 \4"),
     (r"^(\d{4})年(\d{1,2})月(\d{1,2})日", r"\1-\2-\3"),
     (r"^(\d{1,2})[-/](\d{4})$", r"\2-\1"),
     (r"^(\d{4})[mM/](\d{1,2})$", r"\1-\2"),
@@ -42,7 +46,7 @@ _FORMATS = [
 
 
 def parse_dates(column: Column, date_format: str | None, notes: Notes) -> Dates:
-    """Each cell of a text column as a date. One time zone throughout is ignored; several give UTC."""
+    """Each cell of a text column as a date. The clock of one place is kept; several zones give UTC."""
     if date_format is None and (plain := column.cast(pa.timestamp("us"))) is not None:
         return plain
     codes, texts = column.distinct()
@@ -52,8 +56,8 @@ def parse_dates(column: Column, date_format: str | None, notes: Notes) -> Dates:
         column.refuse(bad[codes], problem)
 
     if date_format is None:
-        texts, shifts = _without_zones(texts, notes)
-        dates = _detect_and_parse(_year_first(texts, refuse, notes)) - shifts
+        texts, offsets, some_lack = _without_zones(texts)
+        dates = _on_one_clock(_detect_and_parse(_year_first(texts, refuse, notes)), offsets, some_lack, notes)
         problem = (
             f"is not a number or a date. Correct it, or describe the dates with {option('date_format')}."
         )
@@ -88,25 +92,49 @@ def _parse_as_told(texts: pa.Array, date_format: str, notes: Notes) -> Dates:
     return dates
 
 
-def _without_zones(texts: pa.Array, notes: Notes) -> tuple[pa.Array, Shaped[np.ndarray, " cell"]]:
-    """The clock times, and what to subtract from each to put them in one zone."""
+def _without_zones(texts: pa.Array) -> tuple[pa.Array, Int[np.ndarray, " cell"], bool]:
+    """The clock times, their minutes east of UTC, and whether any names no zone."""
     parts = pc.extract_regex(texts, _ZONE)
     zoned = pc.and_(parts.is_valid(), pc.match_substring_regex(texts, r"\d:\d\d|\dT\d"))
     zones = pc.if_else(zoned, parts.field("zone"), "").dictionary_encode()
-    minutes = np.array([_minutes_east(zone) for zone in zones.dictionary.to_pylist()])
-    if len(set(minutes)) > 1:
-        if "" in zones.dictionary.to_pylist():
-            notes.warn(
-                "Only some times name their zone. Those were converted to UTC, and the others taken as UTC."
-            )
-        else:
-            notes.add("The times are in several zones and were converted to UTC.")
-    else:
-        if minutes[0]:
+    names = zones.dictionary.to_pylist()
+    minutes = np.array(list(map(_minutes_east, names)))
+    return pc.if_else(zoned, parts.field("clock"), texts), minutes[zones.indices.to_numpy()], "" in names
+
+
+def _on_one_clock(clocks: Dates, offsets: Int[np.ndarray, " cell"], some_lack: bool, notes: Notes) -> Dates:
+    if offsets.min() == offsets.max() or np.isnat(clocks).any():
+        if offsets[0]:
             notes.add("The times are all in one zone, whose clock was kept.")
-        minutes[:] = 0
-    shifts = minutes[zones.indices.to_numpy()].astype("timedelta64[m]")
-    return pc.if_else(zoned, parts.field("clock"), texts), shifts
+        return clocks
+    utc = clocks - offsets.astype("timedelta64[m]")
+    if some_lack:
+        notes.warn(
+            "Only some times name their zone. Those were converted to UTC, and the others taken as UTC."
+        )
+    elif _is_one_place(utc, offsets):
+        notes.add(
+            "The offsets are those of one place with summer time, whose clock was kept. The hour that "
+            f"repeats in autumn is then one hour; a {option('date_format')} with %z gives UTC."
+        )
+        return clocks
+    else:
+        notes.add("The times are in several zones and were converted to UTC.")
+    return utc
+
+
+def _is_one_place(utc: Dates, offsets: Int[np.ndarray, " cell"]) -> bool:
+    """Whether some time zone has these offsets on both sides of each change."""
+    order = np.argsort(utc, kind="stable")
+    changes = np.flatnonzero(np.diff(offsets[order]))[:400]
+    checks = [
+        (utc[at].item().replace(tzinfo=datetime.UTC), datetime.timedelta(minutes=int(offsets[at])))
+        for at in order[np.union1d(changes, changes + 1)]
+    ]
+    return np.ptp(offsets) <= 120 and any(
+        all(moment.astimezone(zone).utcoffset() == offset for moment, offset in checks)
+        for zone in map(zoneinfo.ZoneInfo, zoneinfo.available_timezones())
+    )
 
 
 def _minutes_east(zone: str) -> int:

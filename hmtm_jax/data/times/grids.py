@@ -1,5 +1,6 @@
 """Evenly spaced periods: the bins that `every` asks for, or the spacing that unbinned times show."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -128,16 +129,53 @@ def _parse_every(every: Any) -> tuple[float, float, int]:
 
 
 def _numbers_as_dates(moments: Moments, notes: Notes) -> Moments | None:
-    if moments.dtype.kind == "i":
-        for digits, date_format in ((8, "%Y%m%d"), (14, "%Y%m%d%H%M%S")):
-            if 15 * 10 ** (digits - 2) <= moments.min() <= moments.max() < 22 * 10 ** (digits - 2):
-                codes, distinct = pd.factorize(moments)
-                dates = pd.to_datetime(distinct.astype(str), format=date_format, errors="coerce")
-                if not dates.hasnans:
-                    notes.add(f"Times such as {distinct[0]} were read as year, month and day.")
-                    return dates.to_numpy().astype("datetime64[us]")[codes]
+    if (dates := compact_dates(moments, notes)) is not None:
+        return dates
     unit = epoch_unit(moments)
     return None if unit is None else from_epoch(moments, unit, notes)
+
+
+def compact_dates(moments: Moments, notes: Notes) -> Moments | None:
+    """Numbers such as 202001, 20200131 or 202001312359, if every one is a date."""
+    if moments.dtype.kind != "i":
+        return None
+    lowest, highest = int(moments.min()), int(moments.max())
+    digits = len(str(lowest))
+    # Seconds since 1970 have ten digits too, and reach 19 hundred million in 2030.
+    centuries = range(19 if digits == 10 else 15, 22)
+    if digits not in (6, 8, 10, 12, 14) or any(
+        int(end // 10 ** (digits - 2)) not in centuries for end in (lowest, highest)
+    ):
+        return None
+    codes, distinct = pd.factorize(moments)
+    texts = np.strings.add(distinct.astype(str), "01000000"[digits - 6 :])
+    dates = pd.to_datetime(texts, format="%Y%m%d%H%M%S", errors="coerce")
+    if dates.hasnans:
+        return None
+    parts = ("year", "month", "day", "hour", "minute", "second")[: digits // 2 - 1]
+    notes.add(f"Times such as {distinct[0]} were read as {', '.join(parts[:-1])} and {parts[-1]}.")
+    return dates.to_numpy().astype("datetime64[us]")[codes]
+
+
+def suitable_width(times: Moments) -> float | str:
+    """An `every` that makes at most about two hundred layers of most of the sorted times."""
+    ends = times[[len(times) // 50, -1 - len(times) // 50]]
+    try:
+        dates = ends if ends.dtype.kind == "M" else _numbers_as_dates(ends, Notes())
+    except InputError:
+        dates = None
+    if dates is None:
+        least = max(float(ends[1]) - float(ends[0]), 1e-9) / 200
+        return _whole(
+            next(
+                width
+                for lead in (1, 2, 5, 10)
+                if (width := lead * 10.0 ** math.floor(math.log10(least))) >= least
+            )
+        )
+    seconds = (dates[1] - dates[0]) / np.timedelta64(1, "s")
+    widths = {"second": 1, "minute": 60, "hour": 3600, "day": _DAY, "week": 7 * _DAY, "month": 31 * _DAY}
+    return next((name for name, width in widths.items() if seconds <= 200 * width), "year")
 
 
 def evident_grid(times: Moments) -> Grid | None:

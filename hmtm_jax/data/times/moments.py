@@ -1,19 +1,21 @@
-"""Reading a column of times as numbers, dates, or numbered names such as "wave 3"."""
+"""Reading a column of times as numbers, dates, or names with an order."""
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 from jaxtyping import Real, Shaped
 
 from hmtm_jax.data.columns.cells import matches, numbers, plain_numbers, trimmed
-from hmtm_jax.data.labels import SMALLEST_EPOCH
+from hmtm_jax.data.labels import SMALLEST_EPOCH, Label, label_text
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.sources.table import Column
+from hmtm_jax.data.sources.table import Column, pandas_table
 from hmtm_jax.data.times.dates import Dates, parse_dates
+from hmtm_jax.data.times.named import named_times
 from hmtm_jax.errors import InputError
 
 Moments = Shaped[np.ndarray, " row"]  # int64, float64 or datetime64[us]
@@ -21,8 +23,7 @@ Moments = Shaped[np.ndarray, " row"]  # int64, float64 or datetime64[us]
 _MICROSECONDS = {"s": 10**6, "ms": 10**3, "us": 1, "ns": 1e-3}
 _UNIT_NAMES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _EXCEL_1970 = 25_569
-_NUMBERED = r"^(?P<stem>\pL[\pL _.-]*)(?P<number>\d{1,9})$"
-_MONTH = r"(?i)^(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+_YEAR_DOT = r"^\s*[12]\d{3}\.\d\d?\s*$"
 
 
 class Times(NamedTuple):
@@ -31,12 +32,14 @@ class Times(NamedTuple):
 
 
 def read_times(column: Column, options: Options, separator: str | None, notes: Notes) -> Times:
-    """The time of each row. `names` gives the text for each number when the times are numbered names."""
+    """The time of each row. `names` gives the text for each number when the times are names."""
     if pa.types.is_temporal(column.cells.type):
         times = Times(_typed_times(column, notes))
     elif options.date_format is not None:
         text = Column(column.cells.cast(pa.large_string()), column.name, column.locate)
         times = Times(parse_dates(text, options.date_format, notes))
+    elif (months := _years_with_months(column, options, notes)) is not None:
+        times = Times(months)
     else:
         plain = None if options.decimal == "," else plain_numbers(column)
         times = Times(plain) if plain is not None else _spelled_times(column, options, separator, notes)
@@ -75,15 +78,14 @@ def _spelled_times(column: Column, options: Options, separator: str | None, note
         return bool(matches(top, pattern).mean() >= 0.5)
 
     if mostly("^[-+\u2212]?[\\d.,' \u00a0\u202f]+([eE][-+]?\\d+)?$") and not mostly(
-        r"^\d+\. ?\d\d?\. ?\d+\b"
+        r"^\d+\. ?\d\d?\. ?\d+\b|^\d{8} \d{4}"
     ):
         return Times(numbers(column, options.decimal, separator, notes))
     if mostly(r"^\d{1,2}:\d\d(:\d\d)?$"):
         notes.add("Times of day were read as seconds since midnight.")
         return Times(_seconds_of_day(column))
-    if mostly(_NUMBERED) and not mostly(_MONTH):
-        notes.add("The times are names, and were ordered by the number in each.")
-        return _numbered_names(column)
+    if (named := named_times(column, top.to_pylist(), options, notes)) is not None:
+        return Times(*named)
     return Times(parse_dates(column, None, notes))
 
 
@@ -95,18 +97,44 @@ def _seconds_of_day(column: Column) -> Moments:
     return np.array([3600 * int(c[1]) + 60 * int(c[2]) + int(c[3] or 0) for c in clocks if c])[codes]
 
 
-def _numbered_names(column: Column) -> Times:
+def _years_with_months(column: Column, options: Options, notes: Notes) -> Dates | None:
+    """2020.1 and 2020.10 are January and October, though as numbers they are equal."""
+    if not column.is_text or not matches(column.top(100), _YEAR_DOT).all():
+        return None
     codes, texts = column.distinct()
-    texts = trimmed(texts)
-    parts = pc.extract_regex(texts, _NUMBERED)
-    stems = np.array([part and part["stem"].strip().casefold() for part in parts.to_pylist()], dtype=object)
-    usual = next(stem for stem in stems if stem)
-    if (odd := stems != usual).any():
-        column.refuse(
-            odd[codes], f"cannot be ordered among times named {usual!r} and a number. Use numbers or dates."
+    if not matches(texts, _YEAR_DOT).all():
+        return None
+    years, parts = zip(*(text.strip().split(".") for text in texts.to_pylist()), strict=True)
+    widths, is_months = {len(part) for part in parts}, all(1 <= int(part) <= 12 for part in parts)
+    if is_months and (len(widths) == 2 or (widths == {2} and str(options.every or "")[-1:].isalpha())):
+        notes.add(f"Times such as {texts[0]} were read as year and month.")
+        months = [f"{year}-{int(part):02}" for year, part in zip(years, parts, strict=True)]
+        return np.array(months, "datetime64[M]").astype("datetime64[us]")[codes]
+    if len({float(f"{year}.{part}") for year, part in zip(years, parts, strict=True)}) < len(
+        {(year, int(part)) for year, part in zip(years, parts, strict=True)}
+    ):
+        notes.warn(
+            "Times such as 2020.1 and 2020.10 were read as one number. If they are a year and its week or "
+            f"wave, put the two in columns of their own, and give both to {option('time')}."
         )
-    order = parts.field("number").cast(pa.int64()).to_numpy()
-    return Times(order[codes], dict(zip(order.tolist(), texts.to_pylist(), strict=True)))
+    return None
+
+
+def label_times(labels: list[Label], options: Options, notes: Notes) -> Times:
+    """Read the labels of layers as a column of times is read."""
+    column = pandas_table(pd.DataFrame({"time": labels})).load({"time": [0]})["time"][0]
+    return read_times(replace(column, locate=lambda at: f"the label of layer {at}"), options, None, notes)
+
+
+def times_in_order(labels: list[Label], options: Options, notes: Notes) -> Times:
+    """As `label_times`, but labels that are no times keep the order that they have."""
+    try:
+        return label_times(labels, options, notes)
+    except InputError:
+        if options.every is not None or options.date_format is not None:
+            raise
+    notes.add("The labels cannot be read as numbers or dates, so the layers were kept in the order given.")
+    return Times(np.arange(len(labels)), dict(enumerate(map(label_text, labels))))
 
 
 def epoch_unit(moments: Real[np.ndarray, " row"]) -> str | None:

@@ -12,7 +12,7 @@ from hmtm_jax.data.labels import Label, chosen_times, label_text, plain_label
 from hmtm_jax.data.limits import check_layers
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.times.grids import Grid, evident_grid, requested_grid
+from hmtm_jax.data.times.grids import Grid, compact_dates, evident_grid, requested_grid, suitable_width
 from hmtm_jax.data.times.moments import Moments, Times
 from hmtm_jax.errors import InputError
 
@@ -59,13 +59,15 @@ def assign_periods(
     grid: Grid | None
     if options.every is None:
         layer, starts, sizes = _rank(times.moments)
+        if options.empty not in (None, "drop") and (dates := compact_dates(starts, notes)) is not None:
+            starts = dates  # or there would be a gap from 202012 to 202101
         grid = evident_grid(starts)
     else:
         grid, moments = requested_grid(options.every, times.moments, notes)
         layer, indices, sizes = _rank(grid.index(moments), overwrite=True)
         starts = grid.starts(indices)
         notes.add(f"Times were binned with every={options.every}; each layer is labelled by its start.")
-    periods = _in_range(
+    periods = in_range(
         Periods(layer, starts, sizes, grid, times.names), options, notes, "row" if locate else "layer"
     )
     if locate is not None:
@@ -73,7 +75,7 @@ def assign_periods(
     return periods
 
 
-def _in_range(periods: Periods, options: Options, notes: Notes, noun: str) -> Periods:
+def in_range(periods: Periods, options: Options, notes: Notes, noun: str) -> Periods:
     if options.start is None and options.end is None:
         return periods
     labels = periods.labels(periods.starts) if periods.names else pd.Index(periods.starts)
@@ -123,7 +125,8 @@ def place_layers(
     """Apply `empty` and the size limit. Returns the layer of each period with rows, and all the labels."""
     policy, grid, n_filled = options.empty or "drop", periods.grid, len(periods.starts)
     unbinned = options.every is None and not periods.deliberate
-    check_layers(n_filled, shape, options.max_gb, unbinned=unbinned)
+    width = suitable_width(periods.starts) if unbinned else None
+    check_layers(n_filled, shape, options.max_gb, width)
     as_they_are = np.arange(n_filled), periods.labels(periods.starts)
     if grid is None:
         if policy != "drop" and n_filled > 1:
@@ -152,7 +155,7 @@ def place_layers(
                 "them."
             )
         return as_they_are
-    check_layers(n_filled + n_empty, shape, options.max_gb, unbinned=unbinned)
+    check_layers(n_filled + n_empty, shape, options.max_gb, width)
     report = notes.warn if n_empty > n_filled else notes.add
     kept_as = "empty layers of zeros" if policy == "zero" else "unobserved layers"
     report(f"{found}, against {n_filled:,} with rows. They were kept as {kept_as}.")

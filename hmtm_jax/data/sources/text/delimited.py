@@ -9,7 +9,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -17,9 +16,11 @@ import pyarrow as pa
 from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import TEXT, Options
 from hmtm_jax.data.sources.names import expected_names
-from hmtm_jax.data.sources.table import Table
+from hmtm_jax.data.sources.stack import Stack
+from hmtm_jax.data.sources.table import Declared, Table
+from hmtm_jax.data.sources.text.banners import market_matrix, read_banner
 from hmtm_jax.data.sources.text.blocks import parse_blocks
-from hmtm_jax.data.sources.text.decoding import Text, file_bytes, holds, to_utf8
+from hmtm_jax.data.sources.text.decoding import Text, holds
 from hmtm_jax.data.sources.text.layout import COMMENT_MARKS, SAMPLE_ROWS, Layout, Row, find_layout, gather
 from hmtm_jax.errors import InputError
 
@@ -30,24 +31,37 @@ _LINE = re.compile(rb".*\n|.+")
 _MARKED_LINE = re.compile(rb'\n([ \t"]*(?:#|%|//)[^\n]*)')
 
 
-def text_table(path: Path, options: Options, notes: Notes, least: int = 3) -> Table:
-    """Open a text file as a table of at least `least` columns."""
-    data = to_utf8(file_bytes(path, options.max_gb), options.encoding, notes)
-    separator = _given_separator(options.separator)
+def text_table(name: str, data: Text, options: Options, notes: Notes, least: int) -> Table | Stack:
+    """Open text as a table of at least `least` columns. Fewer than three are for one period of a series."""
+    if least < 3 and options.time is None and (matrix := market_matrix(data)) is not None:
+        return matrix
+    separator, header, declared = _given_separator(options.separator), options.header, Declared()
+    if banner := read_banner(data, notes):
+        (data, declared), header, least = banner, bool(header), 2
     if hint := re.match(rb'"?sep=([,;|\t])"?(?=\r?\n)', data):
         data, separator = data[hint.end() :], separator or hint[1].decode()
     separator = separator or _detect_separator(data, least)
-    notes.add(f"Read {path.name} as {SEPARATORS.get(separator, quoted(separator))}-separated text.")
+    notes.add(f"Read {name} as {SEPARATORS.get(separator, quoted(separator))}-separated text.")
     sample = list(islice(_rows(data, separator), SAMPLE_ROWS))
     if sum(row.is_marked for row in sample) > SAMPLE_ROWS / 2:
         sample = list(islice(_rows(data, separator), 25 * SAMPLE_ROWS))
-    layout = find_layout(sample, expected_names(options), options.header, least, notes)
+    layout = find_layout(sample, expected_names(options), header, least, notes)
     above = sum(row.is_marked and row.line < layout.first.line for row in sample)
     data, below = _blank_comments(data, separator, layout)
     if above + below:
         notes.add(f"Skipped {count(above + below, 'comment line')}.")
     body = _Body(data, separator, layout)
-    return Table(layout.names, layout.first.cells, body.fetch, body.locate, TEXT, separator)
+    return Table(
+        layout.names,
+        layout.first.cells,
+        body.fetch,
+        body.locate,
+        TEXT,
+        separator,
+        declared=declared,
+        lines=lambda: (row for row in _rows(data, separator) if not layout.is_comment(row)),
+        na_is_name=body.na_is_name,
+    )
 
 
 def _given_separator(separator: str | None) -> str | None:
@@ -163,6 +177,15 @@ class _Body:
 
     def locate(self, row: int) -> str:
         return f"line {next(islice(self.rows(), row, None)).line}"
+
+    def na_is_name(self) -> bool | None:
+        """R puts quotes around every name, and none around a missing one."""
+        top = self.data[: 1 << 16].decode(errors="replace").split("\n")[self.layout.first.line - 1 :][:50]
+        bare = re.sub(r'"[^"]*"', "", "\n".join(top[:-1] or top))
+        if '"' not in top[0] or re.search(r"[^\W\d]{2}", re.sub(r"\b(NA|TRUE|FALSE)\b", "", bare)):
+            return None
+        mark = re.escape(self.separator).encode()
+        return not re.search(rb"(?:%b|\n)NA(?:%b|\r|\n|$)" % (mark, mark), self.data)
 
     def fetch(self, positions: list[int]) -> list[pa.ChunkedArray]:
         has_quotes, spaced = holds(self.data, b'"'), self.separator == " "

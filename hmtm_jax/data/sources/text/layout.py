@@ -9,7 +9,8 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from hmtm_jax.data.notes import Notes, count, option, quoted
-from hmtm_jax.data.sources.names import plain_name
+from hmtm_jax.data.sources.names import names_ends, period_in, plain_name
+from hmtm_jax.data.sources.table import EmptyTable
 from hmtm_jax.errors import InputError
 
 COMMENT_MARKS = ("#", "%", "//")
@@ -44,10 +45,11 @@ class Layout:
     first: Row
     width: int
     value_columns: list[int]
+    starts_with_node: bool = False  # by its header, though the ids may look like numbers
 
     def matches(self, row: Row) -> int:
         """In how many of the columns of numbers or dates the row has one too."""
-        return sum(at < len(row.cells) and _is_value(row.cells[at]) for at in self.value_columns)
+        return sum(at < len(row.cells) and is_value(row.cells[at]) for at in self.value_columns)
 
     def is_comment(self, row: Row) -> bool:
         """A node may be named "#rstats", so a marked row that has the form of the data is data."""
@@ -55,12 +57,12 @@ class Layout:
             len(row.cells) == self.width
             and row.cells[0].strip() not in COMMENT_MARKS
             and not row.cells[0].lstrip().startswith(("# ", "% ", "// "))
-            and 0 not in self.value_columns
+            and (0 not in self.value_columns or (self.starts_with_node and row.cells[0][1:2].isalpha()))
             and self.matches(row) > 0
         )
 
 
-def _is_value(cell: str) -> bool:
+def is_value(cell: str) -> bool:
     return len(cell) < 80 and _VALUE.fullmatch(cell.strip()) is not None
 
 
@@ -80,7 +82,7 @@ def find_layout(
     else:
         start, names = names_at + 1, [cell.strip() for cell in rows[names_at].cells]
     if start == len(rows):
-        raise InputError("The table has a header but no rows of data. Check that this is the right file.")
+        raise EmptyTable("The table has a header but no rows of data. Check that this is the right file.")
     if titles := rows[: start if names_at is None else names_at]:
         notes.add(
             f"Skipped {count(len(titles), 'line')} above the table, starting with "
@@ -96,29 +98,33 @@ def find_layout(
             f"Line {rows[names_at].line} was taken as the header; if it is data, give "
             f"{option('header', False)}."
         )
-    return Layout(names, rows[start], len(names) if names else shape.width, shape.value_columns)
+    return Layout(
+        names, rows[start], len(names) if names else shape.width, shape.value_columns, shape.starts_with_node
+    )
 
 
 def _shape(sample: Sequence[Row], least: int) -> Layout:
     """The usual width of the later rows, and the columns in which they mostly hold numbers or dates."""
     if not sample:
-        raise InputError("The table is empty. Check that this is the right file.")
+        raise EmptyTable("The table is empty. Check that this is the right file.")
     wide = [row for row in sample if len(row.cells) >= least]
     plain = [row for row in wide if not row.is_marked]
     # A header alone does not show the shape, as when every row of data starts with a hashtag.
-    wide = plain if len(plain) > 1 or any(_is_value(cell) for row in plain for cell in row.cells) else wide
+    wide = plain if len(plain) > 1 or any(is_value(cell) for row in plain for cell in row.cells) else wide
     if not wide:
         raise InputError(
             f"The table needs at least {least} columns, but line {sample[0].line} is "
-            f"{quoted(' '.join(sample[0].cells))}. If it has them, give {option('separator')}."
+            f"{quoted(' '.join(sample[0].cells))}. If it has them, give {option('separator')}. If it is "
+            "one period, give the folder that holds a file for each."
         )
     later = wide[len(wide) // 2 :]
     width = Counter(len(row.cells) for row in later).most_common(1)[0][0]
     later = [row for row in later if len(row.cells) == width]
-    values = [at for at in range(width) if 2 * sum(_is_value(row.cells[at]) for row in later) >= len(later)]
-    shape = Layout(None, later[0], width, values)
+    values = [at for at in range(width) if 2 * sum(is_value(row.cells[at]) for row in later) >= len(later)]
+    by_header = any(names_ends(row.cells[:2]) for row in plain[:1])
+    shape = Layout(None, later[0], width, values, by_header)
     if all(shape.is_comment(row) for row in sample):
-        raise InputError("The table holds only comments. Check that this is the right file.")
+        raise EmptyTable("The table holds only comments. Check that this is the right file.")
     return shape
 
 
@@ -134,6 +140,8 @@ def _header_index(rows: list[Row], shape: Layout, expected: set[str], least: int
     named = [at for at in range(above) if _known(rows[at], expected) >= 2 and not shape.matches(rows[at])]
     if named:
         return max(named, key=lambda at: (len(rows[at].cells) == shape.width, _known(rows[at], expected)))
+    if (wide := _header_of_periods(rows, shape)) is not None:
+        return wide
     for at, row in enumerate(rows):
         if not forced and _may_be_data(at, rows, shape, least):
             return None
@@ -144,12 +152,30 @@ def _header_index(rows: list[Row], shape: Layout, expected: set[str], least: int
     return 0 if forced else None
 
 
+def _header_of_periods(rows: list[Row], shape: Layout) -> int | None:
+    """A row such as "from,to,2001,2002": names that never recur, then periods in order."""
+    at = next((at for at, row in enumerate(rows) if shape.matches(row)), len(rows))
+    if at + 1 >= len(rows):
+        return None
+    cells = [cell.strip() for cell in rows[at].cells]
+    names, times = [cell for cell in cells if cell and not is_value(cell)], list(filter(is_value, cells))
+    periods = [period[1] for period in map(period_in, times) if period]
+    below = {cell.strip() for row in rows[at + 1 :] for cell in row.cells}
+    if len(names) < 2 or len(set(periods)) < max(2, len(times)) or below & set(names) or is_value(cells[0]):
+        return None
+    if all(map(str.isdecimal, periods)) and sorted(periods, key=int) not in (periods, periods[::-1]):
+        return None
+    dated = [bool(re.search(r"\b(1[5-9]|2[01])\d\d\b", cell)) for cell in (*times, *below)]
+    only_dates = all(dated[: len(times)]) and 4 * sum(dated[len(times) :]) < sum(map(is_value, below))
+    return at if names_ends(names) or only_dates else None
+
+
 def _may_be_data(at: int, rows: list[Row], shape: Layout, least: int) -> bool:
     """Doubt goes to the data, where a bad cell is reported, and not to the title, which is skipped."""
     row = rows[at]
     if row.filled < 2:
         return False
-    if 0 in shape.value_columns and _is_value(row.cells[0]):
+    if 0 in shape.value_columns and is_value(row.cells[0]):
         return True
     if row.filled < least and len(row.cells) != shape.width:
         return False

@@ -1,0 +1,128 @@
+"""Stacking matrices that were given one by one. Labelled ones are joined by label."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hmtm_jax.data.labels import Label, distinct_nodes, plain_label
+from hmtm_jax.data.limits import check_stored
+from hmtm_jax.data.notes import Notes, option, quoted, some
+from hmtm_jax.data.options import Options
+from hmtm_jax.data.sources.names import names_ends, plain_name
+from hmtm_jax.data.sources.stack import Labels, Stack, float_array
+from hmtm_jax.data.sources.table import frame_table
+from hmtm_jax.errors import InputError
+
+
+def as_stack(part: Any, options: Options) -> Stack | None:
+    """A dense or sparse matrix, or a frame that is one. None for a table of ties."""
+    frame = part.to_pandas() if hasattr(part, "coords") and part.ndim == 2 else part
+    if not isinstance(frame, pd.DataFrame):
+        if frame_table(part) is not None:
+            return None
+        stack = part if isinstance(part, Stack) else Stack(part)
+        try:
+            np.shape(stack.values)
+        except ValueError:
+            raise InputError("Its rows differ in length. Each layer must be a matrix.") from None
+        return stack
+    if options.source is not None or (names_ends(frame.columns) and not names_ends(frame.index)):
+        return None
+    is_text = [not pd.api.types.is_numeric_dtype(column.infer_objects()) for _, column in frame.items()]
+    if isinstance(frame.index, pd.RangeIndex) and is_text[:1] == [True] and frame.iloc[:, 0].is_unique:
+        frame, is_text = frame.set_index(frame.columns[0]), is_text[1:]
+    is_square = frame.shape[0] == frame.shape[1]
+    if any(is_text) or not (is_square or options.two_mode or set(frame.index) & set(frame.columns)):
+        return None
+    numbered = isinstance(frame.index, pd.RangeIndex) and not options.two_mode
+    if numbered and not is_square:
+        return None
+    return Stack(
+        frame.to_numpy(float, na_value=np.nan),
+        axis_labels=(None if numbered else list(frame.index), list(frame.columns)),
+    )
+
+
+def names_for_columns(rows: Labels, columns: Labels) -> Labels:
+    """R mends the names of columns and not those of rows: 7 becomes X7, and no name at all V1."""
+    if rows is None or columns is None or len(rows) != len(columns):
+        return columns
+    mended = [[plain_name(name).removeprefix("x") for name in side] for side in (rows, columns)]
+    unnamed = columns == [f"V{at + 1}" for at in range(len(rows))] and set(columns) != set(rows)
+    return rows if unnamed or (mended[0] == mended[1] and set(columns) != set(rows)) else columns
+
+
+def stack_of_matrices(matrices: list[Stack], names: list[str], options: Options, notes: Notes) -> Stack:
+    """A node that a labelled matrix lacks is absent from that layer."""
+    sides = [_sides(matrix, name, options) for matrix, name in zip(matrices, names, strict=True)]
+    shapes = [np.shape(matrix.values) for matrix in matrices]
+    axes = [_union([side[at] for side in sides], [shape[at] for shape in shapes], names) for at in (0, 1)]
+    if not options.two_mode:
+        axes[1] = axes[0]
+    shape = [size if axis is None else len(axis) for axis, size in zip(axes, shapes[0], strict=True)]
+    if tuple(shape) != shapes[0] or any(hasattr(matrix.values, "toarray") for matrix in matrices):
+        check_stored((len(matrices), *shape), options.max_gb)
+    single = all(getattr(matrix.values, "dtype", None) == np.float32 for matrix in matrices)
+    values = np.empty((len(matrices), *shape), dtype=np.float32 if single else np.float64)
+    for layer, matrix, side in zip(values, matrices, sides, strict=True):
+        dense = matrix.values.toarray() if hasattr(matrix.values, "toarray") else matrix.values
+        dense = float_array(np.asanyarray(dense)[None])[0]
+        places = [_places(*found) for found in zip(axes, side, dense.shape, strict=True)]
+        if dense.shape != layer.shape:
+            layer.fill(np.nan)
+            if not options.two_mode:
+                np.fill_diagonal(layer, 0)
+        layer[np.ix_(*places)] = dense
+    if lacking := [name for name, own in zip(names, shapes, strict=True) if own != tuple(shape)]:
+        notes.add(
+            "The layers were joined by label. Nodes that a layer lacks are absent from it, as in "
+            f"{some(lacking, 3)}."
+        )
+    labels = [None if axis is None else list(axis.values()) for axis in axes]
+    return Stack(values, axis_labels=(None, *labels), known_axis=0)
+
+
+def _sides(matrix: Stack, name: str, options: Options) -> tuple[list[Label] | None, list[Label] | None]:
+    shape = np.shape(matrix.values)
+    if len(shape) != 2 or (shape[0] != shape[1] and not options.two_mode):
+        raise InputError(
+            f"The shape of {name} is {shape}, and each layer must be a square matrix. If its rows and "
+            f"columns are different nodes, give {option('two_mode', True)}. If it is an edge list, choose "
+            f"its columns with {option('source')} and {option('target')}."
+        )
+    rows, columns = (labels and list(map(plain_label, labels)) for labels in matrix.axis_labels[:2])
+    if not options.two_mode:
+        columns = names_for_columns(rows, columns)
+        rows, columns = rows or columns, columns or rows
+        if odd := sorted(set(map(str, rows or [])) ^ set(map(str, columns or []))):
+            raise InputError(
+                f"The rows and columns of {name} have different labels, such as {quoted(odd[0])}. Use the "
+                f"same labels or, if they are two kinds of node, give {option('two_mode', True)}."
+            )
+    return rows and distinct_nodes(rows, Notes()), columns and distinct_nodes(columns, Notes())
+
+
+def _union(
+    sides: Sequence[list[Label] | None], sizes: list[int], names: list[str]
+) -> dict[str, Label] | None:
+    """The labels in order of appearance, by their text. A side without labels must be like the others."""
+    union: dict[str, Label] = {}
+    for label in (label for side in sides for label in side or []):
+        union.setdefault(str(label), label)
+    for side, size, name in zip(sides, sizes, names, strict=True):
+        if side is None and size != (len(union) or sizes[0]):
+            raise InputError(
+                f"The layers differ in size, and {name} has no labels to match its nodes by. Label the rows "
+                "of each, or give NaN in the row and column of an absent node."
+            )
+    return union or None
+
+
+def _places(axis: dict[str, Label] | None, labels: list[Label] | None, size: int) -> Any:
+    return (
+        np.arange(size)
+        if axis is None or labels is None
+        else pd.Index(list(axis)).get_indexer(list(map(str, labels)))
+    )

@@ -1,0 +1,208 @@
+"""Which roles the contents of a table's columns make plausible."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from jaxtyping import Float
+
+from hmtm_jax.data.columns.cells import MISSING
+from hmtm_jax.data.labels import SMALLEST_EPOCH
+from hmtm_jax.data.notes import quoted
+from hmtm_jax.data.sources.names import period_in
+from hmtm_jax.data.sources.table import Column, Table
+from hmtm_jax.data.sources.text.layout import is_value
+from hmtm_jax.errors import InputError
+
+Roles = dict[str, list[int]]
+
+MOST_COLUMNS = 30
+MOST_ROWS = 50_000
+# The two ends of the ties name many of the same nodes, and seldom the same one in a row.
+LEAST_OVERLAP = 0.2
+MOST_LOOPS = 0.3
+
+
+@dataclass(frozen=True)
+class _Profile:
+    """Evenly spaced cells of a column. `numbers` is None unless they are numbers or blank."""
+
+    texts: pd.Series
+    distinct: frozenset[str]
+    numbers: Float[np.ndarray, " row"] | None
+    is_dates: bool
+
+    @property
+    def is_whole(self) -> bool:
+        return self.numbers is not None and not (self.numbers % 1 > 0).any()
+
+    @property
+    def is_names(self) -> bool:
+        return self.numbers is None and not self.is_dates
+
+    @property
+    def counts_rows(self) -> bool:
+        return (
+            self.is_whole
+            and len(self.texts) >= 10
+            and len(self.distinct) == len(self.texts)
+            and self.timeliness == 1
+        )
+
+    @property
+    def timeliness(self) -> int:
+        """3 for dates and years, 2 for stamps, 1 for numbers in order, and otherwise 0."""
+        if self.numbers is None:
+            return 3 * self.is_dates
+        lowest, highest = np.nanmin(self.numbers), np.nanmax(self.numbers)
+        if self.is_whole and 1500 <= lowest <= highest <= 2100:
+            return 3
+        if lowest >= SMALLEST_EPOCH / 10 and highest < 10 * lowest:
+            return 2
+        return int(lowest < highest and (np.diff(self.numbers) >= 0).all())
+
+    def follows_from(self, other: "_Profile") -> bool:
+        """Whether it is an attribute of the nodes in `other`, as a pupil's class is."""
+        pairs = pd.concat([other.texts, self.texts], axis=1).drop_duplicates()
+        return len(self.distinct) < len(pairs) == len(other.distinct) < len(self.texts) / 4
+
+
+def _profile(column: Column) -> _Profile:
+    sample = column.take(np.arange(0, len(column.cells), -(-len(column.cells) // MOST_ROWS)))
+    texts = sample.cells.cast(pa.large_string()).fill_null("").to_pandas().str.strip()
+    filled = texts[~texts.str.lower().isin(MISSING)]
+    numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float, na_value=np.nan)
+    is_numbers = 0 < len(filled) == np.isfinite(numbers).sum()
+    dated = [is_value(text) or period_in(text) is not None for text in filled[:200]]
+    return _Profile(
+        texts, frozenset(filled), numbers if is_numbers else None, not is_numbers and all(dated or [False])
+    )
+
+
+def _profiles(table: Table) -> list[_Profile]:
+    try:
+        return list(map(_profile, table.load({"all": list(range(min(table.width, MOST_COLUMNS)))})["all"]))
+    except (InputError, pa.ArrowException):
+        return []
+
+
+def contents(table: Table) -> str:
+    """What each column holds, for a user who has to choose."""
+    parts = []
+    for at, column in enumerate(_profiles(table)[:8]):
+        held = f"{'dates' if column.is_dates else 'text'} such as {quoted(min(column.distinct, default=''))}"
+        if column.numbers is not None:
+            held = f"numbers from {np.nanmin(column.numbers):.12g} to {np.nanmax(column.numbers):.12g}"
+        parts.append(f"{table.title(at)} holds {held}")
+    return f"Column {'; '.join(parts)}." if parts else ""
+
+
+def plausible_readings(
+    table: Table, known: Roles, timed: bool, weighted: bool, two_mode: bool
+) -> list[Roles]:
+    """Each way to complete the `known` roles that the contents bear out."""
+    columns = _profiles(table)
+    if (
+        max((at for positions in known.values() for at in positions), default=0) >= len(columns)
+        and "periods" not in known
+    ):
+        return []
+    readings = [known | ends for ends in _ends(columns, known, two_mode)]
+    if timed and "time" not in known:
+        readings = [reading | times for reading in readings for times in _times(columns, reading)]
+    if weighted and "weight" not in known:
+        readings = [reading | weight for reading in readings for weight in _weights(columns, reading)]
+    return readings
+
+
+def _free(columns: list[_Profile], roles: Roles) -> list[int]:
+    taken = {at for positions in roles.values() for at in positions}
+    return [at for at, column in enumerate(columns) if at not in taken and column.distinct]
+
+
+def _ends(columns: list[_Profile], known: Roles, two_mode: bool) -> list[Roles]:
+    given = [at for role in ("source", "target") for at in known.get(role, [])]
+    if len(given) == 2:
+        return [{}]
+    free = sorted(
+        given + [at for at in _free(columns, known) if columns[at].is_names or columns[at].is_whole]
+    )
+    pairs = [pair for pair in combinations(free, 2) if set(given) <= set(pair)]
+    if two_mode or not (likely := _overlapping(columns, pairs)):
+        names = [at for at in free if columns[at].is_names]
+        ids = names if len(names) > 1 else [at for at in free if columns[at].timeliness < 2]
+        likely = [pair for pair in pairs if list(pair) == ids]
+    ordered = [
+        pair[::-1] if known.get("source") == [pair[1]] or known.get("target") == [pair[0]] else pair
+        for pair in likely
+    ]
+    return [{"source": [one], "target": [other]} for one, other in ordered]
+
+
+def _overlapping(columns: list[_Profile], pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    overlap, loops = {}, {}
+    for pair in pairs:
+        one, other = (columns[at] for at in pair)
+        shared = len(one.distinct & other.distinct) / len(one.distinct | other.distinct)
+        if shared >= LEAST_OVERLAP and (same := (one.texts == other.texts).mean()) <= MOST_LOOPS:
+            overlap[pair], loops[pair] = shared, same
+    likely = list(overlap)
+
+    def narrow(test: Callable[[tuple[int, int]], object]) -> None:
+        """A test that no pair passes says nothing."""
+        likely[:] = list(filter(test, likely)) or likely
+
+    def describes(pair: tuple[int, int], ids: tuple[int, int]) -> bool:
+        return all(columns[one].follows_from(columns[other]) for one, other in zip(pair, ids, strict=True))
+
+    narrow(lambda pair: not any(describes(pair, ids) for ids in likely))
+    narrow(lambda pair: columns[pair[0]].is_names)
+    narrow(lambda pair: min(columns[at].timeliness for at in pair) < 2)
+    narrow(lambda pair: overlap[pair] >= max(overlap[other] for other in likely) / 2)
+    narrow(lambda pair: loops[pair] == 0)
+    return likely
+
+
+def _times(columns: list[_Profile], roles: Roles) -> list[Roles]:
+    free = [at for at in _free(columns, roles) if not columns[at].is_names]
+    marks = {
+        at: columns[at].timeliness for at in free if not columns[at].counts_rows or columns[at].timeliness > 1
+    }
+    best = [at for at, mark in marks.items() if mark == max(marks.values())]
+    if not best or marks[best[0]] == 0:
+        # A pair's rows differ in their time. If no pair recurs, the numbers are as likely to be weights.
+        ends = pd.concat([columns[roles[role][0]].texts for role in ("source", "target")], axis=1)
+        best = [at for at in best if columns[at].is_whole and ends.duplicated().any()]
+    if len(best) == 2 and marks[best[0]] > 1 and _is_later(columns[best[1]], columns[best[0]]):
+        return [{"time": best[:1], "until": best[1:]}]
+    ways: list[Roles] = [{"time": [at]} for at in best]
+    if len(best) == 1 and marks[best[0]] < 2 and "until" not in roles:
+        ways += [
+            {"time": best, "until": [at]}
+            for at in free
+            if at > best[0] and _is_later(columns[at], columns[best[0]])
+        ]
+    return ways
+
+
+def _is_later(end: _Profile, start: _Profile) -> bool:
+    if end.numbers is not None and start.numbers is not None:
+        return not (end.numbers < start.numbers).any()
+    return (
+        end.is_dates
+        and start.is_dates
+        and not ((end.texts < start.texts) & end.texts.isin(end.distinct)).any()
+    )
+
+
+def _weights(columns: list[_Profile], roles: Roles) -> list[Roles]:
+    ends = [columns[at] for role in ("source", "target") for at in roles[role] if at < len(columns)]
+    return [
+        {"weight": [at]}
+        for at in _free(columns, roles)
+        if columns[at].numbers is not None and not columns[at].counts_rows
+        if len(columns[at].distinct) == 1 or not any(map(columns[at].follows_from, ends))
+    ] or [{}]
