@@ -7,6 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from hmtm_jax._version import __version__
+from hmtm_jax.data.labels import Label, distinct_nodes, label_text
+from hmtm_jax.data.notes import Notes
 from hmtm_jax.errors import InputError
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.checks.criteria import dyad_log_likelihood
@@ -29,6 +31,34 @@ POSTERIOR = {
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
+def _texts(labels: list[Label]) -> np.ndarray:
+    """Distinct texts, with escapes for what HDF5 refuses: a NUL, and bytes that were no text."""
+    texts = [label_text(label).encode(errors="backslashreplace").decode() for label in labels]
+    return np.array(distinct_nodes([text.replace("\0", r"\x00") for text in texts], Notes()), object)
+
+
+def coordinate(axis: str, labels: list[Label]) -> xr.Variable:
+    """Labels in a form that NetCDF holds and xarray reads back.
+
+    Numbers and times stay what they are. NetCDF knows no zones, so times that have one become UTC, with the
+    zone as an attribute. Labels of mixed kinds become text, and so do those that no array holds exactly.
+    """
+    if any(isinstance(label, str) for label in labels):
+        return xr.Variable(axis, _texts(labels))
+    index, attributes = pd.Index(labels), {}
+    if index.dtype.kind in "iuf" and index.tolist() == labels:
+        return xr.Variable(axis, index.to_numpy())
+    # xarray reads times as nanoseconds, which reach from 1677 to 2262.
+    if not isinstance(index, pd.DatetimeIndex) or index.year.min() <= 1677 or index.year.max() >= 2262:
+        return xr.Variable(axis, _texts(labels))
+    if index.tz is not None:
+        attributes = {"time_zone": "UTC", "original_time_zone": str(index.tz)}
+        index = index.tz_convert(None)
+    unit = "seconds" if (index == index.floor("s")).all() else "nanoseconds"
+    encoding = {"units": f"{unit} since 1970-01-01"}  # counted from the first time, 292 years overflow
+    return xr.Variable(axis, index.as_unit("ns").to_numpy(), attributes, encoding)
+
+
 def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
     """The installed ArviZ's container for these groups. Axes without labels are numbered from zero."""
     import arviz
@@ -39,7 +69,8 @@ def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
             variables, attrs={"inference_library": "hmtm_jax", "inference_library_version": __version__}
         )
         coordinates = {
-            axis: pd.Index(labels.get(str(axis), range(n))).to_numpy() for axis, n in dataset.sizes.items()
+            axis: coordinate(str(axis), list(labels.get(str(axis), range(n))))
+            for axis, n in dataset.sizes.items()
         }
         datasets[group] = dataset.assign_coords(coordinates)
     return (
