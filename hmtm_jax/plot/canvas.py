@@ -93,8 +93,10 @@ def regime_title(ax: Axes, fit: Posterior, regime: int) -> None:
 
 
 def legend_above(ax: Axes, handles: list[Any] | None = None) -> None:
+    if not (handles := handles or ax.get_legend_handles_labels()[0]):
+        return
     ax.legend(
-        handles=handles or ax.get_legend_handles_labels()[0],
+        handles=handles,
         loc="lower left",
         bbox_to_anchor=(0, 1),
         ncols=4,

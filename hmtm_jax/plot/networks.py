@@ -98,7 +98,8 @@ def _draw_matrices(axes: np.ndarray, matrices: Sequence[Matrix], name: str) -> N
         ax.spines[:].set(visible=True, color="0.7")
     beyond = any((np.abs(matrix) > largest).any() for matrix in matrices)
     extend = ("both" if signed else "max") if beyond else "neither"
-    bar = axes[0].figure.colorbar(image, ax=list(axes), shrink=0.7, aspect=25, pad=0.02, extend=extend)
+    shrink = min(0.7, 4 / len(axes))  # no taller than about one panel
+    bar = axes[0].figure.colorbar(image, ax=list(axes), shrink=shrink, aspect=25, pad=0.02, extend=extend)
     bar.set_label(name, fontsize=9)
     bar.ax.tick_params(labelsize=canvas.SMALL)
 

@@ -64,12 +64,13 @@ def rules(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = None) ->
     ax.axhline(0, color="0.7", lw=0.6)
     for dimension in range(fit.draws.rank):
         look = style(dimension) | {"ms": float(np.clip(160 / len(mean), 1.5, 4)), "lw": 1.1}
-        for span in fit.segmented.spans:
+        spans = [span for span in fit.segmented.spans if mean[span, dimension].any()]
+        for span in spans:
             x, at = np.arange(span.start, span.stop), (span, dimension)
             wide = np.r_[x[0] - 0.4, x, x[-1] + 0.4]  # a regime of one layer has a band too
             band = [np.pad(end[at], 1, "edge") for end in (lower, upper)]
             ax.fill_between(wide, *band, color=look["color"], alpha=0.2, lw=0)
-            ax.plot(x, mean[at], label=None if span.start else f"Dimension {dimension}", **look)
+            ax.plot(x, mean[at], label=f"Dimension {dimension}" if span == spans[0] else None, **look)
     ax.set_ylabel(f"Generation rule v ({level:.0%} band)", fontsize=9)
     mark_breaks(ax, fit)
     legend_above(ax)

@@ -16,7 +16,7 @@ from hmtm_jax.plot.canvas import DENSE, SMALL, as_fit, draw_nodes, group_legend,
 from hmtm_jax.plot.labels import name_nodes, plain, time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.structure.geometry import Points, rotation, superimpose
+from hmtm_jax.results.structure.geometry import Geometry, Points, rotation, superimpose
 from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
 from hmtm_jax.results.structure.tables import interval
 
@@ -27,8 +27,6 @@ FAINTEST = 0.15  # the weight that an axis of noise keeps, so that its nodes can
 def _oriented(fit: Posterior) -> list[Points]:
     """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before."""
     clouds: list[Points] = []
-    # Only the leading axes are turned into each other, or an axis of noise could tilt the picture.
-    leading = max(2, *((regime.signal.mean(0) > 0.5).sum() for regime in fit.segmented.regimes))
     for regime in fit.segmented.regimes:
         strength = regime.strength * np.maximum(regime.signal, FAINTEST)
         strength /= max(strength.mean(0).max(), 1e-300)
@@ -36,6 +34,8 @@ def _oriented(fit: Posterior) -> list[Points]:
         points = points @ np.linalg.svd(points.mean(0), full_matrices=False)[2].T
         points *= np.where((points.mean(0) ** 3).sum(0) < 0, -1, 1)
         if clouds:
+            # Only the leading axes are turned, or the structure could leave the picture for an axis of noise.
+            leading = max(2, regime.n_dimensions)
             own = points[..., :leading]
             points[..., :leading] = own @ rotation(own.mean(0), clouds[-1][..., :leading].mean(0))
         clouds.append(points)
@@ -51,6 +51,13 @@ def _clouds(fit: Posterior, dimensions: Sequence[int] | None, raw: bool) -> tupl
     return [cloud[..., shown].astype(float) for cloud in clouds], shown
 
 
+def _note_hidden(ax: Axes, regime: Geometry, n_shown: int) -> None:
+    """Say why groups may overlap in a panel, or why every node is at the origin."""
+    if regime.rank == 0 or regime.n_dimensions > n_shown:
+        note = f"{n_shown} of {regime.n_dimensions} dimensions" if regime.rank else "No latent structure"
+        ax.set_title(f"{ax.get_title()}\n{note}", fontsize=ax.title.get_fontsize())
+
+
 def _frame(
     axes: np.ndarray, fit: Posterior, shown: list[int], clouds: list[Points], name: str, pad: float
 ) -> None:
@@ -60,9 +67,10 @@ def _frame(
     )
     mean, spread = every.mean(0), 2.2 * every.std(0)
     low, high = (mean - spread).min(0), (mean + spread).max(0)
-    reach = (0.5 + pad) * max((high - low).max(), 0.2 * np.abs(mean).max(), 1e-9)
+    reach = (0.5 + pad) * max((high - low).max(), 0.2 * np.abs(mean).max()) or 1.0
     for regime, ax in enumerate(axes):
         regime_title(ax, fit, regime)
+        _note_hidden(ax, fit.segmented.regimes[regime], len(shown))
         for axis, limit, middle, dimension in zip(
             (ax.xaxis, ax.yaxis), (ax.set_xlim, ax.set_ylim), (low + high) / 2, shown, strict=False
         ):

@@ -13,6 +13,7 @@ from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import list_times
 
+MOST_DATES = 5  # in a headline
 LABEL_COLUMNS = ("time", "start", "end", "node", "lower", "upper")
 # Jupyter typesets text between dollar signs, except inside these classes.
 _NO_MATH = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
@@ -38,6 +39,9 @@ def headline(fit: Posterior) -> str:
     """The answer in one sentence of plain text."""
     if fit.n_breaks == 0:
         return "No break: one regime throughout."
+    if fit.n_breaks > MOST_DATES:
+        first, *_, last = map(label_text, fit.break_times)
+        return f"{fit.n_breaks} breaks: the first at {first}, and the last at {last}."
     starts = "a new regime starts" if fit.n_breaks == 1 else "new regimes start"
     return f"{count(fit.n_breaks, 'break')}: {starts} at {list_times(fit.break_times)}."
 

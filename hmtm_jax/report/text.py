@@ -10,6 +10,7 @@ from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import count_breaks
 
+DATES_PER_LINE = 4
 _FORMATS = {
     "log_marginal_error": "{:.2f}",
     "probability": "{:.3f}",
@@ -63,7 +64,8 @@ def describe_result(result: Comparison) -> str:
         lines += ["", "Most probable dates for each number of breaks, with their probabilities:"]
         for k, fit in result.items():
             dates = [f"{label_text(row.time)} ({row.probability:.2f})" for row in fit.breaks().itertuples()]
-            lines += [f"  {k}: {', '.join(dates)}"] if dates else []
+            rows = [", ".join(dates[start : start + DATES_PER_LINE]) for start in range(0, k, DATES_PER_LINE)]
+            lines += [f"{k:3}: " + ",\n     ".join(rows)] if dates else []
     if settings.error == "student-t":
         lowest = best.layer_weights.nsmallest(5)
         lines += [

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 
 class Evidence(NamedTuple):
@@ -17,7 +17,10 @@ class Evidence(NamedTuple):
 
 @dataclass(frozen=True)
 class Draws:
-    """Columns are aligned across draws and chains, strongest first. Unused parameters are None."""
+    """Columns are aligned across draws and chains, strongest first. Unused parameters are None.
+
+    A regime of a lower rank than the others has zeros in its last columns of U and V.
+    """
 
     positions: Float[np.ndarray, "chain draw regime node rank"]  # U
     rules: Float[np.ndarray, "chain draw time rank"]  # V
@@ -53,6 +56,10 @@ class Draws:
     def sample(self, most: int, breaks: list[int] | None = None) -> "Draws":
         """Up to `most` evenly spaced draws, as one chain; only those with these breaks, if given."""
         wanted = np.ones(self.acceptance.shape, bool) if breaks is None else (self.breaks == breaks).all(-1)
+        return self.pick(wanted, most)
+
+    def pick(self, wanted: Bool[np.ndarray, "chain draw"], most: int) -> "Draws":
+        """Copies of up to `most` of the wanted draws, evenly spaced, as one chain."""
         chain, draw = np.nonzero(wanted)
         picks = np.linspace(0, len(chain) - 1, min(most, len(chain))).round().astype(int)
         arrays = {field.name: getattr(self, field.name) for field in fields(self)}

@@ -1,7 +1,7 @@
 """Results made without sampling: each draw is the best fit to a regime's mean layer plus matching noise."""
 
 import inspect
-from itertools import pairwise
+from itertools import pairwise, repeat
 
 import numpy as np
 
@@ -21,20 +21,22 @@ def symmetric_noise(rng, *shape):
     return upper + upper.mT
 
 
-def _regime(layers, rank, rng):
+def _regime(layers, rank, width, rng):
     known, n = np.nan_to_num(layers), layers.shape[1]
     spread = known.std(0, ddof=1).mean() + 1e-9
     values, vectors = np.linalg.eigh(
         known.mean(0) + spread / np.sqrt(len(layers)) * symmetric_noise(rng, CHAINS, DRAWS, n)
     )
-    positions = np.take_along_axis(vectors, np.argsort(-np.abs(values))[..., None, :rank], -1)
+    positions = np.take_along_axis(vectors, np.argsort(-np.abs(values))[..., None, :width], -1)
+    positions[..., rank:] = 0
     rules = (known @ positions[:, :, None] * positions[:, :, None]).sum(-2)
-    rules += spread * np.sqrt(2) * rng.normal(size=rules.shape)
+    rules += spread * np.sqrt(2) * rng.normal(size=rules.shape) * (np.arange(width) < rank)
     return positions, rules, spread**2 * (1 + rng.normal(size=(CHAINS, DRAWS)) * 2 / n / np.sqrt(len(layers)))
 
 
-def _draws(layers, breaks, rank, rng):
-    regimes = [_regime(layers[a:b], rank, rng) for a, b in pairwise([0, *breaks, len(layers)])]
+def _draws(layers, breaks, ranks, width, rng):
+    segments = pairwise([0, *breaks, len(layers)])
+    regimes = [_regime(layers[a:b], rank, width, rng) for (a, b), rank in zip(segments, ranks, strict=False)]
     positions, rules, variance = zip(*regimes, strict=True)
     shape = (CHAINS, DRAWS)
     draws = Draws(
@@ -52,8 +54,8 @@ def _draws(layers, breaks, rank, rng):
     return draws
 
 
-def synthetic(network, *segmentations, **options):
-    """A result with one fit per list of breaks. The last is the best."""
+def synthetic(network, *segmentations, ranks=None, **options):
+    """A result with one fit per list of breaks. The last is the best. `ranks` are the regimes' own."""
     network, rng = hmtm.read(network), np.random.default_rng(0)
     parameters = inspect.signature(hmtm.fit).parameters
     defaults = {name: parameters[name].default for name in Settings.__dataclass_fields__}
@@ -65,12 +67,21 @@ def synthetic(network, *segmentations, **options):
             network,
             layers,
             settings,
-            _draws(layers, breaks, settings.rank, rng),
+            _draws(layers, breaks, ranks or repeat(settings.rank), settings.rank, rng),
             Evidence(10.0 * i, 0.1, 0.5),
         )
         for i, breaks in enumerate(segmentations)
     }
     return hmtm.Result(fits, {"hmtm_jax": hmtm.__version__})
+
+
+def regrouping(counts, *, n_nodes=60, length=10, seed=0, **options):
+    """Regimes with these numbers of equal groups, each at the rank that it needs, padded with zeros."""
+    groups = [np.arange(n_nodes) * count // n_nodes for count in counts]
+    simulation = hmtm.simulate(groups=groups, n_layers=length * len(counts), seed=seed)
+    ranks, breaks = [count - 1 for count in counts], list(simulation.break_index)
+    options = {"rank": max(*ranks, 1)} | options
+    return simulation, synthetic(simulation.network, breaks, ranks=ranks, **options)
 
 
 def awkward_result():

@@ -5,7 +5,7 @@ import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax.results.structure.kmeans import cluster, silhouette
-from tests.presentation.synthetic import synthetic
+from tests.presentation.synthetic import regrouping, synthetic
 
 
 def same_partition(first, second):
@@ -78,6 +78,13 @@ def test_groups_and_changes_depend_only_on_the_fitted_layers(planted):
     for table, column in (("nodes", "movement"), ("breaks", "angle"), ("breaks", "strength_ratio")):
         first, second = (getattr(one.changes(), table)[column] for one in (fit, other))
         np.testing.assert_allclose(first, second, rtol=1e-3)
+
+
+@pytest.mark.parametrize("counts", [[3, 6], [10, 1, 2], [14, 1]])
+def test_each_regime_has_one_more_group_than_its_rank(counts):
+    simulation, result = regrouping(counts, n_nodes=8 * max(counts))
+    assert all(map(same_partition, result.best.groups().labels, simulation.groups))
+    assert result.best.regimes()["n_dimensions"].tolist() == [count - 1 for count in counts]
 
 
 def test_silhouette_by_hand():

@@ -152,7 +152,7 @@ class Posterior:
 
     def fitted(self) -> Float[np.ndarray, "time node node"]:
         """The posterior mean of the corrected layers' expectation, given the most probable breaks."""
-        return self.draws.sample(FITTED_DRAWS, self.break_index).mean_fitted(self.layers.dtype)
+        return self.segmented.sample(FITTED_DRAWS).mean_fitted(self.layers.dtype)
 
     def residuals(self) -> Float[np.ndarray, "time node node"]:
         """The corrected layers less `fitted()`. NaN where unobserved."""

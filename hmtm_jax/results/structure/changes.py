@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import linear_sum_assignment
+import scipy  # its parts load on first use, so a fit does not wait for them
 
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.data.notes import count
@@ -21,7 +21,7 @@ LEAST_ANGLE = 5.0  # degrees
 LEAST_RATIO = 1.1  # a smaller relative change is not named, however sure
 LEAST_MOVE = 0.6  # radii of the cloud of nodes
 MOVE_OVER_ERROR = 3.0
-LEAST_PART = 0.15  # of a group, to count as one side of a split or merger
+LEAST_PART = 0.15  # of a group, to count as one side of a split or merger; or half an equal part, if less
 
 Row = dict[str, Any]
 
@@ -73,7 +73,10 @@ def find_changes(fit: Segmented, groups: Groups, level: float) -> Changes:
         nodes = _moves(before, after, groups, number, level, reshaped)
         events = list(_events(groups, number)) if reshaped else []
         moved = [node["node"] for node in nodes if node["moved"]]
-        row |= {"n_moved": len(moved), "description": _describe(row, events, moved, level)}
+        row |= {
+            "n_moved": len(moved),
+            "description": _describe(row, (before.rank, after.rank), events, moved, level),
+        }
         found = {"breaks": [row], "rules": _rules(fit, number, level), "groups": events, "nodes": nodes}
         for name, new in found.items():
             rows[name] += [{"break": number, **one} for one in new]
@@ -83,8 +86,8 @@ def find_changes(fit: Segmented, groups: Groups, level: float) -> Changes:
 
 def _measures(fit: Segmented, number: int, level: float) -> Row:
     before, after = fit.regimes[number - 1 : number + 1]
-    strength = [np.maximum(np.linalg.norm(regime.strength, axis=1), 1e-300) for regime in (before, after)]
-    strength_ratio, noise_ratio = strength[1] / strength[0], after.noise / before.noise
+    earlier, later = (np.linalg.norm(regime.strength, axis=1) for regime in (before, after))
+    strength_ratio, noise_ratio = later / np.where(earlier > 0, earlier, np.nan), after.noise / before.noise
     angle, chance, kind = np.full_like(noise_ratio, np.nan), np.nan, "unclear"
     if _comparable(before, after):
         angle, chance = contrast.turn(before, after)
@@ -101,11 +104,11 @@ def _measures(fit: Segmented, number: int, level: float) -> Row:
 
 def _comparable(before: Geometry, after: Geometry) -> bool:
     """Whether more nodes are on both sides than there are dimensions. Any fewer fit any space."""
-    return bool((before.present & after.present).sum() > before.axes.shape[2])
+    return bool((before.present & after.present).sum() > max(before.rank, after.rank))
 
 
 def _differs(ratio: contrast.PerDraw) -> bool:
-    change = np.log(ratio)
+    change = np.log(np.maximum(ratio, 1e-300))
     return bool(abs(change.mean()) > max(np.log(LEAST_RATIO), 2.5 * change.std()))
 
 
@@ -122,7 +125,7 @@ def _kind(
             *(fit.network.values[span] for span in fit.spans[number - 1 : number + 1])
         )
     if not same and (before.has_signal or after.has_signal):
-        if turned and not proportional:
+        if (turned and not proportional) or not (before.rank and after.rank):
             return "structure"
         distance, by_chance = contrast.pattern_distance(before, after)
         if distance.mean() > max(OVER_CHANCE * by_chance, LEAST_RATIO - 1):
@@ -168,7 +171,8 @@ def _rules(fit: Segmented, number: int, level: float) -> list[Row]:
             "after": after[:, s].mean(),
             **estimate("change", after[:, s] - before[:, r], level),
         }
-        for r, s in zip(*linear_sum_assignment(overlap, maximize=True), strict=True)
+        for r, s in zip(*scipy.optimize.linear_sum_assignment(overlap, maximize=True), strict=True)
+        if first[..., r].any() or second[..., s].any()
     ]
 
 
@@ -178,11 +182,13 @@ def _events(groups: Groups, number: int) -> Iterator[Row]:
     for event, one, many in (("split", number - 1, number), ("merge", number, number - 1)):
         for group in np.unique(groups.labels[one, shared]):
             whole = shared & (groups.labels[one] == group)
+            heirs = np.unique(groups.labels[many, whole])
+            least = min(LEAST_PART, 0.5 / len(heirs)) * whole.sum()
             parts = {
                 int(part): np.flatnonzero(whole & members)
-                for part in np.unique(groups.labels[many, whole])
+                for part in heirs
                 for members in [shared & (groups.labels[many] == part)]
-                if (size := (whole & members).sum()) > members.sum() / 2 and size >= LEAST_PART * whole.sum()
+                if (size := (whole & members).sum()) > members.sum() / 2 and size >= least
             }
             if len(parts) > 1:
                 yield {
@@ -205,7 +211,7 @@ def _event_probability(groups: Groups, one: int, many: int, parts: list[np.ndarr
     return float(np.mean((distinct(one) == 1) & (distinct(many) == len(parts))))
 
 
-def _describe(row: Row, events: list[Row], moved: list[Any], level: float) -> str:
+def _describe(row: Row, ranks: tuple[int, int], events: list[Row], moved: list[Any], level: float) -> str:
     def number(name: str, form: str) -> str:
         mean, lower, upper = (form.format(row[name + end]) for end in ("", "_lower", "_upper"))
         return f"{mean} ({level:.0%} interval {lower} to {upper})"
@@ -229,6 +235,12 @@ def _describe(row: Row, events: list[Row], moved: list[Any], level: float) -> st
             else "Nothing changed clearly: neither the latent space, nor the rules, nor the noise."
         ],
     }[row["kind"]]
+    if not all(ranks):  # one side has no space to turn, and no strength to compare
+        ratios = f"The noise is multiplied by {noise}."
+        if row["kind"] == "structure":
+            sentences = ["The latent structure vanished." if ranks[0] else "A latent structure appeared."]
+    if ranks[0] != ranks[1]:
+        sentences.append(f"The rank went from {ranks[0]} to {ranks[1]}.")
     for event in events:
         parts = " and ".join(f"[{list_nodes(nodes, 4)}]" for nodes in event["part_nodes"])
         group = f"{event['group']} ({count(len(event['nodes']), 'node')})"

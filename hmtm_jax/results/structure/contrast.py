@@ -20,6 +20,11 @@ def _shared_axes(regime: Geometry, shared: np.ndarray) -> Points:
     return regime.axes * shared[:, None]
 
 
+def _space(regime: Geometry, shared: np.ndarray) -> Points:
+    """An orthonormal basis on the shared nodes. QR would invent a direction for an axis that is zero."""
+    return np.linalg.qr(_shared_axes(regime, shared))[0] * regime.axes.any(1, keepdims=True)
+
+
 def turn(before: Geometry, after: Geometry) -> tuple[PerDraw, float]:
     """The angle in degrees between the two latent spaces, and the angle that estimation error alone gives.
 
@@ -28,12 +33,12 @@ def turn(before: Geometry, after: Geometry) -> tuple[PerDraw, float]:
     """
     shared = before.present & after.present
     points = [regime.points * shared[:, None] / regime.noise[:, None, None] for regime in (before, after)]
-    spaces = [np.linalg.qr(_shared_axes(regime, shared))[0] for regime in (before, after)]
-    total = np.maximum(sum((x**2).sum((1, 2)) for x in points), 1e-300)
+    spaces = [_space(regime, shared) for regime in (before, after)]
+    total = sum((x**2).sum((1, 2)) for x in points)
 
     def outside(targets: list[Points]) -> PerDraw:
         inside = sum(((space.mT @ x) ** 2).sum((1, 2)) for space, x in zip(targets, points, strict=True))
-        return 1 - inside / total
+        return (total - inside) / np.maximum(total, 1e-300)
 
     def degrees(share: np.ndarray) -> np.ndarray:
         return np.degrees(np.arcsin(np.sqrt(np.clip(share, 0, 1))))

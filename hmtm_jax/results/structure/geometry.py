@@ -27,7 +27,7 @@ class Geometry:
     """One regime, draw by draw, with the strongest axis first. Absent nodes lie at the origin."""
 
     present: Bool[np.ndarray, " node"]  # observed with some partner in some layer
-    axes: Points  # orthonormal columns
+    axes: Points  # orthonormal columns, then zeros if the regime has a lower rank than the fit
     strength: Float[np.ndarray, "draw rank"]  # root mean square of the rule along each axis
     signal: Float[np.ndarray, "draw rank"]  # from 0 for an axis that fits noise to 1 for a clear one
     pattern: Float[np.ndarray, "draw rank rank"]  # the mean fitted layer, on the axes
@@ -40,8 +40,18 @@ class Geometry:
         return self.axes * (self.strength * self.signal)[:, None]
 
     @property
+    def rank(self) -> int:
+        """The number of axes that are not zero."""
+        return int(self.axes.any((0, 1)).sum())
+
+    @property
+    def n_dimensions(self) -> int:
+        """The number of axes that rise above noise."""
+        return int((self.signal.mean(0) > 0.5).sum())
+
+    @property
     def has_signal(self) -> bool:
-        return bool(self.signal.mean(0).max() > 0.5)
+        return self.n_dimensions > 0
 
     @property
     def is_steady(self) -> bool:
@@ -93,10 +103,12 @@ def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Geometry
     precision = observed / variance
     weight = precision / precision.sum(1, keepdims=True)
 
-    basis, loadings = np.linalg.qr(draws.positions[0, :, regime].astype(float) * present[:, None])
+    positions = draws.positions[0, :, regime].astype(float)
+    in_use = np.arange(draws.rank) < positions.any(1).sum(1, keepdims=True)
+    basis, loadings = np.linalg.qr(positions * present[:, None])
     cores = (loadings[:, None] * draws.rules[0, :, span, None]) @ loadings[:, None].mT
     squares, turn = np.linalg.eigh(np.einsum("dt,dtrs->drs", weight, cores @ cores))
-    squares, turn = np.maximum(squares[:, ::-1], 0), turn[..., ::-1]
+    squares, turn = np.maximum(squares[:, ::-1], 0) * in_use, turn[..., ::-1] * in_use[:, None]
     pattern = turn.mT @ np.einsum("dt,dtrs->drs", weight, cores) @ turn
     steady = (pattern**2).sum(1)
     n_layers, unit = len(partners), precision.mean(1, keepdims=True)

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Float, Int
-from scipy.optimize import linear_sum_assignment
 
 from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.notes import count, some
@@ -123,7 +123,7 @@ def _numbered(labels: Int[np.ndarray, " node"], previous: Int[np.ndarray, " node
     in_order = np.array(list(dict.fromkeys(labels.tolist())))
     earlier = np.unique(previous[previous != ABSENT])
     shared = (labels == in_order[:, None]).astype(int) @ (previous[:, None] == earlier)
-    pairs = zip(*linear_sum_assignment(shared, maximize=True), strict=True)
+    pairs = zip(*scipy.optimize.linear_sum_assignment(shared, maximize=True), strict=True)
     numbers = {in_order[row]: earlier[column] for row, column in pairs if shared[row, column]}
     free = (number for number in range(len(labels) + len(earlier)) if number not in earlier)
     numbers |= {group: next(free) for group in in_order if group not in numbers}

@@ -9,11 +9,13 @@ from hmtm_jax.results.structure.geometry import GEOMETRY_DRAWS, Geometry, Layers
 from hmtm_jax.samples.draws import Draws
 
 TABLE_DRAWS = 1000  # behind the means and intervals of U and V
+_BY_REGIME = ("positions", "rule_mean", "rule_variance", "noise_variance", "stay")
+_BY_LAYER = ("rules", "log_likelihood", "layer_weight")
 
 
 @dataclass(frozen=True, eq=False)
 class Segmented:
-    """The data, cut at `break_index`, and the draws that have those breaks."""
+    """The data, cut at `break_index`, and draws given those breaks."""
 
     network: Network
     layers: Layers
@@ -30,12 +32,30 @@ class Segmented:
     def spans(self) -> list[slice]:
         return [slice(*segment) for segment in self.segments]
 
+    def sample(self, most: int) -> Draws:
+        """Up to `most` draws given the breaks, as one chain.
+
+        With many uncertain breaks, hardly a draw has all of them. But given the breaks the regimes are
+        independent, apart from the intercept, so each is taken from the draws that have its own two ends.
+        """
+        same = self.all_draws.breaks == self.break_index
+        fitting = [same[..., max(m - 1, 0) : m + 1].all(-1) for m in range(len(self.spans))]
+        size = min(most, *(int(wanted.sum()) for wanted in fitting))
+        joined = self.all_draws.pick(fitting[0], size)
+        joined.breaks[:] = self.break_index
+        for m, span in list(enumerate(self.spans))[1:]:
+            own = self.all_draws.pick(fitting[m], size)
+            for names, at in ((_BY_REGIME, slice(m, m + 1)), (_BY_LAYER, span)):
+                for name in names:
+                    if (values := getattr(own, name)) is not None:
+                        getattr(joined, name)[:, :, at] = values[:, :, at]
+        return joined
+
     @cached_property
     def draws(self) -> Draws:
-        """As one chain."""
-        return self.all_draws.sample(TABLE_DRAWS, self.break_index)
+        return self.sample(TABLE_DRAWS)
 
     @cached_property
     def regimes(self) -> list[Geometry]:
-        draws = self.all_draws.sample(GEOMETRY_DRAWS, self.break_index)
+        draws = self.sample(GEOMETRY_DRAWS)
         return [geometry(draws, self.layers, regime, span) for regime, span in enumerate(self.spans)]

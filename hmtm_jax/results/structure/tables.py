@@ -41,7 +41,7 @@ def regimes(fit: Segmented, group_counts: list[int], level: float) -> pd.DataFra
             "n_layers": span.stop - span.start,
             "n_nodes": int(regime.present.sum()),
             "n_groups": n_groups,
-            "n_dimensions": int((regime.signal.mean(0) > 0.5).sum()),
+            "n_dimensions": regime.n_dimensions,
             **estimate("strength", np.linalg.norm(regime.strength, axis=1), level),
             **estimate("noise", regime.noise, level),
         }
