@@ -21,13 +21,14 @@ from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import draw_noise
 from hmtm_jax.sampler.positions import draw_positions
 from hmtm_jax.sampler.prepare import make_state, make_target
-from hmtm_jax.sampler.projection import project
+from hmtm_jax.sampler.projection import Projection, project
 from hmtm_jax.sampler.state import Model, State, Target
 from hmtm_jax.sampler.turns import turn_positions
 
 __all__ = [
     "Draw",
     "Model",
+    "Projection",
     "State",
     "Target",
     "Tuning",

@@ -13,9 +13,11 @@ from scipy.special import ndtri
 from hmtm_jax.paper.probit.design import Design
 from hmtm_jax.paper.probit.sweep import Dyads, ProbitState, ProbitTarget, regression, structure, sweep
 from hmtm_jax.priors import Priors
-from hmtm_jax.sampler.chain import CHUNK, TARGET_ACCEPTANCE
-from hmtm_jax.sampler.positions import LONGEST_STEP
-from hmtm_jax.sampler.prepare import float_type, make_state, make_target
+from hmtm_jax.sampler import make_state, make_target
+
+CHUNK = 25  # sweeps between updates of the progress bar
+TARGET_ACCEPTANCE = 0.75  # of a column of U; Hamiltonian steps do best between 0.6 and 0.9
+LONGEST_STEP = 0.9  # two steps of π/4 already carry a Gaussian column to an independent point
 
 
 class Chain(NamedTuple):
@@ -44,7 +46,7 @@ def make_probit_target(
 ) -> ProbitTarget:
     """The target for binary layers with these tie signs."""
     arrays = signs, np.where(signs != 0, design.terms, 0), design.prior_precision, design.prior_mean
-    signs_, terms, precision, mean = (jnp.asarray(array, float_type()) for array in arrays)
+    signs_, terms, precision, mean = (jnp.asarray(array, float) for array in arrays)
     return ProbitTarget(signs_, terms, precision, mean, make_target(values, 0, priors))
 
 
@@ -68,12 +70,12 @@ def start_chains(target: ProbitTarget, design: Design, rank: int, n_chains: int,
     for _ in range(n_chains):
         positions = np.linalg.qr(leading + generator.normal(0, 0.5 / math.sqrt(nodes), leading.shape))[0]
         factors = make_state(positions.T[None], [], len(signs), rule_variance=np.full((1, rank), nodes))
-        chains.append(ProbitState(jnp.asarray(coefficients, float_type()), factors))
+        chains.append(ProbitState(jnp.asarray(coefficients, float), factors))
     return Chain(
         jax.random.split(jax.random.key(generator.integers(2**31)), n_chains),
         jax.tree.map(lambda *leaves: np.stack(leaves), *chains),
-        jnp.full((n_chains, 1), math.log(0.6), float_type()),
-        jnp.zeros((n_chains, *signs.shape), float_type()),
+        jnp.full((n_chains, 1), math.log(0.6), float),
+        jnp.zeros((n_chains, *signs.shape), float),
     )
 
 

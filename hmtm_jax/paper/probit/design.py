@@ -33,6 +33,11 @@ def tie_signs(network: Network) -> Float[np.ndarray, "time dyad"]:
             f"The probit model needs ties of 0 or 1, and layer {network.times[time]} holds the weight "
             f"{network.values[time, rows[dyad], columns[dyad]]:g}. Read the network with binary=True."
         )
+    if not signs.min() < 0 < signs.max():
+        raise InputError(
+            "The network has no variation: it needs some dyads with a tie and some without. Check the weight "
+            "column, the selection and `binary`."
+        )
     return signs
 
 

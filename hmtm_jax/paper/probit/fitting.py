@@ -12,14 +12,11 @@ from jaxtyping import Float
 from hmtm_jax.data import read
 from hmtm_jax.data.network import undirected_only
 from hmtm_jax.errors import HMTMWarning, InputError
-from hmtm_jax.paper.probit.chains import Chain, Record, advance, make_probit_target, start_chains
+from hmtm_jax.paper.probit.chains import CHUNK, Chain, Record, advance, make_probit_target, start_chains
 from hmtm_jax.paper.probit.design import Design, make_design, read_covariates, tie_signs
 from hmtm_jax.paper.probit.result import ProbitFit
 from hmtm_jax.paper.probit.sweep import ProbitTarget
 from hmtm_jax.priors import Priors
-from hmtm_jax.run.problem import check_variation
-from hmtm_jax.sampler.chain import CHUNK
-from hmtm_jax.sampler.prepare import float_type
 from hmtm_jax.samples.align import align
 from hmtm_jax.samples.draws import Draws
 from hmtm_jax.settings import as_priors, whole_number
@@ -67,7 +64,6 @@ def fit_probit(
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     if rank >= network.n_nodes:
         raise InputError(f"rank={rank} is too large for {network.n_nodes} nodes. Use a lower rank.")
-    check_variation(network.values)
     signs = tie_signs(network)
     named = read_covariates(covariates, network, signs != 0)
     priors = as_priors(priors)
@@ -95,7 +91,7 @@ def _run(
         warnings.simplefilter("ignore")  # in a notebook without widgets, tqdm warns and prints plain text
         from tqdm.auto import tqdm
 
-    all_terms = jax.device_put(design.terms.astype(float_type()))
+    all_terms = jax.device_put(design.terms.astype(target.terms.dtype))
     total, ties = warmup + draws, np.zeros(target.signs.shape)
     pieces: list[Record] = []
     with tqdm(desc="Sampling", total=total, unit="sweep", disable=not show, leave=False) as bar:

@@ -1,9 +1,10 @@
 """The probit model's exact Gibbs sweep.
 
 A tie is present when a latent normal z is positive. Given z less the regression term, the model is
-the HMTM with no break and σ² = 1, so U and V are drawn by that model's blocks.
+the HMTM with no break and σ² = 1, so U and V are drawn by that model's sampler.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,13 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from hmtm_jax.sampler import blocks
-from hmtm_jax.sampler.noise import draw_noise, open_uniform
-from hmtm_jax.sampler.positions import draw_positions
-from hmtm_jax.sampler.projection import Projection, einsum
-from hmtm_jax.sampler.state import Layers, State, Target, membership
-from hmtm_jax.sampler.turns import turn_positions
+from hmtm_jax import sampler
+from hmtm_jax.sampler import Projection, State, Target
 
 # Beyond this many standard deviations a normal tail probability nears float32's smallest number.
 _FAR_TAIL = 10.0
+
+einsum = partial(jnp.einsum, precision="highest")  # or GPUs and TPUs round the inputs
 
 Dyads = Float[Array, "time dyad"]
 
@@ -74,7 +73,8 @@ def draw_latent(key: PRNGKeyArray, state: ProbitState, target: ProbitTarget) -> 
     """z - x·β | everything else: z is normal with variance 1, truncated to the sign of its tie."""
     fitted = structure(state.factors)
     mean = fitted + regression(state.coefficients, target)
-    error = normal_above(open_uniform(key, mean.shape, mean.dtype), -target.signs * mean)
+    uniform = jax.random.uniform(key, mean.shape, mean.dtype) + jnp.finfo(mean.dtype).eps / 2  # never 0 or 1
+    error = normal_above(uniform, -target.signs * mean)
     return jnp.abs(target.signs) * fitted + target.signs * error
 
 
@@ -86,7 +86,7 @@ def given_latent(latent: Dyads, target: ProbitTarget) -> Target:
     place[np.triu_indices(nodes, 1)] = np.arange(1, latent.shape[1] + 1)
     values = jnp.pad(latent, ((0, 0), (1, 0)))[:, place + place.T]
     return target.static._replace(
-        layers=Layers(values, layers.observed, layers.n_dyads, latent.sum(1), (latent**2).sum(1))
+        layers=layers._replace(values=values, total=latent.sum(1), energy=(latent**2).sum(1), partners=None)
     )
 
 
@@ -98,11 +98,12 @@ def draw_coefficients(
     The step from the current β is drawn, which keeps the sums small. Returns the latent layers and
     their projection under the new β.
     """
-    collapsed = blocks.collapse_rules(state.factors, target.static, projection)
+    collapsed = sampler.collapse_rules(state.factors, target.static, projection)
+    every_layer = jnp.ones((1, len(latent)), bool)
 
     def expected_rules(linear: Float[Array, "rank time"]) -> Float[Array, "rank time"]:
         fit = collapsed._replace(linear=linear[None])
-        return fit.expected_rules(fit.pool(membership(state.factors))[0])[0]
+        return fit.expected_rules(fit.pool(every_layer)[0])[0]
 
     projected = einsum("ktd,rd->krt", target.terms, _pairs(state.factors))
     rules = jax.vmap(expected_rules)(jnp.concatenate([projection.linear, projected]))
@@ -129,15 +130,15 @@ def sweep(
     `target.terms` must be zero on unobserved dyads.
     """
     latent_key, coefficient_key, factor_key = jax.random.split(key, 3)
-    noise = draw_noise(factor_key, state.factors)
+    noise = sampler.draw_noise(factor_key, state.factors)
     latent = draw_latent(latent_key, state, target)
-    factors, projection = turn_positions(noise, state.factors, given_latent(latent, target))
+    factors, projection = sampler.turn_positions(noise, state.factors, given_latent(latent, target))
     state = state._replace(factors=factors)
     state, latent, projection = draw_coefficients(coefficient_key, state, target, latent, projection)
     static = given_latent(latent, target)
-    collapsed = blocks.collapse_rules(factors, static, projection)
-    factors = blocks.draw_rule_mean(noise, factors, collapsed)
-    factors = blocks.draw_rules(noise, factors, collapsed)
-    factors = blocks.draw_rule_spread(noise, factors, static)
-    factors, acceptance = draw_positions(noise, factors, static, step_size)
+    collapsed = sampler.collapse_rules(factors, static, projection)
+    factors = sampler.draw_rule_mean(noise, factors, collapsed)
+    factors = sampler.draw_rules(noise, factors, collapsed)
+    factors = sampler.draw_rule_spread(noise, factors, static)
+    factors, acceptance = sampler.draw_positions(noise, factors, static, step_size)
     return state._replace(factors=factors), acceptance[0]
