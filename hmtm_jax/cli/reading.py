@@ -1,12 +1,30 @@
 """The reading options on the command line, shared by every command that takes a file."""
 
 import argparse
+import glob
+import os
 from dataclasses import fields
 from typing import Any
 
 from hmtm_jax.data import Network, read
-from hmtm_jax.data.notes import flag
+from hmtm_jax.data.notes import flag, some
 from hmtm_jax.data.options import Options
+
+
+class _OnePath(argparse.Action):
+    """The shell turns a pattern into its files, which are turned back, so that FILE is always one path."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, paths: Any, _: Any = None
+    ) -> None:
+        path = paths[0]
+        if len(paths) > 1:
+            start = os.path.commonprefix(paths)
+            end = os.path.commonprefix([path[len(start) :][::-1] for path in paths])[::-1]
+            path = glob.escape(start) + "*" + glob.escape(end)
+            if sorted(glob.glob(path)) != sorted(paths):
+                parser.error(f"FILE is one file, one folder or one pattern in quotes, not: {some(paths)}")
+        setattr(namespace, self.dest, path)
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:
@@ -14,8 +32,10 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
+        nargs="+",
+        action=_OnePath,
         help="an edge list (text, Excel, Parquet, Stata), a graph file, a NumPy, MATLAB, NetCDF or R file, "
-        "or a folder or quoted pattern with a file for each period",
+        "or a folder or pattern with a file for each period",
     )
     group = parser.add_argument_group("reading")
     for option in fields(Options):

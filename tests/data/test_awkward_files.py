@@ -55,7 +55,7 @@ def months(*texts):
         ("one-table-per-period/waves.rda", {"variable": "w1,w2"}, TREES, ["w1", "w2"], [6, 15]),
         ("r-graph-lists/networks.rda", {"variable": "nets"}, TREES, [2001, 2002], [2, 3]),
         ("r-graph-lists/igraphs.rds", {}, TREES, [2001, 2002], [2, 3]),
-        ("r-graph-lists/sparse.rds", {}, TREES, [2001, 2002], [2, 3]),
+        ("r-graph-lists/sparse.rds", {"variable": "nets"}, TREES, [2001, 2002], [2, 3]),
         ("r-nested-array/study.rda", {"variable": "Y"}, TREES, [2001, 2002], [6, 15]),
         ("r-nested-array/study.rda", {"variable": "study$Y"}, TREES, [2001, 2002], [6, 15]),
         ("mat-struct/study.mat", {}, [0, 1, 2], [0, 1], [6, 15]),

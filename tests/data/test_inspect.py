@@ -55,3 +55,19 @@ def test_help_lists_the_options(capsys):
     with pytest.raises(SystemExit):
         parse("--help")
     assert "%d/%m/%Y" in capsys.readouterr().out
+
+
+def test_a_pattern_that_the_shell_expanded(tmp_path, capsys):
+    paths = [tmp_path / f"ties_{year}.csv" for year in (2001, 2002, 2010)]
+    for path in paths:
+        path.write_text("from,to,weight\nann,x,-9\nann,y,2\nbo,x,1\n")
+    args = parse(*paths, "--two-mode", "--missing=-9", "--json")
+    args.run(args)
+    facts = json.loads(capsys.readouterr().out)
+    assert (facts["times"], facts["column_nodes"], facts["layer_missing"]) == (
+        [2001, 2002, 2010],
+        ["x", "y"],
+        [1] * 3,
+    )
+    with pytest.raises(SystemExit):
+        parse(paths[0], paths[2])

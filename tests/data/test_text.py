@@ -225,3 +225,44 @@ def test_a_bad_date_is_not_mended(read_text, cell):
 def test_other_times_are_in_order_too(read_text):
     assert read_text(dated(["wave 10", "wave 9"])).times == ["wave 9", "wave 10"]
     assert read_text(dated(["10:00", "9:30"])).times == [34200, 36000]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("1999/00", "2000/01", "2012/13"),
+        ("1990-1994", "1995-1999", "2000-2009"),
+        ("1990\u201394", "1995\u201399"),
+        ("2001-2002", "2002-2003"),
+        ("Fall 2019", "Winter 2019-20", "Spring 2020", "2020 Summer"),
+        ("FY9", "FY10"),
+    ],
+)
+def test_seasons_and_ranges_are_labelled_as_typed(read_text, cells):
+    assert read_text(dated(cells[::-1])).times == list(cells)
+
+
+def test_months_are_not_taken_for_seasons(read_text):
+    for cells in (("2009-10", "2009-11"), ("2009-06", "2010-06"), ("2009-10",)):
+        assert read_text(dated(cells)).times == list(pd.to_datetime(cells))
+    assert read_text(dated(["2020.25", "2020.5"])).times == [2020.25, 2020.5]
+    assert "one number" in read_text(dated(["2020.1", "2020.10", "2020.52"])).warnings[0]
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%Y%m", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%Y%m%d_%H%M", "%Y%m%d %H%M%S", "%Y.%m"]
+)
+def test_compact_stamps(read_text, spelling):
+    months = read_text(dated(MOMENTS.strftime(spelling)), every="month").times
+    assert months == sorted(MOMENTS.to_period("M").start_time)
+
+
+@pytest.mark.parametrize("zone", ["Europe/London", "America/New_York", "Australia/Sydney"])
+def test_one_place_keeps_its_clock_across_summer_time(read_text, zone):
+    days = pd.date_range("2020-01-01", "2021-12-31", freq="5D")
+    assert read_text(dated(days.tz_localize(zone))).times == list(days)
+
+
+def test_two_places_an_hour_apart_are_put_in_utc(read_text):
+    cells = [f"2020-01-0{day}T12:00+0{day % 2}:00" for day in range(1, 5)]
+    assert [time.hour for time in read_text(dated(cells)).times] == [11, 12, 11, 12]

@@ -166,7 +166,9 @@ def _weighted(
 
     is_wide = "periods" in columns
     flows = (
-        [read(end_to_end(columns.pop("periods")))] if is_wide else list(map(read, columns.pop("weight", [])))
+        [read(_all_periods(columns.pop("periods")))]
+        if is_wide
+        else list(map(read, columns.pop("weight", [])))
     )
     if flows:
         stacked = hide_codes(flows[0][None] if len(flows) == 1 else np.stack(flows), options, notes)
@@ -197,6 +199,10 @@ def _weighted(
         source=np.where(turned, rows.target, rows.source),
         target=np.where(turned, rows.source, rows.target),
     )
+
+
+def _all_periods(columns: list[Column]) -> Column:
+    return replace(end_to_end(columns, [f"period {column.name}" for column in columns]), name="of weights")
 
 
 def _two_directions(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hmtm_jax.data.columns.cells import point_out_lookalikes
 from hmtm_jax.data.labels import Label, distinct_nodes, plain_label
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes, option, quoted, some
@@ -19,9 +20,12 @@ from hmtm_jax.errors import InputError
 def as_stack(part: Any, options: Options) -> Stack | None:
     """A dense or sparse matrix, or a frame that is one. None for a table of ties."""
     frame = part.to_pandas() if hasattr(part, "coords") and part.ndim == 2 else part
-    if not isinstance(frame, pd.DataFrame):
-        if frame_table(part) is not None:
+    if not isinstance(frame, pd.DataFrame) and (table := frame_table(part)) is not None:
+        if table.declared.roles or options.source is not None or names_ends(table.names or []):
             return None
+        columns = table.load({"all": list(range(table.width))})["all"]
+        frame = pd.concat([column.cells.to_pandas() for column in columns], axis=1, keys=table.names)
+    if not isinstance(frame, pd.DataFrame):
         stack = part if isinstance(part, Stack) else Stack(part)
         try:
             np.shape(stack.values)
@@ -31,8 +35,10 @@ def as_stack(part: Any, options: Options) -> Stack | None:
     if options.source is not None or (names_ends(frame.columns) and not names_ends(frame.index)):
         return None
     is_text = [not pd.api.types.is_numeric_dtype(column.infer_objects()) for _, column in frame.items()]
-    if isinstance(frame.index, pd.RangeIndex) and is_text[:1] == [True] and frame.iloc[:, 0].is_unique:
-        frame, is_text = frame.set_index(frame.columns[0]), is_text[1:]
+    if isinstance(frame.index, pd.RangeIndex) and sum(is_text) == 1:
+        frame, is_text = frame.set_index(frame.columns[is_text.index(True)]), []
+        if not frame.index.is_unique:
+            return None
     is_square = frame.shape[0] == frame.shape[1]
     if any(is_text) or not (is_square or options.two_mode or set(frame.index) & set(frame.columns)):
         return None
@@ -81,26 +87,35 @@ def stack_of_matrices(matrices: list[Stack], names: list[str], options: Options,
             f"{some(lacking, 3)}."
         )
     labels = [None if axis is None else list(axis.values()) for axis in axes]
+    for side in filter(None, labels):
+        point_out_lookalikes(side, notes)
+        if plain_name(side[-1]) in ("total", "totals", "sum", "all"):
+            notes.warn(
+                f"{quoted(side[-1])} was read as a node. If it holds sums, give {option('drop', side[-1])}."
+            )
     return Stack(values, axis_labels=(None, *labels), known_axis=0)
 
 
 def _sides(matrix: Stack, name: str, options: Options) -> tuple[list[Label] | None, list[Label] | None]:
     shape = np.shape(matrix.values)
+    rows, columns = (labels and list(map(plain_label, labels)) for labels in matrix.axis_labels[:2])
+    if not options.two_mode:
+        columns = names_for_columns(rows, columns)
+        rows, columns = rows or columns, columns or rows
+        sides = set(map(str, rows or [])), set(map(str, columns or []))
+        if odd := sorted(sides[0] ^ sides[1]):
+            remedy = f"If they are two kinds of node, give {option('two_mode', True)}"
+            if len(odd) <= len(sides[0] & sides[1]):
+                remedy = "Give each node a row and a column, and remove any totals"
+            raise InputError(
+                f"The rows and columns of {name} have different labels, such as {quoted(odd[0])}. {remedy}."
+            )
     if len(shape) != 2 or (shape[0] != shape[1] and not options.two_mode):
         raise InputError(
             f"The shape of {name} is {shape}, and each layer must be a square matrix. If its rows and "
             f"columns are different nodes, give {option('two_mode', True)}. If it is an edge list, choose "
             f"its columns with {option('source')} and {option('target')}."
         )
-    rows, columns = (labels and list(map(plain_label, labels)) for labels in matrix.axis_labels[:2])
-    if not options.two_mode:
-        columns = names_for_columns(rows, columns)
-        rows, columns = rows or columns, columns or rows
-        if odd := sorted(set(map(str, rows or [])) ^ set(map(str, columns or []))):
-            raise InputError(
-                f"The rows and columns of {name} have different labels, such as {quoted(odd[0])}. Use the "
-                f"same labels or, if they are two kinds of node, give {option('two_mode', True)}."
-            )
     return rows and distinct_nodes(rows, Notes()), columns and distinct_nodes(columns, Notes())
 
 

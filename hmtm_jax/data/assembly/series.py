@@ -74,7 +74,9 @@ def _matrices(series: Series, parts: list[Any], options: Options, notes: Notes) 
     for name, part in zip(series.names, parts, strict=True):
         try:
             matrices.append(
-                as_matrix(part, options, notes) if isinstance(part, Table) else as_stack(part, options)
+                as_matrix(part, options, notes)
+                if isinstance(part, Table) and part.lines
+                else as_stack(part, options)
             )
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
@@ -104,6 +106,8 @@ def holds_ties(matrices: list[Stack], options: Options) -> bool:
         names_ends(matrices[0].axis_labels[1] or []) and not names_ends(matrices[0].axis_labels[0] or [])
     ):
         return True
+    if any(not str(label).isdecimal() for label in matrices[0].axis_labels[0] or []):
+        return False
     if (
         options.two_mode
         or len({shape[1] for shape in shapes}) > 1
@@ -180,7 +184,8 @@ def _load(
     for at, table in tables.items():
         form = table.width, *(table.names or ())
         try:
-            table.load({"source": [0]})
+            if table.lines is None:  # text without rows is known to be empty by now
+                table.load({"source": [0]})
             if form not in chosen:
                 chosen[form] = choose_columns(table, options, notes, timed)
             loaded[at] = table.load(chosen[form], options.two_mode)

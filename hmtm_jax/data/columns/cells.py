@@ -21,6 +21,7 @@ from hmtm_jax.data.sources.table import Column, Table
 from hmtm_jax.data.threads import in_threads
 
 MISSING = ["", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "\\n"]
+_BLANK_NAMES = {*MISSING, *map(str.upper, MISSING), "NaN", "None", "Null"}
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 _GROUPING = "[ '\u2019\u00a0\u202f]"
 
@@ -43,7 +44,7 @@ def plain_numbers(column: Column) -> Real[np.ndarray, " row"] | None:
 
 
 def numbers(
-    column: Column, decimal: str | None, separator: str | None, notes: Notes
+    column: Column, decimal: str | None, separator: str | None, notes: Notes, otherwise: str = ""
 ) -> Real[np.ndarray, " row"]:
     """Numbers in any usual spelling, with NaN for a cell that is blank or says NA."""
     plain = plain_numbers(column)
@@ -68,11 +69,7 @@ def numbers(
     bad |= ~matches(texts, _NUMBER)
     if bad.any():
         marked = " with decimal commas" if mark == "," else ""
-        column.refuse(
-            bad[codes],
-            f"is not a number{marked}. Correct it or, if it is a weight that means unobserved, name it with "
-            f"{option('missing')}.",
-        )
+        column.refuse(bad[codes], f"is not a number{marked}. Correct it{otherwise}.")
     return np.where(missing, np.nan, texts.cast(pa.float64()).to_numpy())[codes]
 
 
@@ -140,7 +137,8 @@ def weights(
     if words and column.is_text:
         texts = column.cells.cast(pa.large_string())
         column = replace(column, cells=pc.if_else(pa.array(blanks(column, words)), "", texts))
-    values = numbers(column, options.decimal, separator, notes)
+    otherwise = f" or, if it means unobserved, name it with {option('missing')}"
+    values = numbers(column, options.decimal, separator, notes, otherwise)
     if (infinite := np.isinf(values)).any() and not np.isin(values[infinite], codes).all():
         column.refuse(infinite, "is infinite. Give a finite weight, or leave it blank if it is unobserved.")
     return values
@@ -210,6 +208,11 @@ def _numbered_nodes(column: Column) -> tuple[Int[np.ndarray, " row"], list[str]]
     return ids, [str(number) if is_used else "" for number, is_used in enumerate(used)]
 
 
+def tidy_name(name: str) -> str:
+    """One spelling for what looks the same: a space that does not break, an accent of two characters."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name.replace("\u00a0", " "))
+
+
 def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], list[str]]:
     if (numbered := _numbered_nodes(column)) is not None:
         return numbered
@@ -218,8 +221,7 @@ def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], li
     if from_text and column.is_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all():
         cells = pc.replace_substring(cells, ".0", "")
     if column.is_text:
-        spaced = pc.replace_substring(trimmed(cells), "\u00a0", " ").to_pylist()
-        names = [name if name.isascii() else unicodedata.normalize("NFC", name) for name in spaced]
+        names = list(map(tidy_name, trimmed(cells).to_pylist()))
     elif pa.types.is_integer(cells.type):
         names = cells.cast(pa.string()).fill_null("").to_pylist()
     else:
@@ -255,7 +257,7 @@ def point_out_lookalikes(labels: Sequence[Label], notes: Notes) -> None:
 
 def point_out_missing_names(labels: Sequence[Label], table: Table, options: Options, notes: Notes) -> None:
     """A node may be called NA, as Namibia is. Much more often it is a blank, and would become a hub."""
-    suspects = [label for label in labels if isinstance(label, str) and label.lower() in MISSING]
+    suspects = [label for label in labels if label in _BLANK_NAMES]
     suspects = [label for label in suspects if options.drop is None or label not in listed(options.drop)]
     if "NA" in suspects:
         among_codes = all(re.fullmatch("[A-Z]{2}", str(label)) for label in labels)

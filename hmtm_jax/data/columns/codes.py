@@ -52,9 +52,9 @@ def point_out_codes(weights: Real[np.ndarray, " cell"], options: Options, notes:
     if suspects := _suspects(values, uses):
         codes = [int(code) if code.is_integer() else code for code in named_codes(options)[0]] + suspects
         notes.warn(
-            f"Among the weights, {some(suspects)} may be a code for missing, and was kept as a weight. If it "
-            f"is a code, give missing={codes} (--missing={','.join(map(str, codes))}); if not, "
-            f"{option('missing', 'none')}."
+            f"Among the weights, {' or '.join(map(str, suspects))} may be a code for missing, and was kept "
+            f"as a weight. If it is a code, give missing={codes} (--missing={','.join(map(str, codes))}); if "
+            f"not, {option('missing', 'none')}."
         )
 
 

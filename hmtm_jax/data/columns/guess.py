@@ -118,6 +118,10 @@ def plausible_readings(
     return readings
 
 
+def plausible_weights(table: Table, roles: Roles) -> list[Roles]:
+    return _weights(_profiles(table), roles)
+
+
 def _free(columns: list[_Profile], roles: Roles) -> list[int]:
     taken = {at for positions in roles.values() for at in positions}
     return [at for at, column in enumerate(columns) if at not in taken and column.distinct]

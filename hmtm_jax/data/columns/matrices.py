@@ -4,7 +4,7 @@ from itertools import islice
 
 import pyarrow as pa
 
-from hmtm_jax.data.columns.cells import MISSING, weights
+from hmtm_jax.data.columns.cells import MISSING, tidy_name, weights
 from hmtm_jax.data.labels import integers_if_plain
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes
@@ -57,7 +57,7 @@ def as_matrix(table: Table, options: Options, notes: Notes) -> Stack | None:
 def _cells(table: Table, limit: int | None) -> tuple[list[int], Cells]:
     """Rows of one length, without titles above them or blank columns beside them."""
     assert table.lines is not None
-    found = [(line, [cell.strip() for cell in row]) for line, row in islice(table.lines(), limit)]
+    found = [(line, [tidy_name(cell.strip()) for cell in row]) for line, row in islice(table.lines(), limit)]
     start = next((at for at, (_, row) in enumerate(found) if sum(map(bool, row)) > 1 or is_value(row[0])), 0)
     lines, rows = [line for line, _ in found[start:]], [row for _, row in found[start:]]
     width = max(map(len, rows))
@@ -88,7 +88,8 @@ def _form(cells: Cells, options: Options) -> tuple[int, int] | None:
         shared = sum(plain_name(name).removeprefix("x") in names for name in beside)
         named = not _are_numbers(above) or (not corner and above[0] != "0") or shared == len(above)
         if named and (
-            2 * shared > len(beside) or (not corner and (is_wide or height == width or options.two_mode))
+            2 * shared > len(beside)
+            or (not corner and (is_wide or height == width or options.two_mode or not _are_numbers(beside)))
         ):
             return 1, 1
         if options.two_mode and is_wide and not _are_numbers(above):

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from hmtm_jax.data.columns.guess import Roles, contents, plausible_readings
+from hmtm_jax.data.columns.guess import Roles, contents, plausible_readings, plausible_weights
 from hmtm_jax.data.columns.matrices import as_matrix
 from hmtm_jax.data.notes import Notes, flag, option, quoted, some
 from hmtm_jax.data.options import Options, listed
@@ -27,6 +27,7 @@ from hmtm_jax.data.sources.names import (
 from hmtm_jax.data.sources.table import Table
 from hmtm_jax.errors import InputError
 
+_IDS = re.compile("(id|no|nr|index|code|type|kind|class|group)$|^$")  # columns of numbers that are no weights
 ONE_LAYER = "give the folder that holds a file for each period, or a list of them"
 
 
@@ -83,11 +84,17 @@ def _free(table: Table, roles: Roles) -> dict[int, str]:
 
 
 def _find_all(table: Table, wanted: Any, role: str) -> list[int]:
-    is_one = role in ("source", "target") or (
-        isinstance(wanted, str) and wanted.strip() in map(str.strip, table.names or [])
-    )
-    names = [wanted] if is_one else listed(wanted.replace("+", ",") if isinstance(wanted, str) else wanted)
-    return [_find(table, name, role) for name in names or [wanted]]
+    if role in ("source", "target"):
+        return [_find(table, wanted, role)]
+    if not isinstance(wanted, str):
+        return [_find(table, name, role) for name in listed(wanted) or [wanted]]
+    if wanted.strip() not in map(str.strip, table.names or []):
+        try:
+            return [_find(table, name, role) for name in listed(wanted.replace("+", ","))]
+        except InputError:
+            if plain_name(wanted) not in map(plain_name, table.names or []):
+                raise
+    return [_find(table, wanted, role)]
 
 
 def _find(table: Table, wanted: Any, role: str) -> int:
@@ -145,6 +152,8 @@ def _time_columns(table: Table, chosen: Roles) -> list[list[int]]:
     usual = TIME_NAMES.union(*DATE_PARTS.values())
     free = {at: name for at, name in _free(table, chosen).items() if plain_name(name) in usual}
     whole = _whole_date(free)
+    if [plain_name(free[at]) for at in whole if plain_name(free[at]) in TIME_NAMES] == ["year"]:
+        whole = whole[:1]  # an abbreviation such as "mo" is no reason to split the years
     ways = [
         [at]
         for at, name in free.items()
@@ -175,7 +184,7 @@ def _spell_columns(table: Table, chosen: Roles, side: str) -> list[int]:
 
 
 def _by_names(table: Table, chosen: Roles, wanted: set[str]) -> Roles:
-    guessed = _ends_by_names(table, chosen)
+    guessed = ends[0] if len(ends := _ends_by_names(table, chosen)) == 1 else {}
     weights = [[at] for at, name in _free(table, chosen).items() if plain_name(name) in WEIGHT_NAMES]
     for role, ways in (("time", _time_columns(table, chosen)), ("weight", weights)):
         if role in chosen or role not in wanted or not ways:
@@ -187,19 +196,18 @@ def _by_names(table: Table, chosen: Roles, wanted: set[str]) -> Roles:
     return guessed
 
 
-def _ends_by_names(table: Table, chosen: Roles) -> Roles:
+def _ends_by_names(table: Table, chosen: Roles) -> list[Roles]:
     names = [plain_name(name) for name in table.names or []]
 
     def candidates(role: str, usual: str) -> list[int]:
         return [at for at in chosen.get(role, _free(table, chosen)) if names and names[at] == usual]
 
-    pairs = [
-        {"source": [one], "target": [other]}
+    return [
+        {role: [at] for role, at in (("source", one), ("target", other)) if role not in chosen}
         for source, target in END_NAMES
         for one in candidates("source", source)
         for other in candidates("target", target)
     ]
-    return {role: at for role, at in pairs[0].items() if role not in chosen} if len(pairs) == 1 else {}
 
 
 def _by_contents(
@@ -218,12 +226,16 @@ def _by_contents(
     ends = [at for at in range(table.width) if at not in _taken(known)]
     if lacking == ["source", "target"] and len(ends) == 2 and "time" not in needed:
         return {"source": ends[:1], "target": ends[1:]}
-    spells = {}
+    hints: Roles = {}
     if "time" in lacking and (start := _spell_columns(table, known, "start")):
         end = known.get("until") or _spell_columns(table, known, "end")
         if "source" in known or all(plain_name(table.title(at)) not in ("from", "to") for at in start + end):
-            spells = {"time": start} | ({"until": end} if end else {})
-    readings = plausible_readings(table, known | spells, "time" in needed, weighted, bool(options.two_mode))
+            hints = {"time": start} | ({"until": end} if end else {})
+    for named in _ends_by_names(table, known | hints)[:1]:  # ccode1 and ccode2 beside state1 and state2, say
+        hints |= named
+    readings = plausible_readings(
+        table, known | hints, "time" in needed, weighted and table.names is None, bool(options.two_mode)
+    )
     if len(readings) != 1 or table.names is not None or table.declared.roles:
         _refuse(table, lacking, readings)
     notes.warn(
@@ -238,7 +250,14 @@ def _refuse(table: Table, lacking: list[str], readings: list[Roles]) -> NoReturn
     """An example is given only if the contents bear out no other."""
     remedy = f"Choose by name or by 0-based position with {', '.join(map(option, lacking))}"
     if len(readings) == 1 and not (table.declared.roles and table.names is None):
-        remedy += f"; for example {_flags(table, readings[0])}"
+        unused = _free(table, readings[0])
+        weighted = (
+            len(unused) == 1 and "weight" not in readings[0] and not _IDS.search(plain_name(*unused.values()))
+        )
+        example = readings[0] | (plausible_weights(table, readings[0])[0] if weighted else {})
+        remedy += f"; for example {_flags(table, example)}"
+        if unused and "weight" not in example:
+            remedy += f". If a column holds weights, name it with {option('weight')}"
     else:
         remedy = f"{contents(table)} {remedy} and, if there are weights, {option('weight')}"
         if any("until" in reading for reading in readings):
@@ -291,12 +310,14 @@ def _report(table: Table, chosen: Roles, how: str, unweighted: bool, notes: Note
 def _point_out_unused_times(table: Table, chosen: Roles, notes: Notes) -> None:
     """A table with a row for each year of a spell has an unused start too, and needs no end."""
     end = _spell_columns(table, chosen, "end")
-    if end and "until" not in chosen and not _spell_columns(table, chosen, "start"):
+    names = table.names or [""] * table.width
+    time, name = chosen["time"][0], names[chosen["time"][0]]
+    if end and "until" not in chosen and (spell_side(name) or not _spell_columns(table, chosen, "start")):
+        end = end[: len(chosen["time"])] if date_part(name) else end
         notes.warn(
             f"Each tie was counted at its start only, though column {table.title(end[0])} looks like its "
             f"end. For ties that last, give {option('until', _spelled(table, end))}."
         )
-    time, name = chosen["time"][0], (table.names or [""] * table.width)[chosen["time"][0]]
     coarser = (
         "year"
         if date_part(name) in ("quarter", "month", "week", "day")

@@ -27,7 +27,7 @@ _READERS: dict[str, Callable[[Path, Options, Notes], Any]] = {
     ".mat": matlab.read_mat,
     **dict.fromkeys((".rda", ".rdata", ".rds"), r.read_r),
 }
-_GRAPH_READERS: dict[str, Callable[[bytes], Table | Series]] = {
+_GRAPH_READERS: dict[str, Callable[[bytes, Options, Notes], Any]] = {
     ".graphml": graphs.graphml_table,
     ".gexf": gexf.gexf_table,
     ".gml": graphs.gml_table,
@@ -152,5 +152,5 @@ def _open_file(path: Path, options: Options, notes: Notes, least: int) -> Any:
     # Some edge lists are named .net too.
     if inner in _GRAPH_READERS and (inner != ".net" or b"*vertices" in data[: 1 << 16].lower()):
         notes.add(f"Read {path.name}.")
-        return _GRAPH_READERS[inner](data[:])
+        return _GRAPH_READERS[inner](data[:], options, notes)
     return text_table(path.name, data, options, notes, least)

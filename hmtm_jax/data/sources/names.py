@@ -14,12 +14,12 @@ WEIGHT_NAMES = {"weight", "weights", "w", "value", "count", "strength"}
 _STEMS = (
     "id",
     "node",
+    "ccode",
     "actor",
     "person",
     "name",
     "country",
     "state",
-    "ccode",
     "vertex",
     "user",
     "region",

@@ -66,8 +66,9 @@ def numbered_groups(names: Iterable[str]) -> dict[str, dict[str, str]]:
         if len(pieces) > 1:
             alike["*".join(pieces[::2])].append(name)
     groups = {}
-    for pattern, members in alike.items():
-        places = zip(*(split[name][1::2] for name in members), strict=True)
+    for members in alike.values():
+        places = list(zip(*(split[name] for name in members), strict=True))
+        pattern = "".join(place[0] if len(set(place)) == 1 else "*" for place in places)
         varying = [place for place in places if len(set(place)) == len(members) > 1]
         if varying:
             times = max(varying, key=lambda place: len(place[0]))  # a year, rather than a serial number

@@ -4,7 +4,7 @@ A reader describes its file as a tree of dicts and lists whose leaves are `Store
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,7 +13,7 @@ import numpy as np
 from hmtm_jax.data.notes import Notes, option, quoted, some
 from hmtm_jax.data.options import Options, listed
 from hmtm_jax.data.sources.names import names_ends
-from hmtm_jax.data.sources.series import Series, numbered_groups, series_of
+from hmtm_jax.data.sources.series import numbered_groups, series_of
 from hmtm_jax.data.sources.stack import Stack
 from hmtm_jax.errors import InputError
 
@@ -61,7 +61,14 @@ class _Found(NamedTuple):
 def find_network(tree: Tree, options: Options, notes: Notes, *, named: bool = True) -> Any:
     """The variable asked for, or the only one that could be a network. `named` says `tree` is variables."""
     found = list(_walk(tree, "", {}, 0, options))[named:]
-    if options.variable is not None:
+    if (
+        options.variable is not None
+        and not named
+        and (isinstance(tree, Stored) or _is_series(tree))
+        and set(map(str, listed(options.variable))).isdisjoint(_keys(tree) or [])
+    ):
+        notes.add(f"The file holds one object without a name, so {option('variable')} was not needed.")
+    elif options.variable is not None:
         return _loaded(_asked_for(found, options.variable), notes)
     if not found:
         raise InputError("The file holds no arrays. Check that this is the right file.")
@@ -165,7 +172,9 @@ def _loaded(found: _Found, notes: Notes) -> Any:
     if isinstance(tree, Stored):
         data = tree.load()
         if isinstance(data, Stack) and len(tree.shape) == 3 and not any(data.axis_labels):
-            return replace(data, **_labels(found.siblings, tree.shape, notes))
+            paired = tuple(size for size in tree.shape if tree.shape.count(size) > 1)
+            sizes = {"nodes": paired or tree.shape, "column_nodes": tree.shape, "times": tree.shape}
+            return replace(data, **_labels(found.siblings, sizes, notes))
         return data
     parts = [item for item in _items(tree) if isinstance(item, Stored) and item.may_be_layer]
     if not parts or len(parts) < len(tree):
@@ -173,8 +182,11 @@ def _loaded(found: _Found, notes: Notes) -> Any:
             f"{quoted(found.path) if found.path else 'The file'} is not a list of matrices, graphs or tables "
             f"of ties. Name the part that is with {option('variable')}."
         )
-    series: Series = series_of([part.load() for part in parts], found.times or _keys(tree))
-    labels = _labels(found.siblings, (len(parts), *parts[0].shape[:1]), notes, isinstance(tree, list))
+    layers = [part.load() for part in parts]
+    series = series_of(layers, found.times or _keys(tree))
+    is_bare = isinstance(layers[0], Stack) and not any(layers[0].axis_labels)
+    sizes = {"nodes": parts[0].shape[:1] * is_bare, "times": (len(parts),) * (series.times is None)}
+    labels = _labels(found.siblings, sizes, notes)
     return replace(series, times=series.times or labels.get("times"), nodes=labels.get("nodes"))
 
 
@@ -182,17 +194,15 @@ def _keys(tree: Tree) -> list[str] | None:
     return list(tree) if isinstance(tree, dict) else None
 
 
-def _labels(
-    siblings: dict[str, Tree], sizes: tuple[int, ...], notes: Notes, timed: bool = True
-) -> dict[str, Any]:
+def _labels(siblings: dict[str, Tree], sizes: Mapping[str, tuple[int, ...]], notes: Notes) -> dict[str, Any]:
     """The variables named like labels whose length fits an axis."""
     labels: dict[str, Any] = {}
     for role, usual in LABEL_NAMES.items():
         if role == "times":  # each record of a struct array holds one
             usual = (*usual, *(name for name in ("year", "date") if isinstance(siblings.get(name), list)))
         for name in (name for wanted in usual for name in siblings if name.lower() == wanted):
-            values = _flat(siblings[name])
-            if len(values) in sizes and (timed or role != "times"):
+            values = _flat(siblings[name]) if sizes.get(role) else []
+            if len(values) in sizes.get(role, ()):
                 labels[role] = values
                 notes.add(f"The {role.replace('_', ' ')} are labelled by the variable {name!r}.")
                 break

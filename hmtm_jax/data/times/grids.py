@@ -86,10 +86,12 @@ def requested_grid(every: Any, moments: Moments, notes: Notes) -> tuple[Grid, Mo
         dates = _numbers_as_dates(moments, notes)
         # Years or day numbers, taken for seconds, would all fall in one period.
         if dates is None and (months or moments.max() - moments.min() < seconds):
+            hint = f"say what they count with {option('time_unit')} or {option('date_format')}"
+            if 20_000 <= moments.min() <= moments.max() < 60_000:
+                hint = f"{option('time_unit', 'excel')} if they are a spreadsheet's day numbers"
             raise InputError(
                 f"The times are plain numbers from {moments.min()} to {moments.max()}, so "
-                f"{option('every', every)} has no meaning. Give a number, or say what they count with "
-                f"{option('time_unit')} or {option('date_format')}."
+                f"{option('every', every)} has no meaning. Give a number, or {hint}."
             )
         if dates is None:
             notes.add(

@@ -105,8 +105,11 @@ def _years_with_months(column: Column, options: Options, notes: Notes) -> Dates 
     if not matches(texts, _YEAR_DOT).all():
         return None
     years, parts = zip(*(text.strip().split(".") for text in texts.to_pylist()), strict=True)
+    padded = any(part.startswith("0") for part in parts)
     widths, is_months = {len(part) for part in parts}, all(1 <= int(part) <= 12 for part in parts)
-    if is_months and (len(widths) == 2 or (widths == {2} and str(options.every or "")[-1:].isalpha())):
+    if is_months and (
+        (len(widths) == 2 and not padded) or (widths == {2} and str(options.every or "")[-1:].isalpha())
+    ):
         notes.add(f"Times such as {texts[0]} were read as year and month.")
         months = [f"{year}-{int(part):02}" for year, part in zip(years, parts, strict=True)]
         return np.array(months, "datetime64[M]").astype("datetime64[us]")[codes]

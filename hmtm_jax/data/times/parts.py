@@ -90,7 +90,7 @@ def _from_parts(columns: dict[str, Column], options: Options, notes: Notes, last
             length[:, known] = [[in_months], [in_seconds]]
     starts = months.view("datetime64[M]").astype("datetime64[us]")
     if "week" in values:  # ISO weeks start on the Monday of the week with 4 January
-        starts += ((3 - (pd.DatetimeIndex(starts).dayofweek.to_numpy() + 3) % 7) * 86_400).astype(
+        starts += ((3 - (pd.DatetimeIndex(starts).day_of_week.to_numpy() + 3) % 7) * 86_400).astype(
             "timedelta64[s]"
         )
     dates = starts + seconds.astype("timedelta64[s]")
@@ -121,7 +121,7 @@ def _part(column: Column, part: str, options: Options) -> Float[np.ndarray, " ro
         else numbers(column, None, None, Notes()).astype(float)
     )
     lowest, highest = _PARTS[part][:2]
-    outside = (values < lowest) | (values > highest) | ((values % 1 > 0) & (part != "second"))
+    outside = (values < lowest) | (values > highest) | ((values != np.floor(values)) & (part != "second"))
     values[outside & np.isin(values, named_codes(options)[0])] = np.nan
     _refuse_if(column, outside & ~np.isnan(values), part)
     return values

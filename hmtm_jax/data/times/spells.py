@@ -113,6 +113,11 @@ def _read_together(
     ):
         return read_times(end_to_end(columns), options, separator, notes)
     moments = [read_times(column, options, separator, notes).moments for column in columns]
+    for at, part in enumerate(moments):  # years beside dates run from January to December
+        if part.dtype.kind == "i" and 1000 <= part.min() <= part.max() < 3000:
+            moments[at] = (part - 1970 + at).astype("datetime64[Y]").astype(
+                "datetime64[us]"
+            ) - np.timedelta64(at, "s")
     if {part.dtype.kind for part in moments} != {"M"}:
         raise InputError(
             f"Only one of columns {start.name} and {end.name} holds dates. Write them both the same way."

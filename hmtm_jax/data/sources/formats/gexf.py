@@ -4,6 +4,8 @@ import datetime
 from typing import Any
 from xml.etree import ElementTree
 
+from hmtm_jax.data.notes import Notes
+from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.formats.graphs import (
     ALWAYS,
     Edge,
@@ -19,7 +21,7 @@ from hmtm_jax.errors import InputError
 Element = ElementTree.Element
 
 
-def gexf_table(text: bytes) -> Table:
+def gexf_table(text: bytes, options: Options, notes: Notes) -> Table:
     graph = ElementTree.fromstring(text).find("{*}graph")
     if graph is None:
         raise InputError("The file has no <graph> element. Check that it is GEXF.")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from hmtm_jax.data.labels import Label, distinct_nodes, integers_if_plain, plain_label
 from hmtm_jax.data.notes import Notes
+from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.table import Declared, Table, pandas_table
 
 Spell = tuple[str | None, str | None]  # both ends are included, and None is open
@@ -32,7 +33,7 @@ def positional_names(names: Sequence[Any]) -> list[Label]:
     plain = [
         at if name is None or name != name else plain_label(name) for at, name in enumerate(names, start=1)
     ]
-    return distinct_nodes(plain, Notes())
+    return distinct_nodes([name if str(name).strip() else "(unnamed)" for name in plain], Notes())
 
 
 def node_names(nodes: Mapping[Any, Mapping[str, Any]]) -> list[Label]:
@@ -131,13 +132,13 @@ def networkx_table(graph: Any) -> Table:
     return graph_table(node_names(graph.nodes), edges, column_side(graph.nodes))
 
 
-def graphml_table(text: bytes) -> Table:
+def graphml_table(text: bytes, options: Options, notes: Notes) -> Table:
     import networkx
 
     return networkx_table(networkx.parse_graphml(text, force_multigraph=True))
 
 
-def gml_table(text: bytes) -> Table:
+def gml_table(text: bytes, options: Options, notes: Notes) -> Table:
     """Few writers declare the parallel edges that a series of times needs, and NetworkX insists on it."""
     import networkx
 

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from hmtm_jax.data.limits import check_layers
-from hmtm_jax.data.notes import quoted
+from hmtm_jax.data.notes import Notes, option, quoted, some
+from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.formats.graphs import ALWAYS, Edge, Spell, graph_table, positional_names
-from hmtm_jax.data.sources.series import Series, numbered_groups, series_of
 from hmtm_jax.data.sources.table import Table
+from hmtm_jax.data.sources.variables import Stored, find_network
 from hmtm_jax.errors import InputError
 
 _TIMES = re.compile(r"\[([-\d*,\s]+)\]\s*$")
@@ -18,7 +20,7 @@ _TIES = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 Line = tuple[int, list[str], list[Spell]]  # its number, its words and its times
 
 
-def pajek_table(text: bytes) -> Table | Series:
+def pajek_table(text: bytes, options: Options, notes: Notes) -> Any:
     """A project file holds several networks, which are periods if their names are numbered."""
     networks: list[tuple[str, list[Line]]] = []
     for line in _lines(text):
@@ -30,15 +32,17 @@ def pajek_table(text: bytes) -> Table | Series:
             networks = networks or [("", [])]
             networks[-1][1].append(line)
     networks = [(name, lines) for name, lines in networks if lines and lines[0][1][0].lower() == "*vertices"]
+    timed = [(name, lines) for name, lines in networks if any(line[2] != [ALWAYS] for line in lines)]
+    if len(timed) == 1 and options.variable is None:
+        networks = timed
     if len(networks) == 1:
-        return _table(networks[0][1])
-    for times in numbered_groups(name for name, _ in networks).values():
-        if len(times) == len(networks):
-            return series_of([_table(lines) for _, lines in networks], list(times.values()))
-    raise InputError(
-        f"The file holds {len(networks)} Pajek networks, and their names give no times. Save each period as "
-        "a file of its own, named by its time, and give their folder."
-    )
+        return _table(networks[0][1], options, notes)
+    variables = {
+        name: Stored(partial(_table, lines, options, notes), is_graph=True) for name, lines in networks
+    }
+    if len(variables) < len(networks):
+        raise InputError("Several networks in the file have one name. Name each by its period.")
+    return find_network(dict(variables), options, notes)
 
 
 def _lines(text: bytes) -> Iterator[Line]:
@@ -55,9 +59,9 @@ def _lines(text: bytes) -> Iterator[Line]:
             yield number, words, spells
 
 
-def _table(lines: list[Line]) -> Table:
+def _table(lines: list[Line], options: Options, notes: Notes) -> Table:
     size, n_rows = (*map(int, lines[0][1][1:3]), 0)[:2]
-    check_layers(1, (size, 1), None)
+    check_layers(1, (size, 1), options.max_gb)
     names: list[Any] = [None] * size
     lives, edges = [[ALWAYS]] * size, []
     section, relation, row = "*vertices", {}, 0
@@ -89,6 +93,12 @@ def _table(lines: list[Line]) -> Table:
                 f"In line {number}, {quoted(' '.join(words))} is not a vertex, an arc or an edge of a Pajek "
                 f"network of {size} vertices. Correct it, or save the network with its times in brackets."
             ) from None
+    relations = list(dict.fromkeys(edge.attributes.get("relation") for edge in edges))
+    if len(relations) > 1 and options.time != "relation":
+        notes.warn(
+            f"The ties of several relations were added up: {some(relations)}. If each is a period, give "
+            f"{option('time', 'relation')}; otherwise save the one that you need."
+        )
     return graph_table(positional_names(names), edges, set(range(n_rows, size)) if n_rows else None, lives)
 
 

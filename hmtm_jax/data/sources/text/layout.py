@@ -161,13 +161,14 @@ def _header_of_periods(rows: list[Row], shape: Layout) -> int | None:
     names, times = [cell for cell in cells if cell and not is_value(cell)], list(filter(is_value, cells))
     periods = [period[1] for period in map(period_in, times) if period]
     below = {cell.strip() for row in rows[at + 1 :] for cell in row.cells}
-    if len(names) < 2 or len(set(periods)) < max(2, len(times)) or below & set(names) or is_value(cells[0]):
+    if len(names) < 2 or len(set(periods)) < max(2, len(times)) or below & set(names):
         return None
     if all(map(str.isdecimal, periods)) and sorted(periods, key=int) not in (periods, periods[::-1]):
         return None
     dated = [bool(re.search(r"\b(1[5-9]|2[01])\d\d\b", cell)) for cell in (*times, *below)]
     only_dates = all(dated[: len(times)]) and 4 * sum(dated[len(times) :]) < sum(map(is_value, below))
-    return at if names_ends(names) or only_dates else None
+    is_named = names_ends(names) and (all(dated[: len(times)]) or not is_value(cells[0]))
+    return at if is_named or (only_dates and not is_value(cells[0])) else None
 
 
 def _may_be_data(at: int, rows: list[Row], shape: Layout, least: int) -> bool:
