@@ -19,12 +19,16 @@ class _OnePath(argparse.Action):
     ) -> None:
         path = paths[0]
         if len(paths) > 1:
-            start = os.path.commonprefix(paths)
-            end = os.path.commonprefix([path[len(start) :][::-1] for path in paths])[::-1]
+            start = _shared_start(paths)
+            end = _shared_start([path[len(start) :][::-1] for path in paths])[::-1]
             path = glob.escape(start) + "*" + glob.escape(end)
             if sorted(glob.glob(path)) != sorted(paths):
                 parser.error(f"FILE is one file, one folder or one pattern in quotes, not: {some(paths)}")
         setattr(namespace, self.dest, path)
+
+
+def _shared_start(texts: list[str]) -> str:
+    return os.path.commonprefix(texts)  # noqa: RUF071  (letter by letter is meant)
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> None:

@@ -87,11 +87,11 @@ def stack_of_matrices(matrices: list[Stack], names: list[str], options: Options,
             f"{some(lacking, 3)}."
         )
     labels = [None if axis is None else list(axis.values()) for axis in axes]
-    for side in filter(None, labels):
-        point_out_lookalikes(side, notes)
-        if plain_name(side[-1]) in ("total", "totals", "sum", "all"):
+    for nodes in filter(None, labels):
+        point_out_lookalikes(nodes, notes)
+        if plain_name(nodes[-1]) in ("total", "totals", "sum", "all"):
             notes.warn(
-                f"{quoted(side[-1])} was read as a node. If it holds sums, give {option('drop', side[-1])}."
+                f"{quoted(nodes[-1])} was read as a node. If it holds sums, give {option('drop', nodes[-1])}."
             )
     return Stack(values, axis_labels=(None, *labels), known_axis=0)
 
