@@ -16,14 +16,16 @@ from scipy.special import logsumexp, softmax
 from hmtm_jax._version import __version__
 from hmtm_jax.api import Fit, Result
 from hmtm_jax.correction import correct
-from hmtm_jax.data import read
+from hmtm_jax.data import Network, read
 from hmtm_jax.data.network import undirected_only
 from hmtm_jax.errors import HMTMWarning, InputError
+from hmtm_jax.partition.dates import Dates
 from hmtm_jax.priors import Priors, mean_square
-from hmtm_jax.results.collect import collect
 from hmtm_jax.run.checkpoint import Checkpoint
+from hmtm_jax.run.collect import collect
 from hmtm_jax.run.drive import drive
-from hmtm_jax.run.engine import Engine
+from hmtm_jax.run.given import GivenDates
+from hmtm_jax.run.jumping import SearchedDates
 from hmtm_jax.run.problem import check_memory, check_variation, make_problem
 from hmtm_jax.sampler.prepare import float_type
 from hmtm_jax.settings import Settings
@@ -88,9 +90,31 @@ def fit(
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
     network = undirected_only(read(network), "fit")
     settings = Settings.check(network.n_layers, network.n_nodes, **options)
+    result = _sample(network, settings, checkpoint=checkpoint, data_shards=data_shards, progress=progress)
+    for message in result.warnings:
+        warnings.warn(message, HMTMWarning, stacklevel=2)
+    return result
+
+
+def _sample(
+    network: Network,
+    settings: Settings,
+    dates: dict[int, Dates] | None = None,
+    chosen: int | None = None,
+    *,
+    checkpoint: str | os.PathLike | None = None,
+    data_shards: int | None = None,
+    progress: bool = False,
+) -> Result:
+    """Run the chains. With `dates` for each of `settings.breaks`, the model does not choose the dates.
+
+    The thinning then suits the `chosen` number of breaks, or else the largest.
+    """
     check_variation(network.values)
     check_memory(network.values, settings)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, network.values, settings, float_type())
+    saved = (
+        None if checkpoint is None else Checkpoint(checkpoint, network.values, settings, float_type(), dates)
+    )
     layers = correct(network.values, settings.correction, common_scale=settings.common_scale)
     scale = float(np.sqrt(mean_square(layers)))
     if not scale > 1e-7 * (
@@ -100,14 +124,16 @@ def fit(
             f"The {correction!r} correction leaves no variation in these layers. Use correction='none'."
         )
 
-    engine = Engine(make_problem(layers, scale, settings, data_shards), settings)
+    problem = make_problem(layers, scale, settings, data_shards)
+    engine = (
+        SearchedDates(problem, settings)
+        if dates is None
+        else GivenDates(problem, settings, dates, settings.breaks[-1] if chosen is None else chosen)
+    )
     found = collect(engine, drive(engine, saved, progress), scale)
     settings = replace(settings, thin=engine.store.thin)
-    del engine  # frees the devices' copy of the data
-    result = Result({k: Fit(network, layers, settings, *parts) for k, parts in found.items()}, _versions())
-    for message in result.warnings:
-        warnings.warn(message, HMTMWarning, stacklevel=2)
-    return result
+    del engine, problem  # frees the devices' copy of the data
+    return Result({k: Fit(network, layers, settings, *parts) for k, parts in found.items()}, _versions())
 
 
 def _versions() -> dict[str, str]:

@@ -43,6 +43,12 @@ class Placement:
             devices = devices[: chains * data_shards]
         return cls(Mesh(np.array(devices).reshape(-1, data_shards), ("chain", "row")))
 
+    def with_float64(self) -> "Placement":
+        """These devices, unless they are TPUs, which have no float64: then this host's CPU."""
+        if self.mesh.devices.flat[0].platform != "tpu":
+            return self
+        return Placement(Mesh(np.array([jax.local_devices(backend="cpu")[:1]]), self.mesh.axis_names))
+
     @property
     def on_cpu(self) -> bool:
         return self.mesh.devices.flat[0].platform == "cpu"

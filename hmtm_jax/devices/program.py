@@ -37,6 +37,7 @@ class Problem:
     model: Model
     rank: int
     count: np.ndarray  # D_t, on the host
+    in_float64: Callable[[], "Problem"]  # makes a second copy of the data
 
     @property
     def n_layers(self) -> int:
@@ -97,19 +98,23 @@ class Program:
                 for x in packed[1]
             ),
         )
-        self.jitted, self._outputs, self._compiled = _build(
-            function, static, problem.model, problem.placement, self._shared, self._item, self.arguments
-        )
+        with jax.enable_x64(problem.dtype == np.float64):
+            self.jitted, self._outputs, self._compiled = _build(
+                function, static, problem.model, problem.placement, self._shared, self._item, self.arguments
+            )
 
     def __call__(self, shared: Any, batch: Any) -> Any:
         """Run the batch in groups of the compiled width, and bring the results to the host."""
         size = len(jax.tree.leaves(batch)[0])
-        common = self._place(self._shared.pack((self.problem.prior, shared), ()), 0)
         packed, parts = self._item.pack(batch, (size,)), []
-        for first in range(0, size, self.width):
-            rows = np.minimum(np.arange(first, first + self.width), size - 1)
-            group = self._place(tuple(x[rows] for x in packed), 1)
-            parts.append([np.asarray(x) for x in self._compiled.result()(self.problem.layers, common, group)])
+        with jax.enable_x64(self.problem.dtype == np.float64):
+            common = self._place(self._shared.pack((self.problem.prior, shared), ()), 0)
+            for first in range(0, size, self.width):
+                rows = np.minimum(np.arange(first, first + self.width), size - 1)
+                group = self._place(tuple(x[rows] for x in packed), 1)
+                parts.append(
+                    list(map(np.asarray, self._compiled.result()(self.problem.layers, common, group)))
+                )
         return self._outputs.unpack(
             tuple((np.concatenate(x) if len(x) > 1 else x[0])[:size] for x in zip(*parts, strict=True))
         )

@@ -12,6 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import betaln
 
+from hmtm_jax.priors import Priors
+
 Segment = tuple[int, int]  # first layer, one past the last
 Segmentation = tuple[Segment, ...]
 
@@ -36,6 +38,10 @@ class PathPrior:
     min_length: int
     a: float
     b: float
+
+    @classmethod
+    def of(cls, priors: Priors, n_layers: int, n_breaks: int, min_length: int) -> "PathPrior":
+        return cls(n_layers, n_breaks, min_length, *priors.stay(n_layers, n_breaks + 1))
 
     @cached_property
     def _durations(self) -> Float[np.ndarray, " length"]:

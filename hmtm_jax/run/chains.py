@@ -1,6 +1,5 @@
 """Starting and advancing a batch of chains from the host."""
 
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -8,11 +7,14 @@ import numpy as np
 
 from hmtm_jax.devices.lanes import Lane
 from hmtm_jax.devices.program import Problem, Program, stack, take
-from hmtm_jax.model.absent import complete, observed_nodes
+from hmtm_jax.model.modes import start_state
+from hmtm_jax.partition.dates import Dates
+from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
+from hmtm_jax.sampler.hmm import IMPOSSIBLE
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.prepare import make_candidate, make_state
-from hmtm_jax.search.library import Mode
+from hmtm_jax.segments.peaks import Found
 from hmtm_jax.settings import Settings
 
 PILOT_WARMUP, PILOT_WARMUP_WITH_ABSENCES = 15, 90  # point fits leave absent nodes far from typical
@@ -22,8 +24,10 @@ CHUNK_WORK = 1e11  # multiplications per chunk: a few seconds on a CPU, so that 
 class Sweeper:
     """The one compiled program that advances every chain of every candidate."""
 
-    def __init__(self, problem: Problem, settings: Settings, sweep: Sweep) -> None:
-        self.problem, self.settings = problem, settings
+    def __init__(
+        self, problem: Problem, settings: Settings, sweep: Sweep, dates: dict[int, Dates] | None = None
+    ) -> None:
+        self.problem, self.settings, self.dates = problem, settings, dates
         self.regimes = settings.breaks[-1] + 1
         chains = len(settings.breaks) * settings.chains
         self.width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
@@ -31,7 +35,7 @@ class Sweeper:
         sizes = tuple(k + 1 for k in settings.breaks for _ in range(settings.chains))
         self.lane = Lane.to_hold(sizes, self.width // lanes, -(-chains // self.width) * lanes)
         state = make_state(np.zeros((self.regimes, problem.rank, problem.n_nodes)), [], problem.n_layers)
-        item = stack([self._chain(state, 0, [0])] * self.lane.chains)
+        item = stack([self._chain(state, settings.breaks[0], [0])] * self.lane.chains)
         self.program = Program(advance, problem, _schedule(0, 0), item, lanes, (sweep, self.lane.regimes))
         work = 2 * sum(sizes) * problem.rank * problem.layers.values.size
         self.chunk = int(np.clip(CHUNK_WORK // work, 1, CHUNK)) if problem.placement.on_cpu else CHUNK
@@ -40,41 +44,31 @@ class Sweeper:
         seed: Any = np.random.SeedSequence([self.settings.seed, *entropy]).generate_state(2)
         candidate = make_candidate(self.settings.priors, self.problem.n_layers, n_breaks)
         peaks: Any = np.zeros((self.regimes, PEAKS, self.problem.n_nodes)), np.zeros((self.regimes, PEAKS))
-        return Chain(seed, candidate, state, start_adaptation(state), peaks)
-
-    def start(self, modes: list[Mode], intercept: float, entropy: list[int]) -> Any:
-        """A chain at the point fits of a segmentation's regimes. `entropy` tells it from other chains."""
-        problem = self.problem
-        modes = [
-            replace(m, fit=complete(m.fit, observed_nodes(problem.exposure(*m.segment), problem.rank)))
-            for m in modes
-        ]
-        fit = stack([mode.fit for mode in [*modes, *modes[-1:] * (self.regimes - len(modes))]])
-        weights = np.ones(self.problem.n_layers)
-        if self.problem.model.student_t:
-            weights = np.concatenate(
-                [m.fit.precision[slice(*m.segment)] * m.fit.noise_variance for m in modes]
+        scores: Any = None
+        if self.dates is not None:
+            scores, given = (
+                np.zeros((self.regimes - 1, self.problem.n_layers)),
+                self.dates[n_breaks].log_scores,
             )
-        state = make_state(
-            fit.positions,
-            [mode.segment[0] for mode in modes[1:]],
-            self.problem.n_layers,
-            rule_mean=fit.rule_mean,
-            rules=np.concatenate(
-                [np.tile(m.fit.rule_mean[:, None], m.segment[1] - m.segment[0]) for m in modes], 1
-            ),
-            rule_variance=fit.rule_variance,
-            noise_variance=fit.noise_variance,
-            layer_weight=weights,
-            intercept=intercept,
-        )
-        return self._chain(state, len(modes) - 1, entropy)
+            scores[:n_breaks] = np.maximum(given - given.max(1, keepdims=True), IMPOSSIBLE)
+        return Chain(seed, candidate, state, start_adaptation(state), peaks, scores)
+
+    def start(
+        self, modes: list[Any], intercept: float, number: int, peaks: dict[Segment, Found] | None = None
+    ) -> Any:
+        """A candidate's chain of this number, at the modes of a segmentation's regimes."""
+        state = start_state(self.problem, modes, self.regimes, intercept)
+        chain = self._chain(state, len(modes) - 1, [0, len(modes), number])
+        for m, mode in enumerate(modes):
+            if peaks and mode.segment in peaks:
+                chain.peaks[0][m], chain.peaks[1][m] = peaks[mode.segment]
+        return chain
 
     def advance(
-        self, chains: Any, first: int, length: int, warming: bool, hold: bool = False
+        self, chains: Any, first: int, length: int, warming: bool, release: int = 0, hold: bool = False
     ) -> tuple[Any, Any]:
         """Run up to one chunk. Returns the chains, and their draws as chain by sweep."""
-        schedule = _schedule(first, length, warming, hold, bool(chains.peaks[1].any()))
+        schedule = _schedule(first, length, warming, release, hold, bool(chains.peaks[1].any()))
         seating = self.lane.seat(tuple((chains.candidate.n_breaks + 1).tolist()))
         moved, draws = self.program(schedule, take(chains, seating.chains))
         state, adaptation = take(moved, seating.places)
@@ -95,7 +89,12 @@ class Sweeper:
 
 
 def _schedule(
-    first: int, length: int, warming: bool = False, hold: bool = False, hopping: bool = False
+    first: int,
+    length: int,
+    warming: bool = False,
+    release: int = 0,
+    hold: bool = False,
+    hopping: bool = False,
 ) -> Schedule:
-    fields: Any = np.int32(first), np.int32(length), warming, hold, hopping
+    fields: Any = np.int32(first), np.int32(length), warming, np.int32(release), hold, hopping
     return Schedule(*fields)

@@ -16,6 +16,7 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.evidence.anneal import Chart
 from hmtm_jax.evidence.atlas import Atlas
 from hmtm_jax.evidence.survey import Plan
+from hmtm_jax.partition.dates import Dates
 from hmtm_jax.run.engine import Progress
 from hmtm_jax.run.store import Store
 from hmtm_jax.sampler.chain import Adaptation, Chain
@@ -29,6 +30,26 @@ _MAY_CHANGE = ("draws", "criterion")
 _ATLAS_FIELDS = ("constant", "score", "spread", "intercept")
 
 
+def searched_for_dates(path: str | os.PathLike) -> bool:
+    """Whether there is a checkpoint here, of a run that was not given its dates."""
+    path = Path(path).expanduser()
+    return path.exists() and _read(path, header_only=True)[0]["identity"].get("dates") is None
+
+
+def _read(path: Path, header_only: bool = False) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        with np.load(path, allow_pickle=False) as file:
+            header = json.loads(str(file["header"]))
+            version, arrays = header["checkpoint_version"], {} if header_only else dict(file)
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path} is not a checkpoint, or is damaged. It was left as it is; choose another path."
+        ) from error
+    if version > FORMAT_VERSION:
+        raise InputError(f"The checkpoint {path} has the newer format {version}. Upgrade hmtm-jax.")
+    return header, arrays
+
+
 class Checkpoint:
     """Reads and writes one run's checkpoint, and refuses any other run's."""
 
@@ -38,6 +59,7 @@ class Checkpoint:
         values: Float[np.ndarray, "time node node"],
         settings: Settings,
         dtype: np.dtype,
+        dates: dict[int, Dates] | None = None,
     ) -> None:
         self.path = Path(path).expanduser()
         self._partial = self.path.with_name(f"{self.path.name}.partial")
@@ -45,6 +67,7 @@ class Checkpoint:
         for layer in values:
             digest.update(np.nan_to_num(layer.astype("<f8") + 0.0, nan=np.inf).tobytes())
         options = {name: value for name, value in settings.to_dict().items() if name not in _MAY_CHANGE}
+        options["dates"] = dates and [list(map(int, dates[k].index)) for k in settings.breaks]
         self.identity = json.loads(
             json.dumps({"data": digest.hexdigest(), "precision": dtype.name, **options})
         )
@@ -61,17 +84,7 @@ class Checkpoint:
                 ) from error
 
     def _open(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        try:
-            with np.load(self.path, allow_pickle=False) as file:
-                arrays = dict(file)
-            header = json.loads(str(arrays.pop("header")))
-            version = header["checkpoint_version"]
-        except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
-            raise InputError(
-                f"{self.path} is not a checkpoint, or is damaged. It was left as it is; choose another path."
-            ) from error
-        if version > FORMAT_VERSION:
-            raise InputError(f"The checkpoint {self.path} has the newer format {version}. Upgrade hmtm-jax.")
+        header, arrays = _read(self.path)
         if differing := [
             name for name, value in self.identity.items() if header["identity"].get(name) != value
         ]:
@@ -101,8 +114,14 @@ class Checkpoint:
 
         seeds: Any = arrays["seed"]
         peaks: Any = arrays["peaks"], arrays["peak_weights"]
+        scores: Any = arrays.get("date_scores")
         chains = Chain(
-            seeds, read(Candidate, "candidate"), read(State, "state"), read(Adaptation, "adaptation"), peaks
+            seeds,
+            read(Candidate, "candidate"),
+            read(State, "state"),
+            read(Adaptation, "adaptation"),
+            peaks,
+            scores,
         )
         if header["plan"] is None:
             return Progress(header["sweeps"], chains)
@@ -120,6 +139,8 @@ class Checkpoint:
         }
         arrays = {"seed": groups.pop("seed"), "weights": np.array(progress.weights)}
         arrays["peaks"], arrays["peak_weights"] = groups.pop("peaks")
+        if (scores := groups.pop("date_scores")) is not None:
+            arrays["date_scores"] = scores
         if progress.atlas is not None:
             groups["chart"] = progress.atlas.charts
             groups["atlas"] = {name: getattr(progress.atlas, name) for name in _ATLAS_FIELDS}

@@ -1,5 +1,6 @@
 """From corrected layers to a problem on the devices, refusing what cannot be fitted."""
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -9,7 +10,7 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.memory import memory_limit
 from hmtm_jax.run.store import stored_values
 from hmtm_jax.sampler.prepare import float_type, make_layers, make_prior
-from hmtm_jax.sampler.state import Model
+from hmtm_jax.sampler.state import Layers, Model
 from hmtm_jax.settings import Settings
 
 
@@ -49,6 +50,13 @@ def make_problem(
     placement = Placement.choose(size, len(settings.breaks) * settings.chains, data_shards)
     model = Model(settings.error == "student-t", settings.intercept, settings.min_length)
     prior = make_prior(settings.priors.resolve(layers, settings.intercept), scale)
-    return Problem(
-        placement, placement.put_layers(data), prior, model, settings.rank, np.asarray(data.n_dyads, float)
-    )
+    count = np.asarray(data.n_dyads, float)
+
+    def place(where: Placement, data: Layers) -> Problem:
+        return Problem(where, where.put_layers(data), prior, model, settings.rank, count, in_float64)
+
+    def in_float64() -> Problem:
+        with jax.enable_x64(True):
+            return place(placement.with_float64(), make_layers(layers, scale))
+
+    return place(placement, data)

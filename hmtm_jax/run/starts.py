@@ -54,9 +54,7 @@ def start_chains(search: Search, sweeper: Sweeper) -> Any:
     library.fit([(segment, "spectral") for segment in unfitted], QUICK_STEPS)
     return stack(
         [
-            sweeper.start(
-                [library.modes[s][0] for s in segments], library.intercept, [0, len(segments), chain]
-            )
+            sweeper.start([library.modes[s][0] for s in segments], library.intercept, chain)
             for segments, chain in starts
         ]
     )
@@ -95,7 +93,7 @@ def chart_posterior(
 
     def pilot(runs: list[list[Mode]], sweeps: int) -> Any:
         batch = stack(
-            [sweeper.start(run, library.intercept, [1, int(library.rng.integers(1 << 32))]) for run in runs]
+            [sweeper.start(run, library.intercept, int(library.rng.integers(1 << 32))) for run in runs]
         )
         batch.adaptation.log_step[:] = step
         return sweeper.pilot(batch, sweeps)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hmtm_jax.sampler.hmm import draw_ends
+from hmtm_jax.sampler.hmm import draw_dates, draw_ends
 from hmtm_jax.sampler.likelihood import Collapsed, collapse, noise_term
 from hmtm_jax.sampler.noise import Noise, gamma, normal
 from hmtm_jax.sampler.projection import Projection
@@ -71,6 +71,18 @@ def draw_breaks(noise: Noise, state: State, target: Target, collapsed: Collapsed
     weight = precision * state.noise_variance[:, None]
     state = draw_path(noise, state, target, emission + (prior.nu0 * jnp.log(weight) - prior.nu1 * weight) / 2)
     return state._replace(layer_weight=own(membership(state), weight))
+
+
+def draw_given_breaks(
+    noise: Noise, state: State, target: Target, scores: Float[Array, "break time"]
+) -> State:
+    """S from log p(S) = Σ_m scores[m, end_m], whatever the parameters are. A layer keeps its precision."""
+    ends = draw_dates(noise.path, scores, target.candidate.n_breaks, target.model.min_length)
+    moved = state._replace(ends=ends.astype(state.ends.dtype))
+    if not target.model.student_t:
+        return moved
+    weight = layer_precision(state, target.model) * state.noise_variance[:, None]
+    return moved._replace(layer_weight=own(membership(moved), weight))
 
 
 def draw_rules(noise: Noise, state: State, collapsed: Collapsed) -> State:

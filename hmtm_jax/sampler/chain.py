@@ -17,6 +17,7 @@ from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Targe
 from hmtm_jax.sampler.turns import Peaks
 
 CHUNK = 25
+DWELL = 4  # sweeps between draws of given dates, in which the regimes catch up with them
 TARGET_ACCEPTANCE = 0.75
 _FIRST_STEP = math.log(0.6)
 _, _update_average = dual_averaging(gamma=0.15)
@@ -41,6 +42,7 @@ class Chain(NamedTuple):
     state: State
     adaptation: Adaptation
     peaks: tuple[Float[Array, "regime peak node"], Float[Array, "regime peak"]] | None = None
+    date_scores: Float[Array, "break time"] | None = None
 
 
 class Schedule(NamedTuple):
@@ -49,6 +51,7 @@ class Schedule(NamedTuple):
     first: Int[Array, ""]  # the number of the first sweep, which picks its random numbers
     length: Int[Array, ""]  # at most CHUNK
     warming: Bool[Array, ""]
+    release: Int[Array, ""]  # given dates are held at the start until this sweep
     hold_breaks: Bool[Array, ""]
     hopping: Bool[Array, ""] | bool = False  # some chain has peaks
 
@@ -76,7 +79,10 @@ def advance(
         log_step = jnp.where(schedule.warming, chain.adaptation.log_step, chain.adaptation.mean_log_step)
         peaks = chain.peaks and Peaks(*chain.peaks, jnp.asarray(schedule.hopping))
         step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
-        tuning = Tuning(step_size, schedule.hold_breaks, schedule.warming, peaks, pool)
+        hold = schedule.hold_breaks
+        if chain.date_scores is not None:
+            hold = (index < schedule.release) | (index % DWELL > 0)
+        tuning = Tuning(step_size, hold, schedule.warming, peaks, pool, chain.date_scores)
         state, draw = sweep(key, chain.state, Target(layers, prior, chain.candidate, model), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)

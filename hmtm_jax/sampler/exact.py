@@ -23,6 +23,9 @@ class Tuning(NamedTuple):
     warming: Bool[Array, ""]  # the draws of this sweep are discarded
     peaks: Peaks | None = None
     pool: Pool | None = None
+    date_scores: Float[Array, "break time"] | None = (
+        None  # draw the breaks from these, and not from the model
+    )
 
 
 class Draw(NamedTuple):
@@ -40,13 +43,18 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     conditions on it. The incoming V and μ_v are never read.
     """
     noise = draw_noise(key, state)
+    if tuning.date_scores is not None:
+        state = unless(
+            tuning.hold_breaks, state, blocks.draw_given_breaks(noise, state, target, tuning.date_scores)
+        )
     state, projection = turn_positions(noise, state, target, tuning.peaks, tuning.pool)
     if target.model.intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
     collapsed = blocks.collapse_rules(state, target, projection)
     state = blocks.draw_rule_mean(noise, state, collapsed)
     state = blocks.draw_stay(noise, state, target)
-    state = unless(tuning.hold_breaks, state, blocks.draw_breaks(noise, state, target, collapsed))
+    if tuning.date_scores is None:
+        state = unless(tuning.hold_breaks, state, blocks.draw_breaks(noise, state, target, collapsed))
     state = blocks.draw_rules(noise, state, collapsed)
     state = blocks.draw_rule_spread(noise, state, target)
     squares = residual_squares(state, target.layers, projection)

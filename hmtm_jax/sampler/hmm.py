@@ -17,9 +17,8 @@ def draw_ends(
 ) -> Int[Array, " regime"]:
     """Draw where each regime ends, given that the path visits regimes 0 to `n_breaks` in order.
 
-    The log probability of a path is a sum of one score per break, so filtering takes one cumulative
-    log-sum-exp per break rather than a step per layer. Scores are summed outward from `anchor`, any
-    likely path. That changes no probability, and keeps float32 accurate where the mass is.
+    The log probability of a path is a sum of one score per break. Scores are summed outward from `anchor`,
+    any likely path. That changes no probability, and keeps float32 accurate where the mass is.
     """
     regimes, times = log_likelihood.shape
     if regimes == 1:
@@ -31,6 +30,23 @@ def draw_ends(
     onward = jnp.cumsum(jnp.where(before, 0, lead), 1)
     backward = jax.lax.cumsum(jnp.where(before, lead, 0), 1, reverse=True)
     scores = jnp.pad(onward[:, :-1], ((0, 0), (1, 0))) - backward
+    return draw_dates(uniform, scores, n_breaks, min_length).astype(anchor.dtype)
+
+
+def draw_dates(
+    uniform: Float[Array, " regime"],
+    scores: Float[Array, "break time"],
+    n_breaks: Int[Array, ""],
+    min_length: int,
+) -> Int[Array, " regime"]:
+    """Draw where each regime ends, with log probability Σ_m scores[m, end_m] over the first `n_breaks`.
+
+    Filtering takes one cumulative log-sum-exp per break rather than a step per layer.
+    """
+    regimes, times = len(uniform), scores.shape[1]
+    time, last = jnp.arange(times), jnp.full((), times, jnp.int32)
+    if regimes == 1:
+        return last[None]
 
     def filter_break(reach: Array, score: Array) -> tuple[Array, Array]:
         earlier = jnp.pad(reach[: times - min_length], (min_length, 0), constant_values=IMPOSSIBLE)
@@ -41,10 +57,9 @@ def draw_ends(
         index, reach, variate = step
         mass = jnp.where(time == following - min_length, reach, -jnp.inf).max()
         end = jnp.where(reach >= mass + jnp.log(variate), time, following - min_length).min()
-        end = jnp.where(index < n_breaks, end, times).astype(anchor.dtype)
+        end = jnp.where(index < n_breaks, end, times).astype(last.dtype)
         return end, end
 
-    last = jnp.full((), times, anchor.dtype)
     _, reaches = jax.lax.scan(filter_break, jnp.zeros_like(scores[0]), scores)
     _, ends = jax.lax.scan(draw_break, last, (jnp.arange(regimes - 1), reaches, uniform[:-1]), reverse=True)
     return jnp.append(ends, last)

@@ -35,10 +35,12 @@ def noise_term(
     return (count * (jnp.log(ratio) - (ratio - 1)) + precision * (1 - shift) - unobserved) / 2
 
 
-def baseline(count: Float[np.ndarray, " time"], energy: Float[np.ndarray, " time"]) -> float:
-    """What `noise_term` leaves out, over all layers. It depends on no parameter."""
+def baseline(
+    count: Float[np.ndarray, " time"], energy: Float[np.ndarray, " time"]
+) -> Float[np.ndarray, " time"]:
+    """What `noise_term` leaves out of each layer. It depends on no parameter."""
     count, energy = count.astype(np.float64), energy.astype(np.float64)
-    return float(-(count * (np.log(2 * np.pi * (energy + 1) / np.maximum(count, 1)) + 1)).sum() / 2)
+    return -count * (np.log(2 * np.pi * (energy + 1) / np.maximum(count, 1)) + 1) / 2
 
 
 class Collapsed(NamedTuple):

@@ -2,11 +2,15 @@
 
 import json
 import warnings
+from inspect import signature
 from pathlib import Path
 
 import numpy as np
 
 import hmtm_jax as hmtm
+from hmtm_jax import fitting
+from hmtm_jax.partition.dates import Dates
+from hmtm_jax.settings import Settings
 
 SHORT = {"warmup": 150, "draws": 150, "thin": 1}
 TINY = {"breaks": range(3), "correction": "none"}  # for the reference problems
@@ -33,3 +37,15 @@ def variation(first, second, n_breaks):
 
 def mentions(result, words):
     return any(words in warning for warning in result.warnings)
+
+
+def fit_at(layers, dates, chosen=None, checkpoint=None, **options):
+    """A fit whose dates are given: for each number of breaks a `Dates`, or dates that are certain."""
+    network = hmtm.read(layers)
+    dates = {len(d.index if isinstance(d, Dates) else d): d for d in dates}
+    dates = {k: d if isinstance(d, Dates) else Dates.certain(d, network.n_layers) for k, d in dates.items()}
+    defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
+    settings = Settings.check(
+        network.n_layers, network.n_nodes, **defaults | options | {"breaks": list(dates)}
+    )
+    return fitting._sample(network, settings, dates, chosen, checkpoint=checkpoint)

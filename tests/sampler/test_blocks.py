@@ -76,7 +76,7 @@ def test_collapsed_evidence_matches_a_dense_gaussian(hidden):
     by_layer, rest = collapsed.regime_evidence(membership(state))
     by_layer += noise_term(target.layers, state.intercept, 1 / state.noise_variance[:, None])
     ours = (by_layer * membership(state)).sum() + rest.sum()
-    ours += baseline(np.asarray(target.layers.n_dyads), np.asarray(target.layers.energy))
+    ours += baseline(np.asarray(target.layers.n_dyads), np.asarray(target.layers.energy)).sum()
 
     plain = 0.0
     for m, span in enumerate([layers[:3], layers[3:]]):

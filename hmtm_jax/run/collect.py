@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from hmtm_jax.evidence.bridge import bridge
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.store import Kept
-from hmtm_jax.sampler.likelihood import baseline
 from hmtm_jax.samples.align import align
 from hmtm_jax.samples.draws import Draws, Evidence
 
@@ -35,17 +33,13 @@ def _draws(kept: Kept, count: np.ndarray, scale: float) -> Draws:
 
 def collect(engine: Engine, progress: Progress, scale: float) -> dict[int, tuple[Draws, Evidence]]:
     """Draws and evidence by number of breaks. The engine's store is used up."""
-    problem, chains = engine.problem, engine.settings.chains
-    constant = baseline(problem.count, np.asarray(problem.layers.energy)) - problem.count.sum() * np.log(
-        scale
-    )
-    weights, found = np.array(progress.weights), {}
-    for index, (n_breaks, kept) in enumerate(engine.store.kept(progress.sweeps).items()):
-        evidence = Evidence(np.nan, np.nan, np.nan)
-        if len(weights):
-            own = weights[:, :, index * chains : (index + 1) * chains]
-            forward, reverse, accepted = own[~np.isnan(own[:, 2, 0])].swapaxes(0, 1)
-            estimate, error = bridge(forward, reverse)
-            evidence = Evidence(float(estimate + constant), float(error), float(accepted.mean()))
-        found[n_breaks] = _draws(kept, problem.count, scale), evidence
-    return found
+    try:
+        evidence = engine.evidence(progress)
+    except KeyboardInterrupt:  # the draws are still worth having
+        evidence = dict.fromkeys(engine.priors, Evidence(np.nan, np.nan, np.nan))
+    count = engine.problem.count
+    units = float(count.sum() * np.log(scale))
+    return {
+        k: (_draws(kept, count, scale), evidence[k]._replace(log_marginal=evidence[k].log_marginal - units))
+        for k, kept in engine.store.kept(progress.sweeps).items()
+    }

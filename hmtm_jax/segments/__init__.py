@@ -1,0 +1,1 @@
+"""One regime on one segment: its point fits, and its evidence by annealing."""

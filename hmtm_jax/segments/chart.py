@@ -1,0 +1,169 @@
+"""Flat coordinates θ = (Z, B, scalars) for a regime near one of its modes.
+
+The columns before they are made orthonormal are Y = BF + (I + G∘B)Z, where F holds the mode's columns
+and Z loses its part in their span. So B turns and shears the columns together with their noise Z, and
+the ridges of the posterior, as where two rules are alike, are straight lines.
+
+θ has more coordinates than the regime: the lost part of Z, the columns' lengths, and what
+orthogonalising takes off them. Each gets a normal density given the regime, which changes no integral.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from hmtm_jax.devices.program import Problem
+from hmtm_jax.model.modes import Mode, exposure, scalars_at
+from hmtm_jax.model.regime import Regime
+from hmtm_jax.partition.segmentations import logsumexp
+
+MODES = 4  # the most that share one segment; each costs a chart
+FIRMEST = 12.0  # of the labelling; more would put a wall where two columns trade places
+SHARPNESS = 20.0  # of the border between modes: one with another column gets exp(-20) of the mass
+SLACK = 0.1  # the least variance of a spare coordinate, in units of 1/N; a thinner one would bend the ridges
+
+
+class Chart(NamedTuple):
+    """A batch of charts. Columns are in order of strength."""
+
+    bounds: Int[Array, "slot 2"]
+    axes: Float[Array, "slot rank node"]  # F: unit columns, zero for absent nodes
+    duals: Float[Array, "slot rank node"]  # these give a vector's coefficients on the axes
+    centre: Float[Array, "slot rank"]  # B's diagonal at the mode; 0 for a column that fits noise
+    mixing: Float[Array, "slot rank rank"]  # G
+    present: Float[Array, "slot node"]  # ones and zeros
+    softness: Float[Array, "slot node"]  # orthogonalising moves each node in proportion to this
+    lost_spread: Float[Array, "slot rank rank"]
+    length_spread: Float[Array, "slot rank"]
+    firmness: Float[Array, "slot rank"]
+    rivals: Float[Array, "slot mode rank node"]  # the settled columns of the segment's modes, this one first
+    handicap: Float[Array, "slot mode"]
+    resting: Float[Array, "slot scalar"]  # the scalars at the mode
+    idle: Bool[Array, "slot scalar"]  # those that the segment does not use
+
+
+def make_chart(problem: Problem, modes: list[Mode]) -> tuple[Chart, np.ndarray, np.ndarray]:
+    """The chart of the first of a segment's modes, and a first guess at θ's mean and standard deviation."""
+    mode, nodes, rank = modes[0], problem.n_nodes, problem.rank
+    seen, overlap = exposure(problem, mode.segment), mode.overlap[mode.order]
+    axes, share = mode.positions[mode.order].astype(float), np.mean(seen > 0)
+    duals = np.linalg.solve(axes * seen @ axes.T, axes * seen)
+    variance = 1 / (nodes * (1 + seen * (overlap / (1 - overlap))[:, None]))
+    second = variance[min(rank - 1, 1)]  # the first column to be orthogonalised
+    softness = second if share < 1 else np.full(nodes, max(second.mean(), SLACK / nodes))
+    lost_spread = np.sqrt(variance @ duals.T**2)
+    length_spread = np.sqrt(np.maximum(1 - overlap**2, SLACK) / (2 * share * nodes))
+    rivals, handicap = np.zeros((MODES, rank, nodes)), np.full(MODES, 1e30)
+    for k, rival in enumerate(modes):
+        rivals[k] = rival.positions * np.sqrt(SHARPNESS * rival.overlap / share)[:, None]
+        handicap[k] = SHARPNESS * (rival.overlap**2).sum() / 2
+    scalars, spread = scalars_at(problem, mode)
+    fields: Any = (
+        *(np.array(mode.segment, np.int32), axes, duals, np.sqrt(overlap * share)),
+        np.outer(overlap, np.sqrt(overlap / share)) * (1 - np.eye(rank)),
+        *((seen > 0) * 1.0, softness, lost_spread, length_spread),
+        np.minimum(nodes * np.sqrt(overlap) / (1 - overlap), FIRMEST) / np.sqrt(share),
+        *(rivals, handicap, scalars, spread == 0),
+    )
+    mean = np.concatenate([np.zeros(rank * (nodes + rank)), np.where(spread > 0, scalars, 0)])
+    turns = np.maximum(lost_spread, np.diag(length_spread))
+    return Chart(*fields), mean, np.concatenate([np.sqrt(variance), turns, spread + (spread == 0)], None)
+
+
+def _inner(first: Any, second: Any) -> Any:
+    return (first[:, :, None] * second[:, None]).sum(-1)
+
+
+def _combine(weights: Any, columns: Any) -> Any:
+    return (weights[..., None] * columns[:, None]).sum(2)
+
+
+def _dot(first: Any, second: Any) -> Any:
+    return (first * second).sum(-1, keepdims=True)
+
+
+def _log_normal(value: Any, spread: Any) -> Array:
+    terms = (value / spread) ** 2 / 2 + jnp.log(spread * math.sqrt(2 * math.pi))
+    return -terms.reshape(len(terms), -1).sum(1)
+
+
+def _gauge(chart: Any, columns: Any, xp: Any) -> Any:
+    """Each column's length against its usual one, without absent nodes or its part on the other axes."""
+    across = _inner(columns, chart.duals) * (1 - xp.eye(columns.shape[1], dtype=columns.dtype))[None]
+    own = columns - _combine(across, chart.axes)
+    return xp.sqrt((chart.present[:, None] * own**2).sum(-1) / chart.present.mean(-1, keepdims=True))
+
+
+def _shear(chart: Any, column: Any, earlier: list[tuple[Any, Any]]) -> Any:
+    """The direction in which later columns move to become orthogonal to this one, and stay so to the earlier.
+
+    It favours absent nodes, so that orthogonalising does not disturb what the data fix.
+    """
+    direction = chart.softness * column
+    for other, known in earlier:
+        direction -= known * _dot(other, direction) / _dot(other, known)
+    return direction
+
+
+def _usual_products(chart: Any) -> Any:
+    return _inner(chart.axes, chart.axes) * chart.centre[:, None] * chart.centre[..., None]
+
+
+def unfold(chart: Chart, theta: Float[Array, "slot coordinate"]) -> tuple[Regime, Float[Array, " slot"]]:
+    """The regime at θ, and the log factor that makes its density into θ's for this mode's share of it."""
+    size, rank, nodes = chart.axes.shape
+    noise, turns, scalars = jnp.split(theta, [rank * nodes, rank * (nodes + rank)], 1)
+    noise, turns = noise.reshape(size, rank, nodes), turns.reshape(size, rank, rank)
+    identity = jnp.eye(rank, dtype=theta.dtype)[None]
+    turns += identity * chart.centre[:, None] - jnp.triu(turns, 1).mT  # so one coordinate makes a rotation
+    lost, mixing = _inner(noise, chart.duals), identity + chart.mixing * turns
+    rest = _combine(turns, chart.axes) + _combine(mixing, noise - _combine(lost, chart.axes))
+    value = _log_normal(lost, chart.lost_spread) + (nodes - rank) * _log_determinant(mixing)
+
+    done: list[tuple[Array, Array]] = []
+    lengths, usual = [], _usual_products(chart)
+    for r in range(rank):
+        lengths.append(jnp.sqrt(_dot(rest[:, 0], rest[:, 0])))
+        column, rest = rest[:, 0] / lengths[r], rest[:, 1:]
+        direction = _shear(chart, column, done)
+        done.append((column, direction))
+        product, reach = _dot(rest, column[:, None])[..., 0], _dot(column, direction)
+        rest -= (product / reach)[..., None] * direction[:, None]
+        value += _log_normal(product - usual[:, r, r + 1 :], jnp.sqrt(reach))
+        value += math.lgamma((nodes - r) / 2) - (nodes - r) / 2 * math.log(math.pi) - math.log(2)  # 1 / area
+        value -= (nodes - r) * jnp.log(lengths[r][:, 0])
+    positions = jnp.stack([column for column, _ in done], 1)
+    value += _log_normal(jnp.log(_gauge(chart, positions, jnp) * jnp.hstack(lengths)), chart.length_spread)
+    value += jnp.where(chart.idle, -(scalars**2 + math.log(2 * math.pi)) / 2, 0).sum(1)
+    value += _log_labelling(chart, positions) + log_shares(chart, positions, jnp)[:, 0]
+    return Regime(positions, jnp.where(chart.idle, chart.resting, scalars)), value
+
+
+def _log_determinant(matrix: Float[Array, "slot rank rank"]) -> Float[Array, " slot"]:
+    """Of a matrix near the identity, by elimination, which XLA fuses."""
+    value = jnp.zeros(len(matrix), matrix.dtype)
+    for _ in range(matrix.shape[1]):
+        value += jnp.log(jnp.abs(matrix[:, 0, 0]))
+        matrix = matrix[:, 1:, 1:] - matrix[:, 1:, :1] * matrix[:, :1, 1:] / matrix[:, :1, :1]
+    return value
+
+
+def _log_labelling(chart: Chart, positions: Float[Array, "slot rank node"]) -> Float[Array, " slot"]:
+    """The chance that `match_columns` keeps these signs and this order, times the number of choices."""
+    rank = positions.shape[1]
+    suits = _inner(positions, chart.duals) * chart.firmness[:, None]
+    free = np.tril(np.ones((rank, rank), bool))[None]
+    total = jax.nn.logsumexp(jnp.logaddexp(suits, -suits), 1, where=free)
+    kept = jnp.diagonal(suits, axis1=1, axis2=2)
+    return (kept - total).sum(1) + rank * math.log(2) + math.lgamma(rank + 1)
+
+
+def log_shares(chart: Any, positions: Any, xp: Any = np) -> Any:
+    """How the segment's modes share these positions: most goes to the one with the nearest span."""
+    suits = ((chart.rivals[:, :, :, None] * positions[:, None, None]).sum(-1) ** 2).sum((2, 3))
+    suits -= chart.handicap
+    return jax.nn.log_softmax(suits) if xp is jnp else suits - logsumexp(suits)[:, None]

@@ -1,0 +1,43 @@
+"""The directions on which a regime's weak columns may settle, for the sweep to hop between."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from hmtm_jax.model.modes import Mode
+from hmtm_jax.partition.segmentations import Segment
+from hmtm_jax.sampler.noise import PEAKS
+from hmtm_jax.segments.fits import MARGIN, QUICK_STEPS, SAME, Fits
+
+STARTS = 3 * PEAKS
+SHARP = 0.97  # the overlap beyond which a column is too narrow for a hop to land on
+
+Found = tuple[Float[np.ndarray, "peak node"], Float[np.ndarray, " peak"]]
+
+
+def find_peaks(fits: Fits, segments: Iterable[Segment]) -> dict[Segment, Found]:
+    """Refit each segment many times with its weakest column drawn afresh, and see where that lands."""
+    known, requests = {segment: fits.modes[segment] for segment in segments}, []
+    for segment, (best, *_) in known.items():
+        kept = best.positions[best.order[:-1]]
+        for fresh in fits.rng.normal(size=(STARTS * (best.overlap.min() < SHARP), 1, kept.shape[1])):
+            requests.append((segment, np.linalg.qr(np.concatenate([kept, fresh]).T)[0].T))
+    found = fits.fit(requests, 2 * QUICK_STEPS)
+    return {s: _distinct([*modes, *(m for m in found if m.segment == s)]) for s, modes in known.items()}
+
+
+def _distinct(modes: list[Mode]) -> Found:
+    """The columns that the highest fits do not all share, with weights that favour the higher ones."""
+    top = max(mode.height for mode in modes)
+    # A peak's mass falls at about half the rate of its height, since lower peaks are wider.
+    high = sorted((m for m in modes if (top - m.height) / 2 < MARGIN), key=lambda m: -m.height)
+    fits = np.array([mode.positions for mode in high], float)
+    shared = fits[0][((fits @ fits[0].T) ** 2).sum(1).min(0) > SAME**2]
+    directions, weight, count = np.zeros((PEAKS, fits.shape[2])), np.zeros(PEAKS), 0
+    for mode, columns in zip(high, fits - fits @ shared.T @ shared, strict=True):
+        for column, length in zip(columns, np.linalg.norm(columns, axis=1), strict=True):
+            if count < PEAKS and length > SAME and np.abs(directions @ column).max() < SAME * length:
+                directions[count], weight[count] = column / length, np.exp((mode.height - top) / 2)
+                count += 1
+    return directions, weight * (count > 1)
