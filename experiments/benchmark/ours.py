@@ -18,7 +18,7 @@ from jaxtyping import Float
 
 import hmtm_jax as hmtm
 from hmtm_jax import fitting
-from hmtm_jax.run import engine
+from hmtm_jax.run import jumping
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.sampler.projection import einsum
 
@@ -87,7 +87,9 @@ def timed_fit(values: Layers, **options: Any) -> tuple[Any, float, float]:
         return wrapper
 
     with ExitStack() as stack:
-        for owner, name in [(engine, "start_chains"), (engine, "chart_posterior"), (engine.Engine, "_jump")]:
+        for owner, name in [(jumping.SearchedDates, name) for name in ("begin", "_jump")] + [
+            (jumping, "chart_posterior")
+        ]:
             stack.enter_context(mock.patch.object(owner, name, clocked(getattr(owner, name))))
         began = time.perf_counter()
         result = hmtm.fit(values, progress=False, **options)
