@@ -53,7 +53,7 @@ def comparison(
         error = 2 * table["log_marginal_error"][values.index] if name == "log_marginal" else None
         panel.errorbar(values.index, values, error, color=COLOURS[0], marker="o", ms=4, lw=1.2)
         best = values[values == (values.max() if higher else values.min())]
-        panel.plot(best.index, best, "o", ms=11, mfc="none", mec=COLOURS[5], mew=1.4)
+        panel.plot(best.index, best, "o", ms=11, mfc="none", mec=COLOURS[5], mew=1.4, clip_on=False)
         panel.set_title(f"{title}\n({'higher' if higher else 'lower'} is better)", fontsize=9)
         panel.set_xlabel("Number of breaks", fontsize=9)
         panel.set_xlim(min(result) - 0.5, max(result) + 0.5)
