@@ -11,8 +11,9 @@ import pandas as pd
 from hmtm_jax.data.assembly.arrays import from_network, from_stack
 from hmtm_jax.data.assembly.edges import from_table
 from hmtm_jax.data.assembly.series import from_series
+from hmtm_jax.data.columns.advice import ONE_LAYER
 from hmtm_jax.data.columns.matrices import WIDEST_EDGE_LIST
-from hmtm_jax.data.columns.roles import ONE_LAYER, has_times
+from hmtm_jax.data.columns.roles import has_times
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, option

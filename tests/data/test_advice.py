@@ -128,3 +128,9 @@ def test_the_limit_of_the_process_is_respected(tmp_path):
     assert done.returncode == 2 and re.fullmatch(
         r"hmtm: error: .* 3.2 GB of memory, over the limit .*\n", done.stderr
     )
+
+
+def test_a_code_among_ids_is_pointed_out(read_text):
+    text = "year,from,to\n1,1,2\n1,3,-9\n"
+    assert "drop=-9" in read_text(text).warnings[0]
+    assert not read_text(text, drop=-9).warnings

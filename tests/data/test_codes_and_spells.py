@@ -156,6 +156,8 @@ def test_two_flows_are_added_or_are_the_two_directions():
         ("from,to,X2001,X2002", {}, [2001, 2002]),
         ("from,to,wave1,wave2", {}, [1, 2]),
         ("from,to,1,2", {}, [1, 2]),
+        ("from,to,Dec,Jan", {}, ["Dec", "Jan"]),
+        ("from,to,2001,2002", {"weight": [2001, 2002]}, [2001, 2002]),
         ("from,to,2020-01,2020-02", {}, list(pd.to_datetime(["2020-01", "2020-02"]))),
         ("from,to,2011-12,2012-13", {}, ["2011-12", "2012-13"]),
     ],

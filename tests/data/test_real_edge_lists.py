@@ -33,3 +33,17 @@ def test_enron(real_data):
     assert network.n_nodes == 184
     assert network.times[:2] == [pd.Timestamp("1979-12-01"), pd.Timestamp("1998-11-01")]
     assert "174 rows at 1979" in network.warnings[0]
+    arcs = read(real_data / "enron.txt.gz", every="month", directed="keep", **COLUMNS).values
+    np.testing.assert_array_equal(arcs + arcs.mT, network.values)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("hospital.dat.gz", "--time 0 --source 1 --target 2."),
+        ("enron.txt.gz", "--time 0 --source 1 --target 2."),
+        ("LegisEdgelist.txt", "--time 0 --source 1 --target 2 --weight 3."),
+    ],
+)
+def test_roles_are_guessed_without_a_header(real_data, name, flags):
+    assert flags in read(real_data / name, every=10**7).warnings[0]

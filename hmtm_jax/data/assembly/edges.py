@@ -1,7 +1,8 @@
 """From edge lists to rows of ties: one table with times, or one table for each period."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxtyping import Int, Real
 from hmtm_jax.data.assembly.ties import Members, from_rows
 from hmtm_jax.data.columns import cells
 from hmtm_jax.data.columns.codes import hide_codes, point_out_codes
+from hmtm_jax.data.columns.nodes import node_codes, point_out_missing_names
 from hmtm_jax.data.columns.roles import choose_columns
 from hmtm_jax.data.labels import Label
 from hmtm_jax.data.layers.rows import Rows
@@ -20,7 +22,7 @@ from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import FRAME, Options
 from hmtm_jax.data.sources.names import period_in
 from hmtm_jax.data.sources.table import Column, Table, end_to_end
-from hmtm_jax.data.times.moments import Times, label_times, read_times
+from hmtm_jax.data.times.moments import Times, read_times, times_in_order
 from hmtm_jax.data.times.parts import joined_times
 from hmtm_jax.data.times.periods import Periods, assign_periods
 from hmtm_jax.data.times.spells import Spread, spread_spells
@@ -28,10 +30,19 @@ from hmtm_jax.data.times.spells import Spread, spread_spells
 Columns = dict[str, list[Column]]
 
 
+class Parts(NamedTuple):
+    """The tables whose rows follow one another. If each is a period, `places` says which of the `times`."""
+
+    tables: list[Table]
+    sizes: list[int]
+    times: Times | None = None
+    places: Sequence[int] = ()
+
+
 def from_table(table: Table, options: Options, notes: Notes) -> Network:
     options = as_declared(table, options, notes)
     columns = table.load(choose_columns(table, options, notes), options.two_mode)
-    return from_columns(columns, [table], options, notes)
+    return from_columns(columns, Parts([table], [len(columns["source"][0].cells)]), options, notes)
 
 
 def as_declared(table: Table, options: Options, notes: Notes) -> Options:
@@ -45,39 +56,29 @@ def as_declared(table: Table, options: Options, notes: Notes) -> Options:
     return options
 
 
-def from_columns(
-    columns: Columns,
-    tables: list[Table],
-    options: Options,
-    notes: Notes,
-    layers: tuple[Times, list[int], list[int]] | None = None,
-) -> Network:
-    """`columns` run through all the `tables`, and are emptied as they are read, to free their memory.
-
-    Where the tables are periods, `layers` gives the times of all periods, and each table's period and rows.
-    """
-    first, size = tables[0], len(columns["source"][0].cells)
+def from_columns(columns: Columns, parts: Parts, options: Options, notes: Notes) -> Network:
+    """`columns` are taken out as they are read, which frees their memory."""
+    size, locate = sum(parts.sizes), columns["source"][0].locate
     notes.add(f"Read {count(size, 'row')}.")
-    locate = columns["source"][0].locate
-    if layers is not None:
-        periods = replace(assign_periods(layers[0], options, notes), deliberate=True)
-        part = np.repeat(layers[1], layers[2])
-        of_table = periods.layer[layers[1]]
-        periods, row, moments = replace(periods, layer=periods.layer[part]), None, layers[0].moments[part]
+    if parts.times is not None:
+        periods = assign_periods(parts.times, options, notes)
+        of_table, part = periods.layer[list(parts.places)], np.repeat(parts.places, parts.sizes)
+        periods = replace(periods, layer=periods.layer[part], deliberate=True)
+        row, moments = None, parts.times.moments[part]
     else:
-        periods, row, moments = _times(columns, size, first, options, notes)
+        periods, row, moments = _times(columns, size, parts.tables[0], options, notes)
     for role in ("source", "target"):
         _refuse_crowds(columns[role][0], periods, options)
-    (source, target), labels, n_rows, listed = _nodes(columns, tables, options, notes)
+    (source, target), labels, n_rows, listed = _nodes(columns, parts.tables, options, notes)
     rows = Rows(periods.layer, source, target, None, moments, locate)
     if row is not None:
         rows = replace(rows, source=source[row], target=target[row], origin=row)
-    rows = _weighted(rows, columns, tables, layers[2] if layers else None, options, notes)
+    rows = _weighted(rows, columns, parts, options, notes)
     if options.start is not None or options.end is not None:
         rows = rows.keep(rows.layer >= 0)
     members: Members = [(rows.layer, rows.source), (rows.layer, rows.target)]
     for at, nodes in listed:
-        during = np.arange(len(periods.starts)) if layers is None else of_table[at : at + 1]
+        during = np.arange(len(periods.starts)) if parts.times is None else of_table[at : at + 1]
         during = during[during >= 0]
         members.append((np.repeat(during, len(nodes)), np.tile(nodes, len(during))))
     return from_rows(rows, labels, n_rows, periods, options, notes, members)
@@ -88,7 +89,7 @@ def _times(
 ) -> Spread | tuple[Periods, None, Any]:
     if "periods" in columns:
         names = [column.name.strip("'\"") for column in columns["periods"]]
-        times = label_times([period[1] for period in map(period_in, names) if period], options, notes)
+        times = times_in_order([period[1] for period in map(period_in, names) if period], options, notes)
         periods = assign_periods(times, options, notes)
         periods = replace(periods, layer=np.repeat(periods.layer, size), deliberate=True)
         return Spread(periods, np.tile(np.arange(size), len(names)), np.repeat(times.moments, size))
@@ -134,11 +135,9 @@ def _nodes(
         extra = [
             Column(pa.chunked_array([rosters[at]]), "of nodes", lambda _: "the list of nodes") for at in named
         ]
-        codes, names = cells.node_codes(
-            side + extra, tables[0].kind != FRAME, notes if len(side) == 2 else None
-        )
+        codes, names = node_codes(side + extra, tables[0].kind != FRAME, notes if len(side) == 2 else None)
         codes = [part.astype(np.int32) + len(labels) for part in codes] if labels else codes
-        cells.point_out_missing_names(names, tables[0], options, notes)
+        point_out_missing_names(names, tables[0], options, notes)
         ends += codes[: len(side)]
         listed += zip(named, codes[len(side) :], strict=True)
         labels += names
@@ -146,23 +145,20 @@ def _nodes(
     return ends, labels, sizes[0] if options.two_mode else None, listed
 
 
-def _weighted(
-    rows: Rows, columns: Columns, tables: list[Table], sizes: list[int] | None, options: Options, notes: Notes
-) -> Rows:
+def _weighted(rows: Rows, columns: Columns, parts: Parts, options: Options, notes: Notes) -> Rows:
     """The rows with their weights, and with a row for the other direction wherever the table implies one."""
 
     def read(column: Column) -> Real[np.ndarray, " row"]:
-        values = cells.weights(column, options, tables[0].separator, notes)
+        values = cells.weights(column, options, parts.tables[0].separator, notes)
         cells.refuse_if_blank(column, values)
         return values
 
     def declared(name: str) -> Any:
-        marks = [getattr(table.declared, name) for table in tables]
-        if sizes is not None:
-            marks = [
-                np.concatenate([np.broadcast_to(mark, size) for mark, size in zip(marks, sizes, strict=True)])
-            ]
-        return marks[0] if np.ndim(marks[0]) == 0 or rows.origin is None else marks[0][rows.origin]
+        marks = [getattr(table.declared, name) for table in parts.tables]
+        if not any(map(np.any, marks)):
+            return False
+        by_row = np.concatenate(list(map(np.broadcast_to, marks, parts.sizes)))
+        return by_row if rows.origin is None else by_row[rows.origin]
 
     is_wide = "periods" in columns
     flows = (

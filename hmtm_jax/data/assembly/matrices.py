@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hmtm_jax.data.columns.cells import point_out_lookalikes
+from hmtm_jax.data.columns.nodes import point_out_lookalikes
 from hmtm_jax.data.labels import Label, distinct_nodes, plain_label
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes, option, quoted, some

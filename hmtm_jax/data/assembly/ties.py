@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from hmtm_jax.data.assembly.finish import empty_layer, finish, report_rare, treat_empty_layers
-from hmtm_jax.data.columns import cells
+from hmtm_jax.data.columns.nodes import point_out_lookalikes
 from hmtm_jax.data.labels import Label, chosen_nodes
 from hmtm_jax.data.layers.rows import Rows
 from hmtm_jax.data.layers.ties import build_layers
@@ -43,7 +43,7 @@ def from_rows(
     shape = len(sides[0]), len(sides[-1])
     places, times = place_layers(periods, shape, options, notes)
     for side in sides:
-        cells.point_out_lookalikes([labels[at] for at in side], notes)
+        point_out_lookalikes([labels[at] for at in side], notes)
     if options.two_mode:
         rows = replace(rows, target=rows.target - shape[0])
     if len(times) > len(places):

@@ -112,7 +112,9 @@ def plausible_readings(
         return []
     readings = [known | ends for ends in _ends(columns, known, two_mode)]
     if timed and "time" not in known:
-        readings = [reading | times for reading in readings for times in _times(columns, reading)]
+        # Ends that leave no column for time are a rival reading still: that of a single layer.
+        single: list[Roles] = [{}] if len(readings) > 1 else []
+        readings = [reading | times for reading in readings for times in _times(columns, reading) or single]
     if weighted and "weight" not in known:
         readings = [reading | weight for reading in readings for weight in _weights(columns, reading)]
     return readings
@@ -167,6 +169,7 @@ def _overlapping(columns: list[_Profile], pairs: list[tuple[int, int]]) -> list[
     narrow(lambda pair: min(columns[at].timeliness for at in pair) < 2)
     narrow(lambda pair: overlap[pair] >= max(overlap[other] for other in likely) / 2)
     narrow(lambda pair: loops[pair] == 0)
+    narrow(lambda pair: pair[1] == pair[0] + 1)
     return likely
 
 

@@ -4,7 +4,8 @@ from itertools import islice
 
 import pyarrow as pa
 
-from hmtm_jax.data.columns.cells import MISSING, tidy_name, weights
+from hmtm_jax.data.columns.cells import MISSING, weights
+from hmtm_jax.data.columns.nodes import tidy_name
 from hmtm_jax.data.labels import integers_if_plain
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes
@@ -99,7 +100,7 @@ def _form(cells: Cells, options: Options) -> tuple[int, int] | None:
     left = int(not _are_numbers(beside))
     body = [row[left:] for row in cells[top:]]
     if options.two_mode:
-        return (top, left) if is_wide else None
+        return (top, left) if is_wide or {cell for row in body for cell in row} <= {"0", "1"} else None
     if len(body) != width - left or len(body) < 2:
         return None
     hollow = not any(is_value(row[at]) and row[at].strip("0.,e+") for at, row in enumerate(body))

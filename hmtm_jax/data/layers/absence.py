@@ -11,7 +11,8 @@ import pandas as pd
 import pyarrow as pa
 from jaxtyping import Bool, Int
 
-from hmtm_jax.data.columns.cells import blanks, node_codes
+from hmtm_jax.data.columns.cells import blanks
+from hmtm_jax.data.columns.nodes import node_codes
 from hmtm_jax.data.labels import Label, is_ordered, label_text, time_bound, time_index
 from hmtm_jax.data.layers.checks import Layers, tied_nodes
 from hmtm_jax.data.notes import Notes, count, option, quoted, some

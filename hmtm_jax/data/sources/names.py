@@ -110,7 +110,9 @@ def spell_side(name: str) -> str | None:
 
 def period_in(name: str) -> tuple[str, str] | None:
     """The stem and the time of a column that is a period."""
-    if not (match := _PERIOD.fullmatch(name.strip())):
+    if re.fullmatch(MONTH, name.strip(), re.IGNORECASE):
+        return "", name.strip()
+    if not (match := _PERIOD.fullmatch(name.strip().removesuffix(" 00:00:00"))):
         return None
     before, time, after = (part for part in match.groups() if part is not None)
     return plain_name(before + after), time.replace("_", "")

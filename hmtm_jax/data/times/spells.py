@@ -63,27 +63,16 @@ def spread_spells(
             "comes before its start. Correct it or, if it is a code for an open end, name it with "
             f"{option('missing')}.",
         )
-    advice = suitable_width(np.array([moments.min(), moments.max()]))
-    narrowed = options.start is not None or options.end is not None
-    check_layers(
-        highest - lowest + 1,
-        (1, 1),
-        options.max_gb,
-        advice if options.every is None and not narrowed else None,
+    ranged = options.start is not None or options.end is not None
+    width = None if options.every is not None or ranged else suitable_width(np.sort(moments))
+    check_layers(highest - lowest + 1, (1, 1), options.max_gb, width)
+    steps = np.arange(highest - lowest + 1)
+    periods = Periods(
+        steps, grid.starts(steps + lowest), np.ones_like(steps), grid, times.names, deliberate=True
     )
-    every = np.arange(highest - lowest + 1)
-    periods = in_range(
-        Periods(every, grid.starts(every + lowest), np.ones_like(every), grid, times.names, True),
-        options,
-        notes,
-        "period",
-    )
+    periods = in_range(periods, options, notes, "period")
     inside = np.flatnonzero(periods.layer >= 0) + lowest
-    first, last = np.maximum(first, inside[0]), np.minimum(last, inside[-1])
-    lengths = np.maximum(last - first + 1, 0)
-    check_rows(int(lengths.sum()), options.max_gb)
-    row = np.repeat(np.arange(size), lengths)
-    layer = np.arange(len(row)) - np.repeat(np.cumsum(lengths) - lengths - first + inside[0], lengths)
+    row, layer = _each_period(first - inside[0], last - inside[0], len(inside), options)
     notes.add(
         "Each tie counts in every period from its start to its end, both included. "
         f"Open ends, which reach the first or last layer: {2 * size - len(moments):,}."
@@ -91,15 +80,24 @@ def spread_spells(
     return Spread(replace(periods, layer=layer), row, began[row])
 
 
+def _each_period(
+    first: Int[np.ndarray, " row"], last: Int[np.ndarray, " row"], n_periods: int, options: Options
+) -> tuple[Int[np.ndarray, " entry"], Int[np.ndarray, " entry"]]:
+    """Each row once for each of its periods among the `n_periods` kept, and that period."""
+    first, last = np.maximum(first, 0), np.minimum(last, n_periods - 1)
+    lengths = np.maximum(last - first + 1, 0)
+    check_rows(int(lengths.sum()), options.max_gb)
+    row = np.repeat(np.arange(len(first)), lengths)
+    return row, np.arange(len(row)) - np.repeat(np.cumsum(lengths) - lengths - first, lengths)
+
+
 def _is_open(column: Column, options: Options) -> Bool[np.ndarray, " row"]:
     codes, cells = column.distinct()
     texts = cells.cast(pa.large_string())
     values = pd.to_numeric(texts.to_pandas(), errors="coerce").to_numpy(float, na_value=np.nan)
     named, words = named_codes(options)
-    is_years = ((values >= 1000) & (values < 3000)).sum() == (
-        np.isfinite(values) & ~np.isin(values, [9999, *named])
-    ).sum()
-    coded = np.isin(values, named + [9999] * bool(is_years))
+    others = values[np.isfinite(values) & ~np.isin(values, [9999, *named])]
+    coded = np.isin(values, [*named, 9999] if ((others >= 1000) & (others < 3000)).all() else named)
     return (coded | matches(texts, _OPEN))[codes] | blanks(column, words)
 
 
@@ -115,9 +113,8 @@ def _read_together(
     moments = [read_times(column, options, separator, notes).moments for column in columns]
     for at, part in enumerate(moments):  # years beside dates run from January to December
         if part.dtype.kind == "i" and 1000 <= part.min() <= part.max() < 3000:
-            moments[at] = (part - 1970 + at).astype("datetime64[Y]").astype(
-                "datetime64[us]"
-            ) - np.timedelta64(at, "s")
+            years = (part - 1970 + at).astype("datetime64[Y]")
+            moments[at] = years.astype("datetime64[us]") - np.timedelta64(at, "s")
     if {part.dtype.kind for part in moments} != {"M"}:
         raise InputError(
             f"Only one of columns {start.name} and {end.name} holds dates. Write them both the same way."
@@ -140,7 +137,7 @@ def _grid(times: Times, options: Options, notes: Notes) -> tuple[Grid, Moments]:
                 return requested_grid(every, moments, notes)
     elif (grid := evident_grid(np.unique(moments))) is not None:
         return grid, moments
-    advice = suitable_width(np.array([moments.min(), moments.max()]))
+    advice = suitable_width(np.sort(moments))
     raise InputError(
         f"The spells do not show how wide a layer should be. Give one, such as {option('every', advice)}."
     )

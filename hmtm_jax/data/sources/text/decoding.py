@@ -73,8 +73,8 @@ def _unpacking_stream(data: Text, path: Path) -> Any:
     members = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
     if len(members) != 1:
         raise InputError(
-            f"{path.name} is an archive of several files ({some(members)}). Unpack the one to read or, if it "
-            "is a workbook or a NumPy archive, give it the extension .xlsx or .npz."
+            f"{path.name} is an archive of several files ({some(members)}). Unpack it, and give the folder "
+            "or one file or, if it is a workbook or a NumPy archive, give it the extension .xlsx or .npz."
         )
     return archive.open(members[0])
 

@@ -1,0 +1,153 @@
+"""Reading columns as the names of nodes."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Int
+
+from hmtm_jax.data.columns.cells import MISSING, matches, trimmed
+from hmtm_jax.data.labels import PLAIN_INTEGER, Label, plain_label
+from hmtm_jax.data.notes import Notes, option, quoted, some
+from hmtm_jax.data.options import Options, listed
+from hmtm_jax.data.sources.table import Column, Table
+from hmtm_jax.data.threads import in_threads
+
+_BLANK_NAMES = {*MISSING, *map(str.upper, MISSING), "NaN", "None", "Null"}
+
+
+def node_codes(
+    columns: Sequence[Column], from_text: bool, notes: Notes | None = None
+) -> tuple[list[Int[np.ndarray, " row"]], list[Label]]:
+    """Sorted labels, and each column as positions among them.
+
+    Names read from text become integers only if all of them are written as plain integers. With `notes`, the
+    first two columns are the ends of ties.
+    """
+    size = len(columns[0].cells)
+    parts = in_threads(lambda column: _names(column, from_text), columns, size)
+    parts = _without_exponents(parts)
+    names = [name for name in dict.fromkeys(name for _, distinct in parts for name in distinct) if name]
+    if notes is not None and len(names) > 2 and set(parts[0][1]) & set(parts[1][1]) <= {""}:
+        notes.add(
+            "No name occurs in both the sources and the targets. If they are two kinds of node, give "
+            f"{option('two_mode', True)}."
+        )
+    labels: list[Label]
+    if matches(pa.array(names), f"^({PLAIN_INTEGER.pattern})$").all():
+        labels = sorted(map(int, names))
+        if not from_text and all(column.is_text for column in columns):
+            labels = list(map(str, labels))
+    else:
+        labels = sorted(names)
+    positions = {str(label): at for at, label in enumerate(labels)}
+    return in_threads(lambda part: _recode(part[0], part[1], positions), parts, size), labels
+
+
+def _without_exponents(parts: list[tuple[Any, list[str]]]) -> list[tuple[Any, list[str]]]:
+    """R writes the id 100000 as 1e+05. That is taken back only where every other id is a plain integer."""
+    odd = {name for _, names in parts for name in names if name and not PLAIN_INTEGER.fullmatch(name)}
+    if not odd or not all(
+        re.fullmatch(r"[1-9](\.\d+)?e\+(0\d|1[0-4])", name) and float(name).is_integer() for name in odd
+    ):
+        return parts
+    return [
+        (codes, [str(int(float(name))) if name in odd else name for name in names]) for codes, names in parts
+    ]
+
+
+def _recode(
+    codes: Int[np.ndarray, " row"], names: list[str], positions: dict[str, int]
+) -> Int[np.ndarray, " row"]:
+    new = [positions.get(name, -1) for name in names]
+    if new == list(range(len(new))):
+        return codes
+    return pa.array(new, pa.int16() if len(positions) <= 1 << 15 else pa.int32()).take(codes).to_numpy()
+
+
+def _numbered_nodes(column: Column) -> tuple[Int[np.ndarray, " row"], list[str]] | None:
+    """A shortcut for small whole numbers, which are their own codes. An unused code has an empty name."""
+    ids = column.cast(column.cells.type) if pa.types.is_signed_integer(column.cells.type) else None
+    if ids is None or ids.min() < 0 or (highest := int(ids.max())) >= min(len(ids), 10**5):
+        return None
+    used = np.zeros(highest + 1, dtype=bool)
+    used[ids] = True
+    return ids, [str(number) if is_used else "" for number, is_used in enumerate(used)]
+
+
+def tidy_name(name: str) -> str:
+    """One spelling for what looks the same: a space that does not break, an accent of two characters."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name.replace("\u00a0", " "))
+
+
+def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], list[str]]:
+    if (numbered := _numbered_nodes(column)) is not None:
+        return numbered
+    codes, cells = column.distinct()
+    # Ids may have been saved as floats.
+    if from_text and column.is_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all():
+        cells = pc.replace_substring(cells, ".0", "")
+    if column.is_text:
+        names = list(map(tidy_name, trimmed(cells).to_pylist()))
+    elif pa.types.is_integer(cells.type):
+        names = cells.cast(pa.string()).fill_null("").to_pylist()
+    else:
+        names = ["" if cell is None or cell != cell else str(plain_label(cell)) for cell in cells.to_pylist()]
+    if "" in names:
+        hint = "" if from_text else " If the node is named NA, load the table with keep_default_na=False."
+        blank = np.array([not name for name in names])
+        column.refuse(blank[codes], f"names no node. Fill it in or remove the row.{hint}")
+    if any("\n" in name for name in names):
+        broken = np.array(["\n" in name for name in names])
+        column.refuse(broken[codes], "runs over several lines. Look for a stray quotation mark.")
+    return codes, names
+
+
+def point_out_lookalikes(labels: Sequence[Label], notes: Notes) -> None:
+    """Names are never merged, but "Peru" beside "PERU", or "002" beside "2", is likely to be a slip."""
+    spellings = defaultdict(list)
+    for label in labels:
+        if isinstance(label, str):
+            folded = unicodedata.normalize("NFKD", label).casefold().replace("\u2019", "'")
+            folded = (
+                repr(Decimal(folded).normalize())
+                if re.fullmatch(r"\+?\d+(\.\d*)?(e\+?\d\d?)?", folded)
+                else folded
+            )
+            spellings[re.sub(r"\s|[\u0300-\u036f\u200b\ufeff]|\.0?$", "", folded)].append(label)
+    if groups := [" and ".join(map(quoted, group)) for group in spellings.values() if len(group) > 1]:
+        notes.warn(
+            f"These names look alike but were kept as different nodes: {some(groups, 3)}. If they are one "
+            "node, spell it one way."
+        )
+
+
+def point_out_missing_names(labels: Sequence[Label], table: Table, options: Options, notes: Notes) -> None:
+    """A node may be called NA, as Namibia is. Much more often it is a blank, and would become a hub."""
+    suspects: list[Label] = [label for label in labels if label in _BLANK_NAMES]
+    if (
+        isinstance(lowest := labels[0], int)
+        and lowest in (-9, -99, -999)
+        and all(int(label) >= 0 for label in labels[1:2])
+    ):
+        suspects.append(lowest)
+    suspects = [
+        label
+        for label in suspects
+        if options.drop is None or str(label) not in map(str, listed(options.drop))
+    ]
+    if "NA" in suspects:
+        among_codes = all(re.fullmatch("[A-Z]{2}", str(label)) for label in labels)
+        if among_codes if (is_name := table.na_is_name()) is None else is_name:
+            suspects.remove("NA")
+    if suspects:
+        notes.warn(
+            f"{quoted(suspects[0])} was read as the name of a node. If it stands for a missing name, leave "
+            f"out those ties with {option('drop', suspects[0])}."
+        )
