@@ -19,6 +19,7 @@ from hmtm_jax.data.labels import (
 )
 from hmtm_jax.data.layers.absence import hide_absent
 from hmtm_jax.data.layers.checks import Layers, among, clean_layers, find_time_axis
+from hmtm_jax.data.layers.covariates import Covariates
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.stack import float_array
@@ -46,9 +47,12 @@ class Network:
         nodes, times: Lists of labels, each a str, int, float or pandas Timestamp.
         directed, two_mode: The kind of network. At most one is true.
         column_nodes: The labels of a two-mode network's columns, or None. `nodes` then labels the rows.
+        covariates: Those that were read with the ties, as `names` and `values`, or None. Fits use them.
         notes: What was done on reading, as a tuple of sentences.
         warnings: Those of the notes that the user should act on.
     """
+
+    covariates: Covariates | None = None
 
     def __init__(
         self,
@@ -130,7 +134,9 @@ class Network:
                 f"Selected {len(times):,} of {count(self.n_layers, 'layer')}, "
                 f"{label_text(times[0])} to {label_text(times[-1])}."
             )
-        return make_network(values, [labels[at] for at in kept], times, kind_options(self), notes)
+        covariates = self.covariates and self.covariates.select(layers, kept, self.two_mode)
+        nodes = [labels[at] for at in kept]
+        return make_network(values, nodes, times, kind_options(self), notes, covariates)
 
     def mark_absent(self, absent: Any = None, *, present: Any = None) -> "Network":
         """A copy in which the ties of absent nodes are unobserved (NaN) and not zero.
@@ -151,7 +157,7 @@ class Network:
         )
         values, notes = self.values.copy(), notes_of(self)
         hide_absent(values, every_node(self), self.times, options, notes)
-        return make_network(values, every_node(self), self.times, options, notes)
+        return make_network(values, every_node(self), self.times, options, notes, self.covariates)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Layers:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -166,6 +172,8 @@ class Network:
             parts[1] += f" by {len(self.column_nodes):,} ({some(self.column_nodes, 3)})"
         if self.directed or self.two_mode:
             parts.append("directed" if self.directed else "two-mode")
+        if self.covariates:
+            parts.append(f"covariates {some(self.covariates.names, 3)}")
         if missing := self.missing_share:
             parts.append(f"{missing:.1%} unobserved")
         if self.warnings:
@@ -187,10 +195,15 @@ def kind_options(network: Network) -> Options:
 
 
 def make_network(
-    values: Layers, nodes: list[Label], times: list[Label], options: Options, notes: Notes
+    values: Layers,
+    nodes: list[Label],
+    times: list[Label],
+    options: Options,
+    notes: Notes,
+    covariates: Covariates | None = None,
 ) -> Network:
     """A network of the kind that `options` asks for. `nodes` are listed as by `every_node`."""
-    return Network(
+    network = Network(
         values,
         nodes[: values.shape[1]],
         times,
@@ -200,6 +213,8 @@ def make_network(
         notes=notes.sentences,
         warnings=notes.warnings,
     )
+    network.covariates = covariates
+    return network
 
 
 def undirected_only(network: Network, fitter: str) -> Network:

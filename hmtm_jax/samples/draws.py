@@ -33,6 +33,11 @@ class Draws:
     acceptance: Float[np.ndarray, "chain draw"]  # of the U step, averaged over columns
     layer_weight: Float[np.ndarray, "chain draw time"] | None = None  # γ
     intercept: Float[np.ndarray, "chain draw"] | None = None  # β
+    # W: the receivers of a directed network, or the columns of a two-mode one
+    column_positions: Float[np.ndarray, "chain draw regime column rank"] | None = None
+    # Directed networks only: the correlation of e_ij and e_ji, each of which has the variance σ²
+    reciprocity: Float[np.ndarray, "chain draw regime"] | None = None
+    coefficients: Float[np.ndarray, "chain draw regime covariate"] | None = None
 
     @property
     def size(self) -> int:

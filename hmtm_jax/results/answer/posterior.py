@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from hmtm_jax.data import Network
+from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.errors import InputError
 from hmtm_jax.results.checks import criteria
 from hmtm_jax.results.checks.convergence import convergence_table
@@ -26,7 +27,11 @@ FEWEST_DYAD_DRAWS = 40
 
 
 class Posterior:
-    """The posterior for one number of breaks. `layers` are the corrected ones."""
+    """The posterior for one number of breaks.
+
+    `layers` are the corrected ones, and `covariates` are corrected like them, so that
+    layers = low rank + intercept + Σ coefficient * covariate + error.
+    """
 
     def __init__(
         self,
@@ -35,8 +40,9 @@ class Posterior:
         settings: Settings,
         draws: Draws,
         evidence: Evidence,
+        covariates: Covariates | None = None,
     ) -> None:
-        self.network, self.settings = network, settings
+        self.network, self.settings, self.covariates = network, settings, covariates
         self.layers, self.draws, self.evidence = layers, draws, evidence
 
     @property
