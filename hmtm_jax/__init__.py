@@ -12,6 +12,8 @@ from hmtm_jax.errors import HMTMWarning, InputError
 _HOMES = {
     "fit": "hmtm_jax.fitting",
     "compare_ranks": "hmtm_jax.fitting",
+    "scan": "hmtm_jax.churn.scanning",
+    "Scan": "hmtm_jax.churn.scanning",
     "Fit": "hmtm_jax.api",
     "Result": "hmtm_jax.api",
     "load": "hmtm_jax.api",

@@ -63,9 +63,7 @@ class Settings:
                     f"{name}={options[name]!r} is not known. Use one of {', '.join(map(repr, choices))}."
                 )
         for name in ("common_scale", "intercept"):
-            if not isinstance(options[name], bool | np.bool_):
-                raise InputError(f"{name}={options[name]!r} is not a yes or no. Use True or False.")
-            options[name] = bool(options[name])
+            options[name] = yes_or_no(name, options[name])
         options["priors"] = as_priors(options["priors"])
         settings = cls(**options)
         _check_size(settings, n_layers, n_nodes)
@@ -79,6 +77,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name}={value!r} cannot be used. Give a whole number that is at least {least}.")
     return int(value)
+
+
+def yes_or_no(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name}={value!r} is not a yes or no. Use True or False.")
+    return bool(value)
 
 
 def _listed(value: Any) -> list:

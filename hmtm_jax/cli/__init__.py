@@ -14,14 +14,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The host works on small matrices, where BLAS threads only take cores from the sampler.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only slows the lowering of programs
-    from hmtm_jax.cli import demo, fit, inspect, report
+    from hmtm_jax.cli import demo, fit, inspect, report, scan
 
     parser = argparse.ArgumentParser(
         prog="hmtm", description="Find structural breaks in a network observed over time."
     )
     parser.add_argument("--version", action="version", version=f"hmtm-jax {__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (demo, fit, inspect, report):
+    for command in (demo, inspect, scan, fit, report):
         command.add_parser(subparsers)
     args = parser.parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):

@@ -1,9 +1,13 @@
 """A distribution of break dates that comes from outside the model."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
+
+from hmtm_jax.errors import InputError
 
 
 class Dates(NamedTuple):
@@ -19,3 +23,17 @@ class Dates(NamedTuple):
     def certain(cls, index: tuple[int, ...], n_layers: int) -> "Dates":
         """These dates and no others."""
         return cls(index, np.where(np.arange(n_layers) == np.array(index, int)[:, None], 0.0, -np.inf))
+
+
+def date_table(
+    index: Sequence[int], probability: Float[np.ndarray, "break time"], times: Sequence[Any], level: float
+) -> pd.DataFrame:
+    """Each break's date, that date's probability, and an equal-tailed credible interval."""
+    if not 0 < level < 1:
+        raise InputError(f"level={level!r} is not a probability. Give one between 0 and 1, such as 0.9.")
+    rows = []
+    for date, chance in zip(index, probability, strict=True):
+        lower, upper = np.searchsorted(chance.cumsum(), np.array([1 - level, 1 + level]) / 2 * (1 - 1e-12))
+        rows.append((date, times[date], chance[date], times[lower], times[upper]))
+    columns = ["break_index", "time", "probability", "lower", "upper"]
+    return pd.DataFrame(rows, columns=columns, index=pd.RangeIndex(1, len(rows) + 1, name="break"))

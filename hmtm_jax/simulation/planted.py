@@ -1,4 +1,4 @@
-"""Binary block-model networks with planted breaks, returned together with the truth."""
+"""Block-model networks whose groups change at known layers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from hmtm_jax.data import Network
 from hmtm_jax.errors import InputError
+from hmtm_jax.simulation.churn import Churn, draw_layers
 
 # The group of each third of the nodes, regime by regime.
 _TWO, _THREE = (0, 0, 1), (0, 1, 2)
@@ -50,9 +51,15 @@ def simulate(
     block_probabilities: Sequence[ArrayLike] | None = None,
     transition: int = 0,
     persistence: float = 0.0,
+    pair_effects: float = 0.0,
+    drift: float = 0.0,
+    swell: float = 0.0,
+    busy: float = 0.0,
+    gatherings: float = 0.0,
+    samples: int | None = None,
     seed: int = 0,
 ) -> Simulation:
-    """Draw a binary network whose groups change at known layers.
+    """Draw a binary network whose groups change at known layers, amid any of the kinds of ordinary churn.
 
     Args:
         scenario: one of the paper's five: ``"constant"``, ``"split"`` (the default), ``"merge"``,
@@ -70,13 +77,28 @@ def simulate(
         transition: the number of layers, centred on each break, over which the tie probabilities
             move linearly from one regime's to the next. 0 is an abrupt change.
         persistence: the probability that a dyad keeps its last state instead of being drawn afresh.
+        pair_effects: the standard deviation of a lasting term in each pair's log odds. 1 is strong.
+        drift: how far each node wanders over the whole series in two further latent dimensions, whose
+            products add to the log odds. The nodes start that far apart, and 0.5 is plain to see.
+        swell: the amplitude of a slow wave in the log of the volume, which has one to three crests.
+        busy: the share of the nodes that are in a busy spell, which lasts five layers on average and
+            doubles their ties.
+        gatherings: the probability that a random quarter of the nodes gather in a layer.
+        samples: give correlation matrices of this many observations in place of binary layers. The tie
+            probabilities are then the true correlations.
         seed: the same seed gives the same network.
     """
     for name, count, least in (("n_layers", n_layers, 1), ("transition", transition, 0), ("seed", seed, 0)):
         _check_count(name, count, least)
-    for name, chance in (("within", within), ("between", between), ("persistence", persistence)):
+    if samples is not None:
+        _check_count("samples", samples, 3)
+    probabilities = {"within": within, "between": between, "persistence": persistence}
+    for name, chance in (probabilities | {"busy": busy, "gatherings": gatherings}).items():
         if not isinstance(chance, Real) or not 0 <= chance <= 1:
             raise InputError(f"{name} is {chance!r}. Give a probability from 0 to 1.")
+    for name, size in (("pair_effects", pair_effects), ("drift", drift), ("swell", swell)):
+        if not isinstance(size, Real) or not 0 <= size < np.inf:
+            raise InputError(f"{name} is {size!r}. Give a number of at least 0.")
     if groups is None:
         labels = _scenario_groups("split" if scenario is None else scenario, n_nodes)
         if breaks is None and len(labels) == 3:
@@ -88,7 +110,9 @@ def simulate(
     starts = _break_index(breaks, len(labels), n_layers)
     chances = _tie_probabilities(labels, within, between, block_probabilities)
     shares = _regime_shares(starts, n_layers, transition)
-    values = _draw_layers(shares, chances, labels.shape[1], persistence, np.random.default_rng(seed))
+    churn = Churn(pair_effects, drift, swell, busy, gatherings)
+    stirred = churn.stir((share @ chances for share in shares), labels.shape[1], n_layers, seed)
+    values = draw_layers(stirred, labels.shape[1], n_layers, persistence, samples, seed)
     return Simulation(Network(values), starts, labels)
 
 
@@ -182,21 +206,3 @@ def _regime_shares(
     since = np.arange(n_layers)[:, None] + 0.5 - np.array([-np.inf, *starts, np.inf])
     begun = np.clip(0.5 + since / max(transition, 1), 0, 1)
     return begun[:, :-1] - begun[:, 1:]
-
-
-def _draw_layers(
-    shares: Float[np.ndarray, "time regime"],
-    chances: Float[np.ndarray, "regime dyad"],
-    n_nodes: int,
-    persistence: float,
-    generator: np.random.Generator,
-) -> Float[np.ndarray, "time node node"]:
-    values = np.zeros((len(shares), n_nodes, n_nodes), np.float32)
-    upper = np.triu(np.ones((n_nodes, n_nodes), bool), 1)
-    for time, share in enumerate(shares):
-        ties = generator.random(chances.shape[1]) < share @ chances
-        if time and persistence:
-            ties = np.where(generator.random(ties.size) < persistence, values[time - 1][upper], ties)
-        values[time][upper] = ties
-        values[time].T[upper] = ties
-    return values

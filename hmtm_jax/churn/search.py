@@ -1,0 +1,200 @@
+"""Choosing the breaks: add events well past the threshold, take them away again, and keep the best set.
+
+Without the overshoot, drift would swallow breaks that are not yet in the model. The strength of a break is z²,
+the likelihood ratio against the same model refitted without it, summed over the views.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from hmtm_jax.churn.kinds import GRADUAL, PASSING, SUDDEN
+from hmtm_jax.churn.yardstick import Churn, Yardstick, excess
+
+NEEDED = 14.0  # z² for a break in 40 layers. About 2 in 100 unchanged networks under churn reach it.
+LEAST_VOLUME = 0.1  # a smaller relative change of volume is no break, however steady the volume is
+PATIENCE = 2  # additions in a row under half the threshold, after which the overshoot ends
+NOTHING = 2.0  # a z² that noise reaches at some date in any series
+
+Strengths = Float[np.ndarray, " view"]
+
+
+def threshold(n_layers: int) -> float:
+    """The z² that a break needs. It rises with the number of dates, which keeps false alarms as rare."""
+    return NEEDED + 2 * math.log(max(n_layers / 40, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """An explanation of the layers: churn in every view, breaks, and passing layers that are no regime."""
+
+    churns: dict[str, Churn]
+    breaks: tuple[int, ...] = ()
+    passing: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, yardsticks: dict[str, Yardstick]) -> "Account":
+        return cls({name: yardstick.fit([]) for name, yardstick in yardsticks.items()})
+
+    @cached_property
+    def n_layers(self) -> int:
+        return len(next(iter(self.churns.values())).yardstick.kept)
+
+    def courses(self, date: int) -> list[int]:
+        return [kind * self.n_layers + date for kind in (SUDDEN, GRADUAL)]
+
+    def refit(self, breaks: list[int], passing: list[int] | None = None) -> "Account":
+        outliers = self.passing if passing is None else tuple(sorted(set(passing)))
+        events = [course for date in breaks for course in self.courses(date)]
+        events += [PASSING * self.n_layers + layer for layer in outliers]
+        churns = {name: churn.yardstick.fit(events, churn) for name, churn in self.churns.items()}
+        return Account(churns, tuple(sorted(breaks)), outliers)
+
+    def others(self, date: int | None) -> list[int]:
+        return [other for other in self.breaks if other != date]
+
+    def profile(
+        self, moved: int | None = None
+    ) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, " time"]]:
+        """For one more break at each date, or for the `moved` one put there: its z², and the date's log odds.
+
+        Nothing is refitted. The odds count each view alike at all dates, so that they compare likelihoods.
+        """
+        strength, odds = np.zeros((2, 2, self.n_layers))
+        for churn in self.churns.values():
+            rest = churn if moved is None else churn.without(self.courses(moved))
+            energy, concentration, precision = rest.contrasts(slice(PASSING * self.n_layers))
+            gain = (excess(energy) * _counts(churn, energy / precision)).reshape(2, -1)
+            worth = churn.worth(concentration).reshape(2, -1)
+            strength += worth * gain
+            odds += np.median(worth[SUDDEN]) * gain / 2
+        return strength.max(0), np.logaddexp(*odds)
+
+    def pair_profile(self) -> Float[np.ndarray, "time time"]:
+        """z² for a departure at one date and a return at another. Either break alone may look like nothing."""
+        length = np.abs(np.subtract(*np.indices((self.n_layers, self.n_layers)))).clip(1)
+        strength = np.zeros(length.shape)
+        for churn in self.churns.values():
+            steps = churn.whitener @ churn.yardstick.courses[:, : self.n_layers]
+            energy, precision = (
+                np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
+                for gram in (steps.T @ churn.residual @ steps, steps.T @ steps)
+            )
+            strength += churn.worth(1 / length) * excess(energy / np.maximum(precision, 1e-9))
+        return strength
+
+    def strengths(self, date: int, without: "Account") -> Strengths:
+        """z² in each view for one of these breaks, given the account that was refitted without it."""
+        found, courses = [], self.courses(date)
+        for churn, rest in zip(self.churns.values(), without.churns.values(), strict=True):
+            _, concentration, precision = rest.contrasts(courses)
+            sizes = churn.sizes[courses]
+            worth = np.average(churn.worth(concentration), weights=sizes * precision + 1e-12)
+            found.append(worth * max(churn.fitness - rest.fitness, 0) * _counts(churn, sizes.sum()))
+        return np.array(found)
+
+    def test(self, date: int) -> tuple[Strengths, "Account"]:
+        without = self.refit(self.others(date))
+        return self.strengths(date, without), without
+
+    def open_dates(self, gap: int, moved: int | None = None) -> Bool[np.ndarray, " time"]:
+        """Where a break would leave every regime at least `gap` layers."""
+        bounds = np.array([0, *self.others(moved), self.n_layers])
+        return (np.abs(np.arange(self.n_layers)[:, None] - bounds) >= gap).all(1)
+
+
+def _counts(churn: Churn, size: np.ndarray) -> np.ndarray | bool:
+    return not churn.yardstick.scalar or size * churn.yardstick.unit > LEAST_VOLUME**2
+
+
+def _overshoot(account: Account, needed: float) -> Account:
+    weak = 0
+    while weak < PATIENCE and len(account.breaks) < account.n_layers / 3:
+        free = account.open_dates(1)
+        single, pairs = account.profile()[0] * free, np.triu(account.pair_profile(), 1) * free * free[:, None]
+        dates, strength = [int(single.argmax())], single.max()
+        if pairs.max() > strength + needed / 2:
+            dates, strength = list(divmod(int(pairs.argmax()), account.n_layers)), pairs.max() / 2
+        if strength < NOTHING:
+            break
+        weak = weak + 1 if strength < needed / 2 else 0
+        account = account.refit([*account.breaks, *dates])
+    return account
+
+
+def _relocate(account: Account, gap: int) -> tuple[Account, list[float]]:
+    """Move each break to its best date between its neighbours. Also gives each one's z² without refitting."""
+    dates, strengths = [0, *account.breaks, account.n_layers], []
+    for m, date in enumerate(account.breaks, 1):
+        strength, odds = account.profile(date)
+        first, last = dates[m - 1] + gap, dates[m + 1] - gap
+        if first <= last:
+            dates[m] = first + int(odds[first : last + 1].argmax())
+        strengths.append(strength[dates[m]])
+    return account if tuple(dates[1:-1]) == account.breaks else account.refit(dates[1:-1]), strengths
+
+
+def _best_on_the_way_down(account: Account, needed: float) -> Account:
+    """Remove the weakest break again and again. Breaks that only prop each other up lose as a group."""
+    best, score, highest = account, 0.0, -math.inf
+    while True:
+        account, strengths = _relocate(account, 1)
+        if score >= highest:
+            best, highest = account, score
+        if not strengths:
+            return best
+        lost, account = account.test(account.breaks[np.argmin(strengths)])
+        score += needed - lost.sum()
+
+
+def _absorb_short_regimes(account: Account, min_length: int) -> Account:
+    """Call the layers of a regime that is too short passing ones, and drop the weaker of its breaks.
+
+    So an outlier is no break, and a change that falls inside a layer is one break and not two.
+    """
+    while short := [
+        span for span in pairwise([0, *account.breaks, account.n_layers]) if span[1] - span[0] < min_length
+    ]:
+        ends = [date for date in short[0] if date in account.breaks]
+        if not ends:
+            break
+        weaker = min(ends, key=lambda date: account.profile(date)[0][date])
+        account = account.refit(account.others(weaker), [*account.passing, *range(*short[0])])
+    return account
+
+
+def _prune(account: Account, needed: float) -> Account:
+    while account.breaks:
+        lost, without = min(map(account.test, account.breaks), key=lambda test: test[0].sum())
+        if lost.sum() >= needed:
+            break
+        account = without
+    return account
+
+
+def next_best(account: Account, min_length: int) -> tuple[int, Account] | None:
+    """The best date for one more break, and the account with it. None if there is no room."""
+    free = account.open_dates(min_length)
+    if not free.any():
+        return None
+    date = int(np.where(free, account.profile()[1], -np.inf).argmax())
+    return date, account.refit([*account.breaks, date])
+
+
+def find_breaks(account: Account, min_length: int, needed: float) -> Account:
+    """From an account without breaks, one in which every break has a z² of `needed`, and no other date has."""
+    account = _absorb_short_regimes(_best_on_the_way_down(_overshoot(account, needed), needed), min_length)
+    tried = set()
+    while True:
+        account = _prune(_relocate(account, min_length)[0], needed)
+        if account.breaks in tried or (further := next_best(account, min_length)) is None:
+            return account
+        tried.add(account.breaks)
+        date, larger = further
+        if larger.strengths(date, account).sum() < needed:
+            return account
+        account = larger
