@@ -38,7 +38,7 @@ class Result(Comparison[Fit]):
     """Maps each number of breaks to its `Fit`. `command` is the shell line that made it, if one did."""
 
     def compare(self, *, chib: bool = False) -> pd.DataFrame:
-        """One row for each number of breaks. `probability` gives the fitted numbers equal prior weight.
+        """One row for each number of breaks. `probability` is that of the number, by the criterion.
 
         With `chib=True`, reduced runs add the paper's approximation as `chib_deviance`.
         """
@@ -83,5 +83,7 @@ def load(path: str | os.PathLike) -> Result:
         InputError: if the file is missing, damaged, not a saved result, or of a newer format.
     """
     saved = storage.load(path)
-    fits = {k: Fit(f.network, f.layers, f.settings, f.draws, f.evidence) for k, f in saved.items()}
+    fits = {
+        k: Fit(f.network, f.layers, f.settings, f.draws, f.evidence, scan=f.scan) for k, f in saved.items()
+    }
     return Result(fits, saved.versions, saved.command)

@@ -15,13 +15,14 @@ from scipy.special import logsumexp, softmax
 
 from hmtm_jax._version import __version__
 from hmtm_jax.api import Fit, Result
+from hmtm_jax.churn.scanning import Scan, search_network
 from hmtm_jax.correction import correct
 from hmtm_jax.data import Network, read
 from hmtm_jax.data.network import undirected_only
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.priors import Priors, mean_square
-from hmtm_jax.run.checkpoint import Checkpoint
+from hmtm_jax.run.checkpoint import Checkpoint, searched_for_dates
 from hmtm_jax.run.collect import collect
 from hmtm_jax.run.drive import drive
 from hmtm_jax.run.given import GivenDates
@@ -60,7 +61,7 @@ def fit(
 
     Args:
         network: a `Network`, a (T, N, N) array, or anything else that `read` takes without options.
-        breaks: one number of breaks, or several. By default 0 to 3, or as many as the layers allow.
+        breaks: one number of breaks, or several. By default 0 to 3, and the number that is found.
         rank: the number of latent dimensions.
         chains: chains for each number of breaks.
         warmup: sweeps discarded at the start of each chain.
@@ -75,8 +76,10 @@ def fit(
         min_length: the fewest layers in a regime.
         priors: a `Priors`, or a dict of some of its constants.
         start_breaks: 0-based layer indices at which the chains with that many breaks start, or a
-            list of such starts. By default the chains start apart.
-        criterion: what chooses `best`: "marginal" (the exact sampler's default) or "waic".
+            list of such starts. By default the chains start apart. Dates found by churn have no start.
+        criterion: what chooses `best` and the dates. "churn" judges each break against the network's
+            ordinary churn, as `scan` does. "marginal" and "waic" take the paper's model at its word. The
+            default is "churn"; "marginal" if `breaks` is one number; and "waic" for the published sampler.
         sampler: "exact", or "published" for the paper's algorithm.
         constraint: for the published sampler, U is "orthonormal", of "unit" length, or free ("none").
         perturbation: for the published sampler, each regime's weight when warm-up redraws the states.
@@ -90,7 +93,25 @@ def fit(
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
     network = undirected_only(read(network), "fit")
     settings = Settings.check(network.n_layers, network.n_nodes, **options)
-    result = _sample(network, settings, checkpoint=checkpoint, data_shards=data_shards, progress=progress)
+    if criterion is None and settings.criterion == "churn" and checkpoint and searched_for_dates(checkpoint):
+        settings = replace(settings, criterion="marginal")  # a run goes on as it began
+    scan, dates, chosen = None, None, None
+    if settings.criterion == "churn":
+        findings = search_network(network, settings.min_length, settings.common_scale, settings.breaks[-1])
+        if breaks is None:
+            settings = replace(settings, breaks=tuple(sorted({*settings.breaks, findings.n_breaks})))
+        scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}
+        chosen = findings.choose(settings.breaks)
+    result = _sample(
+        network,
+        settings,
+        dates,
+        chosen,
+        scan=scan,
+        checkpoint=checkpoint,
+        data_shards=data_shards,
+        progress=progress,
+    )
     for message in result.warnings:
         warnings.warn(message, HMTMWarning, stacklevel=2)
     return result
@@ -102,6 +123,7 @@ def _sample(
     dates: dict[int, Dates] | None = None,
     chosen: int | None = None,
     *,
+    scan: Scan | None = None,
     checkpoint: str | os.PathLike | None = None,
     data_shards: int | None = None,
     progress: bool = False,
@@ -133,7 +155,9 @@ def _sample(
     found = collect(engine, drive(engine, saved, progress), scale)
     settings = replace(settings, thin=engine.store.thin)
     del engine, problem  # frees the devices' copy of the data
-    return Result({k: Fit(network, layers, settings, *parts) for k, parts in found.items()}, _versions())
+    return Result(
+        {k: Fit(network, layers, settings, *parts, scan=scan) for k, parts in found.items()}, _versions()
+    )
 
 
 def _versions() -> dict[str, str]:
@@ -145,7 +169,8 @@ def _versions() -> dict[str, str]:
 def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any) -> pd.DataFrame:
     """Fit each rank with the same `fit` options, and compare them by marginal likelihood.
 
-    `log_marginal` averages over the fitted numbers of breaks. `leftover` is the strongest pattern
+    `log_marginal` is that of the breaks that churn chose, which are the same for every rank. With another
+    criterion it averages over the fitted numbers of breaks. `leftover` is the strongest pattern
     left in any regime's residuals, where about 1 is noise.
     """
     ranks = list(dict.fromkeys(ranks)) if isinstance(ranks, Iterable) else [ranks]
@@ -157,8 +182,10 @@ def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any
     for rank in sorted(ranks, reverse=True):  # a rank that is too large is refused before any work
         result = fit(network, rank=rank, **options)
         best, evidence = result.best, result.evidence_table()
+        if result.settings.criterion == "churn":
+            evidence = evidence.loc[[best.n_breaks]].assign(probability=1.0)
         rows[rank] = {
-            "log_marginal": logsumexp(evidence["log_marginal"]) - np.log(len(result)),
+            "log_marginal": logsumexp(evidence["log_marginal"]) - np.log(len(evidence)),
             "log_marginal_error": np.linalg.norm(evidence["probability"] * evidence["log_marginal_error"]),
             "n_breaks": best.n_breaks,
             "break_times": best.break_times,

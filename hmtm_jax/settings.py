@@ -15,7 +15,7 @@ CHOICES = {
     "correction": ("eigen", "modularity", "none"),
     "error": ("normal", "student-t"),
     "sampler": ("exact", "published"),
-    "criterion": ("marginal", "waic"),
+    "criterion": ("churn", "marginal", "waic"),
     "constraint": ("orthonormal", "unit", "none"),
 }
 _LEAST = {"rank": 1, "chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "min_length": 1}
@@ -52,11 +52,12 @@ class Settings:
     @classmethod
     def check(cls, n_layers: int, n_nodes: int, **options: Any) -> "Settings":
         """Settings from the user's options, or an InputError that names the one at fault."""
+        by_default = options["criterion"] is None and options["breaks"] is not None
         for name, least in _LEAST.items():
             if name != "thin" or options[name] is not None:
                 options[name] = whole_number(name, options[name], least)
         if options["criterion"] is None:
-            options["criterion"] = "waic" if options["sampler"] == "published" else "marginal"
+            options["criterion"] = "waic" if options["sampler"] == "published" else "churn"
         for name, choices in CHOICES.items():
             if not isinstance(options[name], str) or options[name] not in choices:
                 raise InputError(
@@ -68,6 +69,8 @@ class Settings:
         settings = cls(**options)
         _check_size(settings, n_layers, n_nodes)
         settings = replace(settings, breaks=_breaks(settings.breaks, n_layers, settings.min_length))
+        if by_default and settings.criterion == "churn" and len(settings.breaks) == 1:
+            settings = replace(settings, criterion="marginal")  # no number is left for churn to choose
         return replace(
             settings, start_breaks=_start_breaks(settings, n_layers), perturbation=_published(settings)
         )
@@ -166,9 +169,10 @@ def _published(settings: Settings) -> tuple[float, ...] | None:
         raise InputError(
             "constraint and perturbation belong to the paper's algorithm. Add sampler='published'."
         )
-    if settings.sampler == "published" and settings.criterion == "marginal":
+    if settings.sampler == "published" and settings.criterion != "waic":
         raise InputError(
-            "The published sampler gives no marginal likelihood. Use criterion='waic' or sampler='exact'."
+            "The published sampler gives no marginal likelihood, and finds its own dates. Use "
+            "criterion='waic' or sampler='exact'."
         )
     if settings.perturbation is None:
         return None

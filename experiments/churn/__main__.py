@@ -114,7 +114,8 @@ def speed(seeds: range, folder: Path) -> pd.DataFrame:
         }
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "large.npy"
-        make = "import sys, numpy, hmtm_jax as h; numpy.save(sys.argv[1], h.simulate(n_nodes=2000, n_layers=100).network)"
+        make = "import sys, numpy, hmtm_jax as h\n"
+        make += "numpy.save(sys.argv[1], h.simulate(n_nodes=2000, n_layers=100).network)"
         subprocess.run([sys.executable, "-c", make, path], check=True)
         (scan, scan_peak), (inspect, peak) = (_command(*commands[name], path) for name in ("scan", "inspect"))
         rows["2000 x 100"] = {"scan": scan, "inspect": inspect, "scan GB": scan_peak, "inspect GB": peak}

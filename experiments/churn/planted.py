@@ -29,7 +29,7 @@ def _moved(groups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def planted(kind: str, n_breaks: int, seed: int, n_nodes: int = 30, n_layers: int = 40) -> Case:
-    """With an even seed a group splits (and merges again), and with an odd one a quarter of the nodes move."""
+    """With an even seed a group splits and merges in turn. With an odd one a quarter of the nodes move."""
     rng = np.random.default_rng([seed, n_breaks])
     groups = [np.arange(n_nodes) * (6 if kind == "six groups" else 3) // n_nodes]
     for _ in range(n_breaks):

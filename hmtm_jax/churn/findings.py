@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from scipy.special import log_softmax
 
 from hmtm_jax.churn import kinds
-from hmtm_jax.churn.search import Account, find_breaks, next_best, threshold
+from hmtm_jax.churn.search import Account, combine, find_breaks, next_best, threshold
 from hmtm_jax.churn.views import Layers, view_layers
 from hmtm_jax.partition.dates import Dates
 
@@ -22,7 +22,7 @@ class Candidate(NamedTuple):
 
     date: int
     accepted: bool
-    strength: float  # z²
+    strengths: Float[np.ndarray, " view"]  # z²
     log_odds: Float[np.ndarray, " time"]  # of each date, with the other breaks held
 
 
@@ -35,7 +35,7 @@ class Findings:
     min_length: int
     drift: float  # z² for drift within the regimes
     index: Int[np.ndarray, " candidate"]
-    strength: Float[np.ndarray, " candidate"]  # z²
+    strengths: Float[np.ndarray, "candidate view"]  # z²
     log_odds: Float[np.ndarray, "candidate time"]
     passing: Int[np.ndarray, " layer"]  # outlying layers, and those in which a change was under way
     variation: Float[np.ndarray, " source"]
@@ -58,16 +58,26 @@ class Findings:
         inside = (firsts[:, None] <= time) & (time <= lasts[:, None])
         return Dates(tuple(index.tolist()), log_softmax(np.where(inside, odds, -np.inf), 1))
 
+    def by_view(self, dates: Sequence[int]) -> Float[np.ndarray, "date view"]:
+        """Each date's z² in each view. NaN for one that is no candidate."""
+        known, views = dict(zip(self.index.tolist(), self.strengths, strict=True)), len(kinds.VIEWS)
+        return np.array([known.get(date, np.full(views, np.nan)) for date in dates]).reshape(-1, views)
+
     def z(self, dates: Sequence[int]) -> Float[np.ndarray, " date"]:
-        """How far each date stands above churn. NaN for one that is no candidate."""
-        strength = dict(zip(self.index.tolist(), self.strength, strict=True))
-        return np.sqrt([strength.get(date, np.nan) for date in dates])
+        """How far each date stands above churn."""
+        return np.sqrt(combine(self.by_view(dates).T))
 
     def score(self, n_breaks: int) -> float:
         """Half the sum of z² less the threshold, over the best `n_breaks` dates. It peaks at the breaks."""
-        margin = self.strength - self.needed
+        margin = combine(self.strengths.T) - self.needed
         margin[self.n_breaks :] = np.minimum(margin[self.n_breaks :], 0)
-        return float(margin[:n_breaks].sum() / 2) if n_breaks <= len(margin) else -np.inf
+        return float(margin[:n_breaks].sum() / 2) if n_breaks <= len(margin) else np.nan
+
+    def choose(self, numbers: Sequence[int]) -> int:
+        """The best of these numbers of breaks."""
+        if self.n_breaks in numbers:
+            return self.n_breaks
+        return max(numbers, key=lambda number: np.nan_to_num(self.score(number), nan=-np.inf))
 
 
 class _Window(NamedTuple):
@@ -79,15 +89,17 @@ class _Window(NamedTuple):
 
 def _search_window(account: Account, min_length: int, needed: float, wanted: int) -> _Window:
     account = find_breaks(account, min_length, needed)
-    found = [Candidate(t, True, account.test(t)[0].sum(), account.profile(t)[1]) for t in account.breaks]
-    larger = account
+    found = [
+        Candidate(date, True, account.strengths(date, account.test(date)[1]), account.profile(date)[1])
+        for date in account.breaks
+    ]
+    smaller = account
     for _ in range(max(RUNNERS_UP, wanted - len(found))):
-        if (further := next_best(larger, min_length)) is None:
+        if (further := next_best(smaller, min_length)) is None:
             break
-        found.append(
-            Candidate(further[0], False, further[1].strengths(further[0], larger).sum(), larger.profile()[1])
-        )
-        larger = further[1]
+        date, larger = further
+        found.append(Candidate(date, False, larger.strengths(date, smaller), smaller.profile()[1]))
+        smaller = larger
     churns = account.churns.values()
     drift = sum(churn.need_for(kinds.DRIFT) for churn in churns if not churn.yardstick.scalar)
     return _Window(found, list(account.passing), np.sum([*map(kinds.by_source, churns)], 0), drift)
@@ -122,7 +134,7 @@ def find(
         variation, drift = variation + window.variation, drift + window.drift / count
 
     ranked: list[Candidate] = []
-    for c in sorted(candidates, key=lambda c: (not c.accepted, -c.strength)):
+    for c in sorted(candidates, key=lambda c: (not c.accepted, -combine(c.strengths))):
         if all(abs(c.date - other.date) >= min_length for other in ranked):
             ranked.append(c)
     return Findings(
@@ -131,10 +143,10 @@ def find(
         min_length=min_length,
         drift=drift,
         index=np.array([c.date for c in ranked], int),
-        strength=np.array([c.strength for c in ranked], float),
+        strengths=np.array([c.strengths for c in ranked], float).reshape(-1, len(kinds.VIEWS)),
         log_odds=np.array([c.log_odds for c in ranked], float).reshape(-1, times),
         passing=np.array(passing, int),
-        variation=np.where(variation > 1e-9, variation, 0),
+        variation=np.where(variation > 1e-9, variation, 0),  # rounding is no variation
     )
 
 

@@ -1,4 +1,4 @@
-"""What counts as churn, and what as an event: the components and courses that the yardsticks are built from."""
+"""What counts as churn, and what as an event: the components and courses of the yardsticks."""
 
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +18,8 @@ STICKY = 0.65  # ties that persist less need only the faster rates, so the slowe
 
 NOISE, PERSISTENCE, DRIFT, BREAKS = range(4)  # the sources of variation
 SUDDEN, GRADUAL, PASSING = range(3)  # the course of kind k that begins at layer t is number k T + t
+
+VIEWS = ("ties", "positions", "rules", "volume")
 
 Series = Float[np.ndarray, " time"]
 
@@ -72,18 +74,19 @@ def yardsticks(views: Views, volume: bool) -> dict[str, Yardstick]:
         least = max(few - np.median(np.diag(distances, 1)), LEAST_STEP)
         steps, own = np.diag(distances, 1) + least, _own_noise(distances)
         rate = _rate(steps, own)
-        # A run of steps that change a tie or none may be chance, so it does not make a place quieter than that.
+        # A run of steps that change a tie or none may be chance, so no place counts as quieter than that.
         local = _local_median(steps / fresh) + few
         into = np.append(local[0], local)
         around = np.maximum(into, np.append(local, local[-1]))
         own /= np.append(fresh[0], fresh)
         # Noise follows the local size of churn, or each layer's own, or strikes only the outlying layers.
-        noises = around, np.maximum(own, around / 50), np.maximum(own - _local_median(own), 0) + around / 1000
+        # A layer that matches its neighbours by chance keeps a third of the usual noise (half a step).
+        noises = around, np.maximum(own, around / 6), np.maximum(own - _local_median(own), 0) + around / 1000
         into, *spread = (np.interp(np.arange(times), kept, series) for series in (into, *noises))
         components = [(NOISE, np.diag(series)) for series in spread] + _slow(into, rate)
         components = [(source, views.copies.covariance(complete)) for source, complete in components]
         courses = _courses(times, rate)
-        for name in ("ties", "positions", "rules"):
+        for name in VIEWS[:-1]:
             found[name] = Yardstick.of(getattr(views, name), views.occupied, components, courses, least / 3)
     if volume and views.observed.sum() > 2:
         components = [(NOISE, np.eye(times)), *_slow(np.ones(times), rate)]

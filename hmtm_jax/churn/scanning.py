@@ -27,15 +27,15 @@ class Scan:
     """The breaks that stand above a network's churn. Get one from `scan`, or as `Result.scan`."""
 
     def __init__(self, network: Network, findings: Findings) -> None:
-        self.network, self._findings = network, findings
+        self.network, self.findings = network, findings
 
     @cached_property
     def _dates(self) -> Dates:
-        return self._findings.dates(self.n_breaks)
+        return self.findings.dates(self.n_breaks)
 
     @property
     def n_breaks(self) -> int:
-        return self._findings.n_breaks
+        return self.findings.n_breaks
 
     @property
     def break_index(self) -> list[int]:
@@ -55,16 +55,16 @@ class Scan:
     @property
     def threshold(self) -> float:
         """The z that a break needs."""
-        return float(np.sqrt(self._findings.needed))
+        return float(np.sqrt(self.findings.needed))
 
     def breaks(self, level: float = 0.9) -> pd.DataFrame:
         """Each break's date, that date's probability, a credible interval, and z: its height above churn."""
         table = date_table(self.break_index, np.exp(self._dates.log_scores), self.network.times, level)
-        return table.assign(z=self._findings.z(self.break_index))
+        return table.assign(z=self.findings.z(self.break_index))
 
     def near_misses(self) -> pd.DataFrame:
         """The dates that came closest to being breaks, strongest first."""
-        found = self._findings
+        found = self.findings
         index = [t for t in found.index[self.n_breaks :].tolist() if found.z([t]) ** 2 >= NEAR * found.needed]
         times = [self.network.times[t] for t in index]
         return pd.DataFrame({"break_index": np.array(index, int), "time": times, "z": found.z(index)})
@@ -72,13 +72,13 @@ class Scan:
     @property
     def shares(self) -> pd.Series:
         """The shares of the variation over time that are noise, persistence, drift and breaks."""
-        variation = self._findings.variation
+        variation = self.findings.variation
         return pd.Series(variation / (variation.sum() or 1), pd.Index(SOURCES, name="source"), name="share")
 
     @property
     def drifts(self) -> bool:
         """Whether the network clearly drifts within its regimes."""
-        return bool(self._findings.drift >= NEEDED and self._findings.variation[kinds.DRIFT] > 0)
+        return bool(self.findings.drift >= NEEDED and self.findings.variation[kinds.DRIFT] > 0)
 
     @cached_property
     def similarity(self) -> Float[np.ndarray, "time time"]:
@@ -96,32 +96,33 @@ class Scan:
         ]
         if network.n_layers - len(blank) < FEW_LAYERS:
             notes.append(
-                f"Fewer than {FEW_LAYERS} layers with ties say little about churn. What could be persistence or "
-                "drift was taken as such, so only a break that dwarfs the other steps can show."
+                f"Fewer than {FEW_LAYERS} layers with ties say little about churn. What could be "
+                "persistence or drift was taken as such, so only a break that dwarfs the other steps shows."
             )
         pairs = zip(network.values, network.values[1:], strict=False)
         if (same := sum(np.array_equal(a, b, equal_nan=True) for a, b in pairs)) * 2 >= network.n_layers:
             notes.append(
-                f"{count(same, 'layer')} of {network.n_layers} repeat the one before, which leaves little churn "
-                "to measure. A tie or two was taken to change at every step, so a break must change several."
+                f"{count(same, 'layer')} of {network.n_layers} repeat the one before, which leaves "
+                "little churn to measure. A tie or two was taken to change at every step, so a break must "
+                "change several."
             )
         if share := network.missing_share:
             notes.append(
-                f"{share:.1%} of the ties are unobserved. Each step compares the pairs seen on both sides of it, "
-                "so a node's arrival or departure is no break."
+                f"{share:.1%} of the ties are unobserved. Only pairs seen on both sides can change, so a "
+                "node's arrival or departure is no break."
             )
         if blank:
             notes.append(
                 f"Only the volume is known of {count(len(blank), 'layer')} with no tie: {some(blank)}."
             )
-        if passing := [network.times[t] for t in self._findings.passing]:
+        if passing := [network.times[t] for t in self.findings.passing]:
             notes.append(f"Set aside as outlying, or as caught in mid-change: {some(passing)}.")
         return notes
 
     def finding(self) -> str:
         """The answer in one sentence."""
         if self.n_breaks:
-            return f"{count(self.n_breaks, 'break')}{', with steady drift between' if self.drifts else ''}."
+            return f"{count(self.n_breaks, 'break')}."
         if self.drifts:
             return (
                 "No break, but steady drift: the network changes a little at every step, and never abruptly."
@@ -136,6 +137,7 @@ class Scan:
             f"A break needs z of {self.threshold:.1f} above the network's ordinary churn. "
             + (f"Near misses: {near}." if near else "No other date comes near."),
             f"The variation over time is {shares}." if self.shares.any() else "Nothing varies over time.",
+            *["Within its regimes the network drifts steadily."] * (self.drifts and self.n_breaks > 0),
             *self.notes,
         ]
 

@@ -1,7 +1,7 @@
 """Choosing the breaks: add events well past the threshold, take them away again, and keep the best set.
 
-Without the overshoot, drift would swallow breaks that are not yet in the model. The strength of a break is z²,
-the likelihood ratio against the same model refitted without it, summed over the views.
+Without the overshoot, drift would swallow breaks that are not yet in the model. The strength of a break is
+z², the likelihood ratio against the same model refitted without it, combined over the views.
 """
 
 import math
@@ -12,20 +12,25 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hmtm_jax.churn.kinds import GRADUAL, PASSING, SUDDEN
+from hmtm_jax.churn.kinds import GRADUAL, PASSING, SUDDEN, VIEWS
 from hmtm_jax.churn.yardstick import Churn, Yardstick, excess
 
-NEEDED = 14.0  # z² for a break in 40 layers. About 2 in 100 unchanged networks under churn reach it.
+NEEDED = 14.0  # z² for a break in 40 layers. Unchanged networks under churn seldom reach it.
 LEAST_VOLUME = 0.1  # a smaller relative change of volume is no break, however steady the volume is
 PATIENCE = 2  # additions in a row under half the threshold, after which the overshoot ends
 NOTHING = 2.0  # a z² that noise reaches at some date in any series
-
-Strengths = Float[np.ndarray, " view"]
+AKAIKE = 2.0  # the price of a parameter, in z²
 
 
 def threshold(n_layers: int) -> float:
     """The z² that a break needs. It rises with the number of dates, which keeps false alarms as rare."""
     return NEEDED + 2 * math.log(max(n_layers / 40, 1))
+
+
+def combine(strengths: Float[np.ndarray, "view ..."]) -> Float[np.ndarray, "..."]:
+    """z² over all views: that of the strongest, and what each other adds beyond its price."""
+    beyond = np.maximum(strengths - AKAIKE, 0)
+    return beyond.sum(0) + np.minimum(strengths.max(0), AKAIKE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,46 +65,49 @@ class Account:
     def profile(
         self, moved: int | None = None
     ) -> tuple[Float[np.ndarray, " time"], Float[np.ndarray, " time"]]:
-        """For one more break at each date, or for the `moved` one put there: its z², and the date's log odds.
+        """For one more break at each date, or the `moved` one put there: its z², and the date's log odds.
 
         Nothing is refitted. The odds count each view alike at all dates, so that they compare likelihoods.
         """
-        strength, odds = np.zeros((2, 2, self.n_layers))
+        strengths, odds = [], np.zeros((2, self.n_layers))
         for churn in self.churns.values():
             rest = churn if moved is None else churn.without(self.courses(moved))
             energy, concentration, precision = rest.contrasts(slice(PASSING * self.n_layers))
             gain = (excess(energy) * _counts(churn, energy / precision)).reshape(2, -1)
             worth = churn.worth(concentration).reshape(2, -1)
-            strength += worth * gain
+            strengths.append(worth * gain)
             odds += np.median(worth[SUDDEN]) * gain / 2
-        return strength.max(0), np.logaddexp(*odds)
+        return combine(np.array(strengths)).max(0), np.logaddexp(*odds)
 
     def pair_profile(self) -> Float[np.ndarray, "time time"]:
         """z² for a departure at one date and a return at another. Either break alone may look like nothing."""
         length = np.abs(np.subtract(*np.indices((self.n_layers, self.n_layers)))).clip(1)
-        strength = np.zeros(length.shape)
+        strengths = []
         for churn in self.churns.values():
             steps = churn.whitener @ churn.yardstick.courses[:, : self.n_layers]
             energy, precision = (
                 np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
                 for gram in (steps.T @ churn.residual @ steps, steps.T @ steps)
             )
-            strength += churn.worth(1 / length) * excess(energy / np.maximum(precision, 1e-9))
-        return strength
+            strengths.append(churn.worth(1 / length) * excess(energy / np.maximum(precision, 1e-9)))
+        return combine(np.array(strengths))
 
-    def strengths(self, date: int, without: "Account") -> Strengths:
+    def strengths(self, date: int, without: "Account") -> Float[np.ndarray, " view"]:
         """z² in each view for one of these breaks, given the account that was refitted without it."""
-        found, courses = [], self.courses(date)
-        for churn, rest in zip(self.churns.values(), without.churns.values(), strict=True):
+        found, courses = np.zeros(len(VIEWS)), self.courses(date)
+        for name, churn in self.churns.items():
+            rest = without.churns[name]
             _, concentration, precision = rest.contrasts(courses)
             sizes = churn.sizes[courses]
             worth = np.average(churn.worth(concentration), weights=sizes * precision + 1e-12)
-            found.append(worth * max(churn.fitness - rest.fitness, 0) * _counts(churn, sizes.sum()))
-        return np.array(found)
+            gain = max(churn.fitness - rest.fitness, 0) * _counts(churn, sizes.sum())
+            found[VIEWS.index(name)] = worth * gain
+        return found
 
-    def test(self, date: int) -> tuple[Strengths, "Account"]:
+    def test(self, date: int) -> tuple[float, "Account"]:
+        """A break's z², and the account without it."""
         without = self.refit(self.others(date))
-        return self.strengths(date, without), without
+        return float(combine(self.strengths(date, without))), without
 
     def open_dates(self, gap: int, moved: int | None = None) -> Bool[np.ndarray, " time"]:
         """Where a break would leave every regime at least `gap` layers."""
@@ -148,7 +156,7 @@ def _best_on_the_way_down(account: Account, needed: float) -> Account:
         if not strengths:
             return best
         lost, account = account.test(account.breaks[np.argmin(strengths)])
-        score += needed - lost.sum()
+        score += needed - lost
 
 
 def _absorb_short_regimes(account: Account, min_length: int) -> Account:
@@ -169,8 +177,8 @@ def _absorb_short_regimes(account: Account, min_length: int) -> Account:
 
 def _prune(account: Account, needed: float) -> Account:
     while account.breaks:
-        lost, without = min(map(account.test, account.breaks), key=lambda test: test[0].sum())
-        if lost.sum() >= needed:
+        lost, without = min(map(account.test, account.breaks), key=lambda test: test[0])
+        if lost >= needed:
             break
         account = without
     return account
@@ -186,7 +194,7 @@ def next_best(account: Account, min_length: int) -> tuple[int, Account] | None:
 
 
 def find_breaks(account: Account, min_length: int, needed: float) -> Account:
-    """From an account without breaks, one in which every break has a z² of `needed`, and no other date has."""
+    """From an account without breaks, one in which every break has the z² needed, and no other date."""
     account = _absorb_short_regimes(_best_on_the_way_down(_overshoot(account, needed), needed), min_length)
     tried = set()
     while True:
@@ -195,6 +203,6 @@ def find_breaks(account: Account, min_length: int, needed: float) -> Account:
             return account
         tried.add(account.breaks)
         date, larger = further
-        if larger.strengths(date, account).sum() < needed:
+        if combine(larger.strengths(date, account)) < needed:
             return account
         account = larger

@@ -9,6 +9,7 @@ An unobserved pair takes its value from the nearest layer that observes it, so a
 copies are not fresh evidence, and `Copies` tells the model of churn so.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ Distances = Float[np.ndarray, "time time"]
 
 
 class Copies(NamedTuple):
-    """For each pattern of missingness, the layer that stands in for each layer, and its share of the noise."""
+    """For each pattern of missingness, the layer that stands in for each, and its share of the noise."""
 
     source: Int[np.ndarray, "pattern time"]
     share: Float[np.ndarray, " pattern"]
@@ -137,11 +138,13 @@ def _nearest_seen(seen: Bool[np.ndarray, "time pair"]) -> Int[np.ndarray, "time 
 def _sample(source: Int[np.ndarray, "pattern time"], weight: Float[np.ndarray, " pattern"]) -> Copies:
     """A systematic sample of the patterns, in proportion to their weights, with equal ones joined."""
     total = np.cumsum(weight + 1e-300)
-    picked = source[np.searchsorted(total, (np.arange(20 * PATTERNS) + 0.5) / (20 * PATTERNS) * total[-1])]
-    patterns, counts = np.unique(picked, axis=0, return_counts=True)
-    if len(patterns) > PATTERNS:
-        patterns, counts = np.unique(picked[::20], axis=0, return_counts=True)
-    return Copies(patterns, counts / counts.sum() * total[-1])
+    for size in (20 * PATTERNS, PATTERNS):
+        picks = np.searchsorted(total, (np.arange(size) + 0.5) / size * total[-1])
+        counts = Counter(source[pick].tobytes() for pick in picks)
+        if len(counts) <= PATTERNS:
+            break
+    patterns = np.frombuffer(b"".join(counts), source.dtype).reshape(len(counts), -1)
+    return Copies(patterns, np.array(list(counts.values())) / size * total[-1])
 
 
 def _project(
@@ -150,7 +153,7 @@ def _project(
     """Distances between the layers' R, their RW and U'R together, and their U'RW."""
     times = len(volume)
     whole, across, down = np.zeros((times, times)), np.zeros((times, times)), np.zeros(())
-    copies = [Copies(np.arange(times)[None], np.ones(1))] * reader.complete
+    copies = []
     for rows, block, seen in reader.blocks():
         seen &= (volume > 0)[:, None, None]
         block *= _ratio(np.ones(times), volume)[:, None, None]
@@ -163,7 +166,9 @@ def _project(
         whole += _distances(block)
         across += _distances(block @ right)
         down = down + left[rows].T @ block
-    source, weight = _sample(*map(np.concatenate, zip(*copies, strict=True)))
+    source, weight = np.arange(times)[None], np.ones(1)
+    if copies:
+        source, weight = _sample(*map(np.concatenate, zip(*copies, strict=True)))
     return whole, across + _distances(down), _distances(down @ right), Copies(source, weight / weight.sum())
 
 
@@ -178,8 +183,9 @@ def view_layers(values: Layers, symmetric: bool, one_mode: bool) -> Views:
     cells = 2 if symmetric else 1  # of one pair
     # A signed network may have a mean of zero, so its variation counts toward the unit.
     unit = float((mean**2).sum() + reader.signed * whole.mean() / 2) or 1.0
-    # The noise of a total is even on the scale of its root, and twice the root moves by relative changes.
-    level = 2 * np.sqrt(volume if reader.signed else _volumes(reader, 2)[0])
+    # The root evens out a count's noise and the log a swell's. The cube root lies between, and three times
+    # it moves by relative changes.
+    level = 3 * np.cbrt(volume if reader.signed else _volumes(reader, 2)[0])
     return Views(
         ties=(whole - projected + rules) / unit,
         positions=(projected - 2 * rules) / unit,
@@ -194,7 +200,7 @@ def view_layers(values: Layers, symmetric: bool, one_mode: bool) -> Views:
 
 
 def similarity(values: Layers, one_mode: bool) -> Float[np.ndarray, "time time"]:
-    """The correlation of any two layers over the pairs that both observe. NaN if either does not vary there."""
+    """The correlation of any two layers over the pairs that both observe. NaN if either is constant."""
     sums = np.zeros((4, len(values), len(values)))
     for _, block, seen in _Reader(values, one_mode).blocks():
         flat, mask = block.reshape(len(block), -1), seen.reshape(len(block), -1).astype(float)

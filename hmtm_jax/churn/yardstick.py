@@ -41,11 +41,11 @@ def excess(energy: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Yardstick:
-    """One view's steps from layer to layer, the components of its churn, and every possible event's course."""
+    """One view's steps from layer to layer, the components of its churn, and each possible event's course."""
 
     gram: Square  # inner products of the steps, over `unit`
     unit: float
-    least_step: float  # the part of each step's square that was added to the data
+    least_step: float  # the part of each step's square that is added to both the data and the model
     kept: Bool[np.ndarray, " time"]  # the layers that this view sees
     components: Float[np.ndarray, "component step step"]
     sources: Int[np.ndarray, " component"]  # what kind of churn each component is
@@ -108,7 +108,7 @@ class Churn:
         courses = yardstick.courses[:, events]
         covariance = np.einsum("c,cij->ij", self.weights, yardstick.components)
         covariance += (courses * self.sizes[events]) @ courses.T
-        covariance.flat[:: len(covariance) + 1] += 1e-12 * (1 + covariance.max())
+        covariance.flat[:: len(covariance) + 1] += yardstick.least_step + 1e-12 * covariance.max()
         return _inverse_root(covariance)
 
     @cached_property
@@ -137,7 +137,7 @@ class Churn:
 
     @cached_property
     def _coordinates(self) -> tuple[float, float]:
-        """How many independent coordinates would scatter as the surprises' angles do, and as their sizes do."""
+        """How many independent coordinates would scatter as the surprises' angles do, and their sizes."""
         if self.yardstick.scalar:
             return 1.0, 1.0
         sizes, steps = np.diag(self.residual), len(self.residual)
@@ -147,7 +147,7 @@ class Churn:
         return by_angle, float(np.clip(by_size, 1, by_angle))
 
     def worth(self, concentration: np.ndarray) -> np.ndarray:
-        """The effective number of coordinates, ν, for a contrast with this share of its weight on one step."""
+        """The effective number of coordinates, ν, for a contrast with this share on a single step."""
         by_angle, by_size = self._coordinates
         return 1 / ((1 - concentration) / by_angle + concentration / by_size + 1 / MOST_COORDINATES)
 

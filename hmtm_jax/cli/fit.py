@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hmtm_jax.cli.reading import add_reading_options, read_network, reading_arguments
+from hmtm_jax.cli.scan import describe
 from hmtm_jax.data.labels import json_label
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.settings import CHOICES
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 # Options passed to `fit` under the same name, when given.
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "breaks": {"help": "numbers of breaks, such as 2, 0-3 or 0,2,4 (default 0-3)"},
+    "breaks": {"help": "numbers of breaks, such as 2, 0-3 or 0,2,4 (default: as found, and 0-3)"},
     "rank": {"type": int, "help": "latent dimensions (default 2)"},
     "chains": {"type": int, "help": "chains for each number of breaks (default 4)"},
     "warmup": {"type": int, "help": "sweeps discarded from each chain (default 500)"},
@@ -48,7 +49,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "metavar": "I,J,...",
         "help": "0-based layers at which chains with that many breaks start",
     },
-    "criterion": {"choices": CHOICES["criterion"], "help": "what chooses the best model (default marginal)"},
+    "criterion": {"choices": CHOICES["criterion"], "help": "what chooses the best model (default churn)"},
     "sampler": {"choices": CHOICES["sampler"], "help": "published is the paper's algorithm (default exact)"},
     "constraint": {
         "choices": CHOICES["constraint"],
@@ -179,6 +180,7 @@ def _as_json(result: "Result", chib: bool) -> dict[str, Any]:
     return {
         **dates(result.best),
         "models": models,
+        "scan": result.best.scan and describe(result.best.scan),
         "warnings": result.warnings,
         "notes": list(result.network.notes),
         "times": [json_label(label) for label in result.network.times],

@@ -28,12 +28,12 @@ class Dates(NamedTuple):
 def date_table(
     index: Sequence[int], probability: Float[np.ndarray, "break time"], times: Sequence[Any], level: float
 ) -> pd.DataFrame:
-    """Each break's date, that date's probability, and an equal-tailed credible interval."""
+    """Each break's date, that date's probability, and an equal-tailed credible interval that holds it."""
     if not 0 < level < 1:
         raise InputError(f"level={level!r} is not a probability. Give one between 0 and 1, such as 0.9.")
     rows = []
     for date, chance in zip(index, probability, strict=True):
         lower, upper = np.searchsorted(chance.cumsum(), np.array([1 - level, 1 + level]) / 2 * (1 - 1e-12))
-        rows.append((date, times[date], chance[date], times[lower], times[upper]))
+        rows.append((date, times[date], chance[date], times[min(lower, date)], times[max(upper, date)]))
     columns = ["break_index", "time", "probability", "lower", "upper"]
     return pd.DataFrame(rows, columns=columns, index=pd.RangeIndex(1, len(rows) + 1, name="break"))

@@ -5,6 +5,7 @@ figure otherwise, and returns what it drew on: one Axes, or an array with one fo
 """
 
 from hmtm_jax.plot.checks import comparison, predictive
+from hmtm_jax.plot.churn import similarity
 from hmtm_jax.plot.networks import graphs, layers, matrices
 from hmtm_jax.plot.series import rules, timeline
 from hmtm_jax.plot.space import density, movement, positions
@@ -19,5 +20,6 @@ __all__ = [
     "positions",
     "predictive",
     "rules",
+    "similarity",
     "timeline",
 ]

@@ -16,6 +16,7 @@ from hmtm_jax.results.structure.tables import interval
 
 # Column of the comparison table: (title, whether higher is better)
 _CRITERIA = {
+    "churn_score": ("Height above churn", True),
     "log_marginal": ("Log marginal likelihood", True),
     "waic": ("WAIC per layer", False),
     "log_likelihood": ("Log likelihood", True),
@@ -32,15 +33,16 @@ def comparison(
 ) -> np.ndarray:
     """One panel per criterion against the number of breaks, with a ring around the model that it prefers.
 
-    `criteria` are columns of `Result.compare`. By default: log_marginal (with twice its Monte Carlo error),
-    waic, log_likelihood and average_loss.
+    `criteria` are columns of `Result.compare`. By default the first four that it has of churn_score,
+    log_marginal (with twice its Monte Carlo error), waic, log_likelihood and average_loss.
     """
     if not isinstance(result, Comparison):
         raise InputError("A comparison needs all of the fits. Give the result of fit, not one of its fits.")
-    names = [criteria] if isinstance(criteria, str) else list(criteria or list(_CRITERIA)[:4])
-    for name in names:
-        one_of("criteria", name, tuple(_CRITERIA))
     table = result.compare()
+    known = tuple(name for name in _CRITERIA if name != "churn_score" or name in table)
+    names = [criteria] if isinstance(criteria, str) else list(criteria or known[:4])
+    for name in names:
+        one_of("criteria", name, known)
     if "chib_deviance" in names:
         from hmtm_jax.paper.chib import chib_deviance  # loads JAX
 

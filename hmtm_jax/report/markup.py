@@ -7,7 +7,7 @@ import pandas as pd
 
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.data.notes import count
-from hmtm_jax.report.text import format_comparison
+from hmtm_jax.report.text import criterion_words, format_comparison, no_break
 from hmtm_jax.results.answer.cautions import cautions
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
@@ -38,7 +38,7 @@ def table_html(table: pd.DataFrame) -> str:
 def headline(fit: Posterior) -> str:
     """The answer in one sentence of plain text."""
     if fit.n_breaks == 0:
-        return "No break: one regime throughout."
+        return no_break(fit)
     if fit.n_breaks > MOST_DATES:
         first, *_, last = map(label_text, fit.break_times)
         return f"{fit.n_breaks} breaks: the first at {first}, and the last at {last}."
@@ -50,11 +50,7 @@ def choice(result: Comparison) -> str:
     """How the number of breaks was chosen, as plain text."""
     if len(result) == 1:
         return "This is the only number of breaks that was fitted."
-    among = f"Chosen among {', '.join(map(str, result))} breaks by"
-    if result.settings.criterion == "waic":
-        return f"{among} WAIC."
-    probability = result.evidence_table()["probability"][result.best.n_breaks]
-    return f"{among} marginal likelihood, with probability {probability:.3f}."
+    return f"Chosen among {', '.join(map(str, result))} breaks by {criterion_words(result)}."
 
 
 def _answer(fit: Posterior) -> str:
@@ -69,4 +65,5 @@ def fit_html(fit: Posterior) -> str:
 def result_html(result: Comparison) -> str:
     warnings = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in cautions(result))
     comparison = table_html(format_comparison(result.compare()))
-    return _NO_MATH.format(f"{_answer(result.best)}{warnings}<p>{choice(result)}</p>{comparison}")
+    reasons = escape(" ".join([choice(result), *(result.best.scan.reasons() if result.best.scan else [])]))
+    return _NO_MATH.format(f"{_answer(result.best)}{warnings}<p>{reasons}</p>{comparison}")

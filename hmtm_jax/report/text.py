@@ -4,6 +4,7 @@ import textwrap
 
 import pandas as pd
 
+from hmtm_jax.churn.scanning import describe_dates
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.results.answer.cautions import cautions
 from hmtm_jax.results.answer.comparison import Comparison
@@ -22,14 +23,24 @@ _FORMATS = {
 def describe_fit(fit: Posterior) -> str:
     """The break dates with their probabilities and intervals."""
     if fit.n_breaks == 0:
-        return "No break: one regime throughout."
-    lines = [f"{count_breaks(fit.n_breaks)}. A new regime starts at:"]
-    lines += [
-        f"  {label_text(row.time)}  (probability {row.probability:.2f}; "
-        f"90% interval {label_text(row.lower)} to {label_text(row.upper)})"
-        for row in fit.breaks().itertuples()
-    ]
-    return "\n".join(lines)
+        return no_break(fit)
+    return "\n".join(
+        [f"{count_breaks(fit.n_breaks)}. A new regime starts at:", *describe_dates(fit.breaks())]
+    )
+
+
+def no_break(fit: Posterior) -> str:
+    """The finding of a fit without breaks, which may be drift."""
+    found = fit.scan is not None and fit.scan.n_breaks == 0 and fit.scan.finding()
+    return found or "No break: one regime throughout."
+
+
+def criterion_words(result: Comparison) -> str:
+    """What chose the number of breaks."""
+    if result.settings.criterion == "waic":
+        return "WAIC"
+    name = "height above churn" if result.settings.criterion == "churn" else "marginal likelihood"
+    return f"{name}, with probability {result.evidence_table()['probability'][result.best.n_breaks]:.3f}"
 
 
 def format_comparison(table: pd.DataFrame) -> pd.DataFrame:
@@ -56,8 +67,9 @@ def describe_result(result: Comparison) -> str:
         describe_fit(best),
     ]
     if len(result) > 1:
-        chance = f"marginal likelihood, with probability {table['probability'][best.n_breaks]:.3f}"
-        lines.append(f"Chosen by {'WAIC' if settings.criterion == 'waic' else chance}.")
+        lines.append(f"Chosen by {criterion_words(result)}.")
+    if best.scan is not None:
+        lines += [textwrap.fill(reason, 100) for reason in best.scan.reasons()]
     shown = format_comparison(table).rename(columns={"log_marginal_error": "error"})
     lines += ["", shown.reset_index().to_string(index=False)]
     if len(result) > 1:

@@ -23,7 +23,7 @@ class Churn(NamedTuple):
     gatherings: float
 
     def stir(self, layers: Iterable[Chances], n_nodes: int, n_layers: int, seed: int) -> Iterator[Chances]:
-        """Each layer's tie probabilities with the churn added. Its random numbers are not those of the ties."""
+        """Each layer's tie probabilities with the churn added. It has its own random numbers."""
         rng, (i, j) = np.random.default_rng([seed, 1]), np.triu_indices(n_nodes, 1)
         lasting = self.pair_effects * rng.normal(size=len(i)) if self.pair_effects else 0.0
         place, busy = self.drift * rng.normal(size=(n_nodes, 2)), rng.random(n_nodes) < self.busy
@@ -48,7 +48,7 @@ class Churn(NamedTuple):
 
 
 def _correlations(true: Chances, n_nodes: int, samples: int, rng: np.random.Generator) -> Chances:
-    """Sample correlations of normal observations, from the valid covariance matrix nearest to the true values."""
+    """Sample correlations of normal observations, from the covariance matrix nearest the true values."""
     upper, matrix = np.triu_indices(n_nodes, 1), np.eye(n_nodes)
     matrix[upper] = true
     values, vectors = np.linalg.eigh(matrix, "U")

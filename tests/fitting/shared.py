@@ -17,6 +17,9 @@ TINY = {"breaks": range(3), "correction": "none"}  # for the reference problems
 
 
 def fit(network, **options):
+    """By the model's own criterion, unless another is given."""
+    if options.get("sampler") != "published":
+        options.setdefault("criterion", "marginal")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hmtm.HMTMWarning)
         return hmtm.fit(network, progress=False, **options)

@@ -18,11 +18,13 @@ ROUGHEST_EVIDENCE = 30.0  # nats
 
 def cautions(result: Comparison) -> list[str]:
     """Warnings from reading the data first, then about the run, the chains and the answer."""
+    warnings = [*result.network.warnings, *_interrupted(result)]
+    if result.settings.criterion == "churn":
+        return [*warnings, *_unconverged(result.best), *_not_fitted(result)]
     probability = result.evidence_table()["probability"]
     plausible = [fit for k, fit in result.items() if fit is result.best or probability[k] > PLAUSIBLE]
     return [
-        *result.network.warnings,
-        *_interrupted(result),
+        *warnings,
         *(message for fit in plausible for message in _unconverged(fit)),
         *_uncertain_choice(result),
         *_rough_evidence(result.best),
@@ -30,6 +32,15 @@ def cautions(result: Comparison) -> list[str]:
         *_largest_tried(result),
         *_shortest_regime(result.best),
     ]
+
+
+def _not_fitted(result: Comparison) -> Iterator[str]:
+    if (found := result.scan.n_breaks) not in result:
+        largest = " The best model is the largest one tried." * (found > max(result))
+        yield (
+            f"Against its churn the network has {count_breaks(found)}, and that number was not fitted."
+            f"{largest} Leave out breaks to have it fitted."
+        )
 
 
 def _interrupted(result: Comparison) -> Iterator[str]:
@@ -44,7 +55,7 @@ def _interrupted(result: Comparison) -> Iterator[str]:
 def _unconverged(fit: Posterior) -> Iterator[str]:
     which = f"With {count_breaks(fit.n_breaks)}"
     remedy = "Raise warmup and draws" if fit.settings.sampler == "exact" else "Use sampler='exact'"
-    if (gap := break_disagreement(fit.draws)) > WIDEST_DISAGREEMENT:
+    if fit.scan is None and (gap := break_disagreement(fit.draws)) > WIDEST_DISAGREEMENT:
         yield (
             f"{which}, the chains disagree on the dates (their probabilities differ by up to {gap:.2f}), so "
             f"the break probabilities are not reliable. {remedy}, and check that another seed gives the "
@@ -107,7 +118,7 @@ def _serial_dependence(result: Comparison) -> Iterator[str]:
     )
     if len(recurring):
         message += f" Dates that recur across the fits: {list_times(recurring.index)}."
-    yield message + " Rely on breaks with a large gain whose dates recur, or use longer periods per layer."
+    yield message + " Use criterion='churn', which allows for this."
 
 
 def _largest_tried(result: Comparison) -> Iterator[str]:

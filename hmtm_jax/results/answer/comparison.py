@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from hmtm_jax.churn.scanning import Scan, search_network
 from hmtm_jax.results.answer.posterior import Posterior
 
 F = TypeVar("F", bound=Posterior)
@@ -37,8 +38,19 @@ class Comparison(Mapping[int, F]):
         return len(self._fits)
 
     @cached_property
+    def scan(self) -> Scan:
+        """The breaks against the network's churn. With another criterion they may differ from `best`."""
+        settings = self.settings
+        used = next(iter(self.values())).scan
+        return used or Scan(
+            self.network, search_network(self.network, settings.min_length, settings.common_scale)
+        )
+
+    @cached_property
     def best(self) -> F:
-        """The fit with the highest marginal likelihood, or the lowest WAIC with `criterion="waic"`."""
+        """The fit that the criterion chose."""
+        if self.settings.criterion == "churn":
+            return self[self.scan.findings.choose(list(self))]
         if self.settings.criterion == "waic":
             return min(self.values(), key=Posterior.waic)
         return max(self.values(), key=lambda fit: np.nan_to_num(fit.log_marginal, nan=-np.inf))
@@ -50,12 +62,18 @@ class Comparison(Mapping[int, F]):
             rows, index=pd.Index(list(self), name="n_breaks"), columns=["log_marginal", "log_marginal_error"]
         )
         known = table["log_marginal"].dropna()
+        if self.settings.criterion == "churn":
+            findings = self.scan.findings
+            weakest = [findings.z(fit.break_index).min() if k else np.nan for k, fit in self.items()]
+            table.insert(0, "churn_score", [findings.score(k) for k in self])
+            table.insert(1, "weakest_z", weakest)
+            known = table["churn_score"].dropna()
         table["probability"] = pd.Series(softmax(known.to_numpy()), known.index) if len(known) else np.nan
         table["gain"] = table["log_marginal"].diff()
         return table
 
     def compare(self) -> pd.DataFrame:
-        """One row for each number of breaks. `probability` gives the fitted numbers equal prior weight."""
+        """One row for each number of breaks. `probability` is that of the number, by the criterion."""
         table = self.evidence_table()
         return table.join(pd.DataFrame([fit.scores for fit in self.values()], index=table.index))
 

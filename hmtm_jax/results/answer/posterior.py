@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.errors import InputError
+from hmtm_jax.partition.dates import date_table
 from hmtm_jax.results.checks import criteria
 from hmtm_jax.results.checks.convergence import convergence_table
 from hmtm_jax.results.checks.residuals import SerialDependence, leftover_structure, serial_dependence
@@ -30,7 +32,8 @@ class Posterior:
     """The posterior for one number of breaks.
 
     `layers` are the corrected ones, and `covariates` are corrected like them, so that
-    layers = low rank + intercept + Σ coefficient * covariate + error.
+    layers = low rank + intercept + Σ coefficient * covariate + error. With a `scan`, the dates were drawn
+    from it, and the regimes given the dates.
     """
 
     def __init__(
@@ -41,8 +44,9 @@ class Posterior:
         draws: Draws,
         evidence: Evidence,
         covariates: Covariates | None = None,
+        scan: Scan | None = None,
     ) -> None:
-        self.network, self.settings, self.covariates = network, settings, covariates
+        self.network, self.settings, self.covariates, self.scan = network, settings, covariates, scan
         self.layers, self.draws, self.evidence = layers, draws, evidence
 
     @property
@@ -51,13 +55,21 @@ class Posterior:
 
     @property
     def log_marginal(self) -> float:
-        """The log marginal likelihood of the corrected layers, with every parameter integrated out."""
+        """The log marginal likelihood of the corrected layers, with every parameter integrated out.
+
+        If churn chose the dates, it is the joint probability of the layers and `break_index`.
+        """
         return self.evidence.log_marginal
 
     @cached_property
     def _segmentations(self) -> list[tuple[list[int], float]]:
         found, counts = np.unique(self.draws.breaks.reshape(self.draws.size, -1), axis=0, return_counts=True)
-        return [(found[k].tolist(), counts[k] / counts.sum()) for k in np.argsort(-counts, kind="stable")]
+        ranked = [(found[k].tolist(), counts[k] / counts.sum()) for k in np.argsort(-counts, kind="stable")]
+        if self.scan is None:
+            return ranked
+        # The most probable set is known exactly, and need not be the one that was drawn most.
+        best = list(self.scan.findings.dates(self.n_breaks).index)
+        return sorted(ranked, key=lambda row: row[0] != best)
 
     @property
     def break_index(self) -> list[int]:
@@ -87,23 +99,21 @@ class Posterior:
         return pd.DataFrame(rows, columns=["break_index", "break_times", "probability"])
 
     def breaks(self, level: float = 0.9) -> pd.DataFrame:
-        """Each break's date, that date's probability, and an equal-tailed credible interval."""
-        if not 0 < level < 1:
-            raise InputError(f"level={level!r} is not a probability. Give one between 0 and 1, such as 0.9.")
-        times, rows = self.network.times, []
-        for index, drawn in zip(self.break_index, np.moveaxis(self.draws.breaks, -1, 0), strict=True):
-            lower, upper = np.quantile(
-                drawn, [(1 - level) / 2, (1 + level) / 2], method="inverted_cdf"
-            ).astype(int)
-            rows.append((index, times[index], (drawn == index).mean(), times[lower], times[upper]))
-        columns = ["break_index", "time", "probability", "lower", "upper"]
-        return pd.DataFrame(rows, columns=columns, index=pd.RangeIndex(1, self.n_breaks + 1, name="break"))
+        """Each break's date, that date's probability, a credible interval and, by default, z above churn."""
+        times = self.network.times
+        counts = [
+            np.bincount(drawn.ravel(), minlength=len(times))
+            for drawn in np.moveaxis(self.draws.breaks, -1, 0)
+        ]
+        table = date_table(self.break_index, np.array(counts) / self.draws.size, times, level)
+        return table if self.scan is None else table.assign(z=self.scan.findings.z(self.break_index))
 
     @cached_property
     def segmented(self) -> Segmented:
         """The fit given its most probable breaks."""
         is_corrected = self.settings.correction != "none"
-        return Segmented(self.network, self.layers, is_corrected, self.draws, self.break_index)
+        strengths = self.scan and self.scan.findings.by_view(self.break_index)
+        return Segmented(self.network, self.layers, is_corrected, self.draws, self.break_index, strengths)
 
     @property
     def U(self) -> Float[np.ndarray, "regime node rank"]:

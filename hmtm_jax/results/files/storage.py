@@ -9,6 +9,8 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 
+from hmtm_jax.churn.findings import Findings
+from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.data import Network
 from hmtm_jax.data.labels import Label
 from hmtm_jax.errors import InputError
@@ -20,7 +22,7 @@ from hmtm_jax.samples.draws import Draws, Evidence
 from hmtm_jax.settings import Settings
 
 FORMAT = "hmtm_jax result"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LAYER_AXES = ("time", "node", "other_node")
@@ -38,6 +40,15 @@ _DRAW_AXES = {
     "layer_weight": ("time",),
     "intercept": (),
 }
+# The arrays of the scan's findings. Its other fields are attributes.
+_SCAN_AXES = {
+    "index": ("candidate",),
+    "strengths": ("candidate", "view"),
+    "log_odds": ("candidate", "time"),
+    "passing": ("passing_layer",),
+    "variation": ("source",),
+}
+_SCAN_NUMBERS = ("n_breaks", "needed", "min_length", "drift")
 
 
 def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -> None:
@@ -60,6 +71,11 @@ def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -
         file.attrs.update({name: json.dumps(value) for name, value in header.items()})
         _write(file, "network", _LAYER_AXES, network.values, compression="gzip", compression_opts=1)
         _write(file, "corrected", _LAYER_AXES, next(iter(result.values())).layers)
+        if (scan := result.best.scan) is not None:
+            group = file.create_group("scan")
+            group.attrs.update({name: getattr(scan.findings, name) for name in _SCAN_NUMBERS})
+            for name, axes in _SCAN_AXES.items():
+                _write(group, name, axes, getattr(scan.findings, name))
         for n_breaks, fit in result.items():
             group = file.create_group(f"breaks_{n_breaks}")
             group.attrs.update(fit.evidence._asdict())
@@ -145,10 +161,13 @@ def _read(file: h5netcdf.File) -> Comparison:
     options = {name: _frozen(value) for name, value in header("settings").items()}
     options["priors"] = Priors(**options["priors"])
     settings = Settings(**options)
-    layers, fits = file["corrected"][...], {}
+    layers, fits, scan = file["corrected"][...], {}, None
+    if settings.criterion == "churn":
+        numbers = {name: file["scan"].attrs[name].item() for name in _SCAN_NUMBERS}
+        scan = Scan(network, Findings(**numbers, **{name: file["scan"][name][...] for name in _SCAN_AXES}))
     for n_breaks in header("n_breaks"):
         group = file[f"breaks_{n_breaks}"]
         draws = Draws(**{name: group[name][...] for name in _DRAW_AXES if name in group.variables})
         evidence = Evidence(*(float(group.attrs[name]) for name in Evidence._fields))
-        fits[n_breaks] = Posterior(network, layers, settings, draws, evidence)
+        fits[n_breaks] = Posterior(network, layers, settings, draws, evidence, scan=scan)
     return Comparison(fits, header("versions"), header("command"))

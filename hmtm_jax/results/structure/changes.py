@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy  # its parts load on first use, so a fit does not wait for them
+from scipy.special import ndtri
 
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.data.notes import count
 from hmtm_jax.results.structure import contrast
 from hmtm_jax.results.structure.geometry import Geometry
 from hmtm_jax.results.structure.groups import ABSENT, Groups, list_nodes
+from hmtm_jax.results.structure.observed import Verdict, review
 from hmtm_jax.results.structure.segmented import Segmented
 from hmtm_jax.results.structure.tables import estimate, interval
 
@@ -69,13 +71,20 @@ def find_changes(fit: Segmented, groups: Groups, level: float) -> Changes:
     for number, index in enumerate(fit.break_index, 1):
         before, after = fit.regimes[number - 1 : number + 1]
         row = {"time": fit.network.times[index], **_measures(fit, number, level)}
-        reshaped = row["kind"] in ("structure", "rules")
-        nodes = _moves(before, after, groups, number, level, reshaped)
+        verdict = Verdict(row["kind"])
+        if fit.strengths is not None:
+            sides = (fit.network.values[span] for span in fit.spans[number - 1 : number + 1])
+            verdict = review(
+                row["kind"], fit.strengths[number - 1], next(sides), next(sides), fit.is_corrected
+            )
+        row["kind"] = verdict.kind
+        reshaped = verdict.kind in ("structure", "rules") and verdict.sentence is None
+        nodes = _moves(before, after, groups, number, level, reshaped, verdict)
         events = list(_events(groups, number)) if reshaped else []
         moved = [node["node"] for node in nodes if node["moved"]]
         row |= {
             "n_moved": len(moved),
-            "description": _describe(row, (before.rank, after.rank), events, moved, level),
+            "description": _describe(row, (before.rank, after.rank), events, moved, level, verdict.sentence),
         }
         found = {"breaks": [row], "rules": _rules(fit, number, level), "groups": events, "nodes": nodes}
         for name, new in found.items():
@@ -135,7 +144,13 @@ def _kind(
 
 
 def _moves(
-    before: Geometry, after: Geometry, groups: Groups, number: int, level: float, reshaped: bool
+    before: Geometry,
+    after: Geometry,
+    groups: Groups,
+    number: int,
+    level: float,
+    reshaped: bool,
+    verdict: Verdict,
 ) -> list[Row]:
     if not _comparable(before, after):
         return []
@@ -143,6 +158,14 @@ def _moves(
     columns = estimate("movement", np.linalg.norm(move, axis=2), level)
     length, error = np.linalg.norm(move.mean(0), axis=1), np.sqrt(move.var(0).sum(1))
     moved = reshaped & (length > np.maximum(MOVE_OVER_ERROR * error, max(LEAST_MOVE, length.max() / 2)))
+    if verdict.shift is not None and verdict.shift_error is not None:
+        size, margin = np.abs(verdict.shift[nodes]), ndtri((1 + level) / 2) * verdict.shift_error[nodes]
+        columns = {
+            "movement": size,
+            "movement_lower": np.maximum(size - margin, 0),
+            "movement_upper": size + margin,
+        }
+        moved = verdict.shifted[nodes]
     return [
         {
             "node": groups.nodes[nodes[i]],
@@ -211,7 +234,9 @@ def _event_probability(groups: Groups, one: int, many: int, parts: list[np.ndarr
     return float(np.mean((distinct(one) == 1) & (distinct(many) == len(parts))))
 
 
-def _describe(row: Row, ranks: tuple[int, int], events: list[Row], moved: list[Any], level: float) -> str:
+def _describe(
+    row: Row, ranks: tuple[int, int], events: list[Row], moved: list[Any], level: float, instead: str | None
+) -> str:
     def number(name: str, form: str) -> str:
         mean, lower, upper = (form.format(row[name + end]) for end in ("", "_lower", "_upper"))
         return f"{mean} ({level:.0%} interval {lower} to {upper})"
@@ -225,7 +250,7 @@ def _describe(row: Row, ranks: tuple[int, int], events: list[Row], moved: list[A
         ],
         "rules": ["The generation rules changed, with no clear turn of the latent space."],
         "scale": [
-            "Only the scale changed: the rules and the noise moved together, as when volume changes. "
+            "Only the scale changed: the volume of ties rose or fell, and their pattern stayed. "
             "Fit with common_scale=True (--common-scale) to ignore that."
         ],
         "noise": ["Only the noise level changed; the latent space and the rules show no clear change."],
@@ -239,6 +264,8 @@ def _describe(row: Row, ranks: tuple[int, int], events: list[Row], moved: list[A
         ratios = f"The noise is multiplied by {noise}."
         if row["kind"] == "structure":
             sentences = ["The latent structure vanished." if ranks[0] else "A latent structure appeared."]
+    if instead:
+        sentences = [instead]
     if ranks[0] != ranks[1]:
         sentences.append(f"The rank went from {ranks[0]} to {ranks[1]}.")
     for event in events:

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
+import numpy as np
+from jaxtyping import Float
+
 from hmtm_jax.data import Network
 from hmtm_jax.results.structure.geometry import GEOMETRY_DRAWS, Geometry, Layers, geometry
 from hmtm_jax.samples.draws import Draws
@@ -22,6 +25,7 @@ class Segmented:
     is_corrected: bool  # whether a null model was taken off the network to give the layers
     all_draws: Draws
     break_index: list[int]
+    strengths: Float[np.ndarray, "break view"] | None = None  # z² above churn, if churn chose the breaks
 
     @property
     def segments(self) -> list[tuple[int, int]]:
