@@ -15,7 +15,8 @@ from scipy.special import logsumexp, softmax
 
 from hmtm_jax._version import __version__
 from hmtm_jax.api import Fit, Result
-from hmtm_jax.churn.scanning import Scan, search_network
+from hmtm_jax.churn.findings import find
+from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.correction import correct
 from hmtm_jax.data import Network, read
 from hmtm_jax.data.network import undirected_only
@@ -97,7 +98,7 @@ def fit(
         settings = replace(settings, criterion="marginal")  # a run goes on as it began
     scan, dates, chosen = None, None, None
     if settings.criterion == "churn":
-        findings = search_network(network, settings.min_length, settings.common_scale, settings.breaks[-1])
+        findings = find(network, settings.min_length, settings.common_scale, settings.breaks[-1])
         if breaks is None:
             settings = replace(settings, breaks=tuple(sorted({*settings.breaks, findings.n_breaks})))
         scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}

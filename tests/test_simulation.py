@@ -80,3 +80,25 @@ def test_persistence_is_the_autocorrelation_and_keeps_the_density():
 def test_bad_input_is_refused(options, cause):
     with pytest.raises(InputError, match=cause):
         simulate(**options)
+
+
+def test_each_kind_of_churn_leaves_its_mark():
+    def layers(**churn):
+        return simulate("constant", within=0.3, between=0.3, n_layers=200, **churn).network.values
+
+    def measures(values):
+        dyads, degrees = values[:, *np.triu_indices(30, 1)], values.sum(2)
+        halves = dyads[:100].mean(0) - dyads[100:].mean(0)
+        return {
+            "pair_effects": dyads.mean(0).std(),
+            "drift": halves.std(),
+            "swell": dyads.mean(1).std(),
+            "busy": degrees.std(1).mean(),
+            "gatherings": np.linalg.eigvalsh(values - values.mean())[:, -1].max(),
+        }
+
+    plain = measures(layers())
+    for name, size in {"pair_effects": 1, "drift": 1, "swell": 0.5, "busy": 0.2, "gatherings": 1}.items():
+        assert measures(layers(**{name: size}))[name] > 1.05 * plain[name], name
+    correlations = layers(samples=50)[:, *np.triu_indices(30, 1)]
+    np.testing.assert_allclose([correlations.mean(), correlations.std()], [0.3, 0.13], atol=0.02)

@@ -9,8 +9,11 @@ from jaxtyping import Float, Int
 from scipy.special import log_softmax
 
 from hmtm_jax.churn import kinds
+from hmtm_jax.churn.effects import take_off
 from hmtm_jax.churn.search import Account, combine, find_breaks, next_best, threshold
-from hmtm_jax.churn.views import Layers, view_layers
+from hmtm_jax.churn.views import view_layers
+from hmtm_jax.churn.yardstick import Yardstick
+from hmtm_jax.data import Network
 from hmtm_jax.partition.dates import Dates
 
 WINDOW = 150  # layers. The work grows with the cube of a window, and churn far away says little.
@@ -87,6 +90,15 @@ class _Window(NamedTuple):
     drift: float
 
 
+def _yardsticks(network: Network, span: slice, common_scale: bool) -> dict[str, Yardstick]:
+    values, one_mode, effects = network.values[span], not network.two_mode, None
+    if network.covariates is not None:
+        covariates = [x[span] if len(x) > 1 else x for x in network.covariates.values]
+        values, effects = take_off(values, covariates, one_mode)
+    views = view_layers(values, one_mode and not network.directed, one_mode, as_they_are=effects is not None)
+    return kinds.yardsticks(views, not common_scale, effects)
+
+
 def _search_window(account: Account, min_length: int, needed: float, wanted: int) -> _Window:
     account = find_breaks(account, min_length, needed)
     found = [
@@ -100,16 +112,15 @@ def _search_window(account: Account, min_length: int, needed: float, wanted: int
         date, larger = further
         found.append(Candidate(date, False, larger.strengths(date, smaller), smaller.profile()[1]))
         smaller = larger
-    churns = account.churns.values()
-    drift = sum(churn.need_for(kinds.DRIFT) for churn in churns if not churn.yardstick.scalar)
+    shape = [churn for name, churn in account.churns.items() if name in kinds.VIEWS[kinds.SHAPE]]
+    churns = [churn for name, churn in account.churns.items() if name != "effects"]  # those lie in the others
+    drift = sum(churn.need_for(kinds.DRIFT) for churn in shape)
     return _Window(found, list(account.passing), np.sum([*map(kinds.by_source, churns)], 0), drift)
 
 
-def find(
-    values: Layers, *, symmetric: bool, one_mode: bool, volume: bool, min_length: int, wanted: int = 0
-) -> Findings:
+def find(network: Network, min_length: int, common_scale: bool, wanted: int = 0) -> Findings:
     """Search the layers, and rank at least `wanted` dates if there is room for them."""
-    times, needed = len(values), threshold(len(values))
+    times, needed = network.n_layers, threshold(network.n_layers)
     longest = max(WINDOW, 8 * min_length)
     overlap = longest // 3
     count = max(-(-(times - overlap) // (longest - overlap)), 1)
@@ -119,7 +130,7 @@ def find(
     for number in range(count):
         first = number * (times - overlap) // count
         end = (number + 1) * (times - overlap) // count + overlap
-        yardsticks = kinds.yardsticks(view_layers(values[first:end], symmetric, one_mode), volume)
+        yardsticks = _yardsticks(network, slice(first, end), common_scale)
         if not yardsticks:
             continue
         window = _search_window(Account.of(yardsticks), min_length, needed, wanted)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
+from hmtm_jax.churn.effects import Effects
 from hmtm_jax.churn.views import Views
 from hmtm_jax.churn.yardstick import Churn, Yardstick
 
@@ -19,7 +20,8 @@ STICKY = 0.65  # ties that persist less need only the faster rates, so the slowe
 NOISE, PERSISTENCE, DRIFT, BREAKS = range(4)  # the sources of variation
 SUDDEN, GRADUAL, PASSING = range(3)  # the course of kind k that begins at layer t is number k T + t
 
-VIEWS = ("ties", "positions", "rules", "volume")
+VIEWS = ("ties", "positions", "rules", "volume", "effects")
+SHAPE = slice(3)  # the views of layers that were divided by their volume
 
 Series = Float[np.ndarray, " time"]
 
@@ -64,7 +66,7 @@ def _rate(steps: Series, own: Series) -> float:
     return float(np.clip(1 - undone[len(undone) // 10 : -(len(undone) // 10) or None].mean(), 0, STICKIEST))
 
 
-def yardsticks(views: Views, volume: bool) -> dict[str, Yardstick]:
+def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> dict[str, Yardstick]:
     """One for each view in which layers can be compared. A single step can be compared with nothing."""
     times, kept = len(views.occupied), np.flatnonzero(views.occupied)
     found, rate, courses = {}, 0.0, _courses(times, 0.0)
@@ -86,13 +88,18 @@ def yardsticks(views: Views, volume: bool) -> dict[str, Yardstick]:
         components = [(NOISE, np.diag(series)) for series in spread] + _slow(into, rate)
         components = [(source, views.copies.covariance(complete)) for source, complete in components]
         courses = _courses(times, rate)
-        for name in VIEWS[:-1]:
+        for name in VIEWS[SHAPE]:
             found[name] = Yardstick.of(getattr(views, name), views.occupied, components, courses, least / 3)
     if volume and views.observed.sum() > 2:
         components = [(NOISE, np.eye(times)), *_slow(np.ones(times), rate)]
         found["volume"] = Yardstick.of(
             views.volume, views.observed, components, courses, 10 * LEAST_STEP, True
         )
+    if effects is not None and (known := ~np.isnan(effects.variance)).sum() > 2:
+        series, variances = effects.series, (np.ones(times), np.nan_to_num(effects.variance))
+        components = [*((NOISE, np.diag(noise)) for noise in variances), *_slow(np.ones(times), rate)]
+        distances = ((series[:, None] - series) ** 2).sum(-1)
+        found["effects"] = Yardstick.of(distances, known, components, courses, LEAST_STEP)
     return found
 
 

@@ -12,7 +12,8 @@ from hmtm_jax.churn import kinds
 from hmtm_jax.churn.findings import Findings, find
 from hmtm_jax.churn.search import NEEDED
 from hmtm_jax.churn.views import similarity
-from hmtm_jax.data import Network, label_text, read
+from hmtm_jax.data import Network, label_text
+from hmtm_jax.data.covariates import read_with_covariates
 from hmtm_jax.data.notes import count, some
 from hmtm_jax.errors import InputError
 from hmtm_jax.partition.dates import Dates, date_table
@@ -162,19 +163,7 @@ def describe_dates(breaks: pd.DataFrame) -> list[str]:
     ]
 
 
-def search_network(network: Network, min_length: int, common_scale: bool, wanted: int = 0) -> Findings:
-    """Search a network whose options have been checked."""
-    return find(
-        network.values,
-        symmetric=not (network.directed or network.two_mode),
-        one_mode=not network.two_mode,
-        volume=not common_scale,
-        min_length=min_length,
-        wanted=wanted,
-    )
-
-
-def scan(network: Any, *, min_length: int = 2, common_scale: bool = False) -> Scan:
+def scan(network: Any, *, covariates: Any = None, min_length: int = 2, common_scale: bool = False) -> Scan:
     """Find how many breaks a network has, and when, without sampling. `fit` gives the same answer.
 
     A break is an abrupt, lasting change of positions, rules or volume that stands above the network's own
@@ -182,6 +171,7 @@ def scan(network: Any, *, min_length: int = 2, common_scale: bool = False) -> Sc
 
     Args:
         network: a `Network`, a (T, N, N) array, or anything else that `read` takes without options.
+        covariates: as in `fit`. A change in a covariate is then no break, and one in its effect is.
         min_length: the fewest layers in a regime.
         common_scale: take a change of volume alone as no break.
 
@@ -192,7 +182,7 @@ def scan(network: Any, *, min_length: int = 2, common_scale: bool = False) -> Sc
         whole_number("min_length", min_length, 1),
         yes_or_no("common_scale", common_scale),
     )
-    network = read(network)
+    network = read_with_covariates(network, covariates)
     if network.n_layers < min_length:
         raise InputError(
             f"The network has {count(network.n_layers, 'layer')}, fewer than one regime of "
@@ -200,4 +190,4 @@ def scan(network: Any, *, min_length: int = 2, common_scale: bool = False) -> Sc
         )
     if network.missing_share == 1:
         raise InputError("No tie is observed in any layer. Check the weight column and the selection.")
-    return Scan(network, search_network(network, min_length, common_scale))
+    return Scan(network, find(network, min_length, common_scale))

@@ -80,7 +80,7 @@ class Account:
         return combine(np.array(strengths)).max(0), np.logaddexp(*odds)
 
     def pair_profile(self) -> Float[np.ndarray, "time time"]:
-        """z² for a departure at one date and a return at another. Either break alone may look like nothing."""
+        """z² for a departure at one date and a return at another. Either alone may look like nothing."""
         length = np.abs(np.subtract(*np.indices((self.n_layers, self.n_layers)))).clip(1)
         strengths = []
         for churn in self.churns.values():

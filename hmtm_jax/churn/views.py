@@ -62,9 +62,9 @@ class Views(NamedTuple):
 class _Reader:
     """Layers in blocks of rows. Weights of one sign are read as square roots, which evens out their noise."""
 
-    def __init__(self, values: Layers, one_mode: bool) -> None:
+    def __init__(self, values: Layers, one_mode: bool, as_they_are: bool = False) -> None:
         self.values, self.one_mode = values, one_mode
-        self.signed = any((layer < 0).any() for layer in values)
+        self.signed = as_they_are or any((layer < 0).any() for layer in values)
         self.largest = max(float(np.nanmax(np.abs(layer), initial=0)) for layer in values) or 1.0
         self.complete = not any(np.isnan(layer).any() for layer in values)
 
@@ -172,9 +172,9 @@ def _project(
     return whole, across + _distances(down), _distances(down @ right), Copies(source, weight / weight.sum())
 
 
-def view_layers(values: Layers, symmetric: bool, one_mode: bool) -> Views:
-    """The views of these layers, in which NaN is unobserved."""
-    reader = _Reader(values, one_mode)
+def view_layers(values: Layers, symmetric: bool, one_mode: bool, as_they_are: bool = False) -> Views:
+    """The views of these layers, in which NaN is unobserved. `as_they_are` takes no root of the weights."""
+    reader = _Reader(values, one_mode, as_they_are)
     volume, observed, mean = _volumes(reader, 1)
     whole, projected, rules, copies = _project(reader, volume, mean, *_directions(mean, one_mode))
 

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from hmtm_jax.churn.scanning import Scan, search_network
+from hmtm_jax.churn.findings import find
+from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.results.answer.posterior import Posterior
 
 F = TypeVar("F", bound=Posterior)
@@ -42,9 +43,7 @@ class Comparison(Mapping[int, F]):
         """The breaks against the network's churn. With another criterion they may differ from `best`."""
         settings = self.settings
         used = next(iter(self.values())).scan
-        return used or Scan(
-            self.network, search_network(self.network, settings.min_length, settings.common_scale)
-        )
+        return used or Scan(self.network, find(self.network, settings.min_length, settings.common_scale))
 
     @cached_property
     def best(self) -> F:

@@ -112,7 +112,7 @@ class Posterior:
     def segmented(self) -> Segmented:
         """The fit given its most probable breaks."""
         is_corrected = self.settings.correction != "none"
-        strengths = self.scan and self.scan.findings.by_view(self.break_index)
+        strengths = None if self.scan is None else self.scan.findings.by_view(self.break_index)
         return Segmented(self.network, self.layers, is_corrected, self.draws, self.break_index, strengths)
 
     @property

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from hmtm_jax.churn.kinds import SHAPE
 from hmtm_jax.churn.search import NEEDED, combine
-from hmtm_jax.churn.views import NOISE_EDGE
 from hmtm_jax.results.structure.geometry import Layers, mean_layer
 
 OVER_ERROR = 3.0  # standard errors by which a node's share of the ties must change, to be named
+SAME_PATTERN = 0.8  # a squared correlation; the split of one group in two of three leaves 0.4
 SILENT = NEEDED / 3  # a z² that views without a change seldom pass
 
 
@@ -48,35 +49,39 @@ def _core_shift(before: Layers, after: Layers) -> tuple[np.ndarray, np.ndarray] 
     return nodes * change.sum(1), nodes * np.sqrt(variances.sum((0, 2)))
 
 
-def _same_dimensions(before: Layers, after: Layers) -> bool:
-    """Whether each mean layer has as many dimensions above noise as the two have together."""
-    means = np.array([mean_layer(layers)[0] for layers in (before, after)])
-    means = np.where(np.isnan(means.sum(0)), 0, means)
-    counts = set()
-    for matrix in (*means, means.sum(0)):
-        sizes = np.linalg.svd(matrix - matrix.mean(0), compute_uv=False)
-        counts.add(np.count_nonzero(sizes > NOISE_EDGE * np.median(sizes)))
-    return len(counts) == 1
+def _same_pattern(before: Layers, after: Layers) -> bool:
+    """Whether one mean layer is the other, shifted and stretched, once their noise is allowed for.
+
+    A regime's two halves share its pattern and not its noise, so their product is the pattern's size.
+    """
+    if min(len(before), len(after)) < 2:
+        return False
+    parts = [*np.array_split(before, 2), *np.array_split(after, 2)]
+    halves = np.array([mean_layer(part)[0] for part in parts])
+    known = ~np.isnan(halves.sum(0)) & np.not_equal(*np.indices(halves.shape[1:]))
+    cells = halves[:, known] - halves[:, known].sum(1, keepdims=True) / max(known.sum(), 1)
+    products = cells @ cells.T
+    return bool(0 < SAME_PATTERN * products[0, 1] * products[2, 3] < products[:2, 2:].mean() ** 2)
 
 
 def review(
     kind: str, strengths: Float[np.ndarray, " view"], before: Layers, after: Layers, is_corrected: bool
 ) -> Verdict:
     """The model's kind of a break, set right by the views in which it stands above churn."""
-    ties, positions, rules, _ = strengths
-    shape = combine(strengths[:-1])
-    if not combine(strengths) >= NEEDED:
+    ties, positions, rules, _, effects = strengths
+    shape = combine(strengths[SHAPE])
+    if not combine(strengths) >= NEEDED or effects >= NEEDED / 2:
         return Verdict(kind)
     if shape < SILENT:
         return Verdict("scale")
-    if is_corrected and (shift := _core_shift(before, after)):
+    if is_corrected and positions > rules and (shift := _core_shift(before, after)):
         sentence = (
             "Core and periphery changed. The degree correction keeps that out of the latent space; "
             "fit with correction='none' to see it there."
         )
         if (found := Verdict("structure", sentence, *shift)).shifted.any():
             return found
-    if ties + positions < SILENT and _same_dimensions(before, after):
+    if ties + positions < SILENT and _same_pattern(before, after):
         return Verdict("rules")
     if kind in ("noise", "unclear"):
         unseen = "The fitted dimensions hardly show it; a higher rank or correction='none' may."
