@@ -40,6 +40,7 @@ def describe(network: Network) -> dict[str, Any]:
         "column_nodes": network.column_nodes and [json_label(node) for node in network.column_nodes],
         "directed": network.directed,
         "two_mode": network.two_mode,
+        "covariates": list(network.covariates.names if network.covariates else ()),
         "times": [json_label(time) for time in network.times],
         "layer_weights": network.layer_weights.tolist(),
         "layer_ties": [int(np.count_nonzero(np.abs(layer) > 0)) // copies for layer in network.values],
@@ -57,6 +58,9 @@ def _text(network: Network, facts: dict[str, Any]) -> str:
     if network.column_nodes is not None:
         size = f"{network.n_nodes:,} by {len(network.column_nodes):,} nodes, two-mode"
         names = [f"Rows: {some(network.nodes, 10)}", f"Columns: {some(network.column_nodes, 10)}"]
+    if covariates := network.covariates:
+        kinds = ["fixed" if len(values) == 1 else "varying" for values in covariates.values]
+        names.append(f"Covariates: {', '.join(map('{} ({})'.format, covariates.names, kinds))}")
     lines = [
         f"{count(network.n_layers, 'layer')} ({span}) of {size}, {size_text(network.values.nbytes)}",
         *names,

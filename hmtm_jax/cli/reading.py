@@ -51,7 +51,7 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
             settings |= {
                 "action": "extend",
                 "nargs": "+",
-                "metavar": "CODE" if option.name == "missing" else "NODE",
+                "metavar": {"missing": "CODE", "covariates": "COLUMN"}.get(option.name, "NODE"),
             }
         else:
             settings |= {"type": form, "choices": option.metadata["choices"]}

@@ -218,7 +218,9 @@ def make_network(
 
 
 def undirected_only(network: Network, fitter: str) -> Network:
-    """Refuse a directed or two-mode network on behalf of the function named."""
+    """Refuse a directed or two-mode network, or one with covariates, on behalf of the function named."""
+    if network.covariates:
+        raise InputError(f"{fitter} takes no covariates. Read the data without {option('covariates')}.")
     if network.directed:
         kind, remedy = "directed", f"read the data with {option('directed', 'sum')} or 'mean'"
     elif network.two_mode:

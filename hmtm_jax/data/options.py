@@ -49,6 +49,7 @@ class Options:
     weight: Any = _option(
         "column of weights, several such as flow1,flow2, or 'none' to count each row as 1", TABLES
     )
+    covariates: Any = _option("columns that are covariates of the ties, such as distance", TABLES, form=list)
     missing: Any = _option("weights that mean unobserved, such as -9", form=list)
     header: bool | None = _option("whether the table has a header row (default: detect)", CELLS, form=bool)
     separator: str | None = _option("one character, 'tab' or 'space' (default: detect)", (TEXT,))

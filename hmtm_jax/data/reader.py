@@ -41,6 +41,7 @@ def read(data: Any, **options: Any) -> Network:
             may list the parts of a date, and `weight` several flows. `weight="none"` counts each row as 1.
             For graphs, `weight` names an edge attribute.
         until: The column with the last time of each tie, for ties that last. A blank end is open.
+        covariates: Columns that are covariates of the ties. Fits and scans of the network control for them.
         missing: Weights that mean unobserved, such as [-9].
         header, separator, decimal, encoding, sheet: The form of a table, where detection is not enough.
         variable, time_axis: Which variable in the file, and which of its axes is time.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hmtm_jax.data.assembly.covariates import carried
 from hmtm_jax.data.assembly.finish import finish, report_rare, treat_empty_layers
 from hmtm_jax.data.assembly.matrices import names_for_columns
 from hmtm_jax.data.columns.codes import MOST_VALUES, hide_codes, point_out_codes
@@ -98,7 +99,7 @@ def from_network(network: Network, options: Options) -> Network:
         raise InputError(
             f"A Network cannot change its modes. Read its source again with {option('two_mode')}."
         )
-    options = replace(options, two_mode=network.two_mode)
+    given, options = network, replace(options, two_mode=network.two_mode)
     if options.directed == "auto" and network.directed:
         options = replace(options, directed="keep")
     if network.directed != (options.directed == "keep") or options.missing is not None:
@@ -106,7 +107,9 @@ def from_network(network: Network, options: Options) -> Network:
         layers = hide_codes(network.values, options, notes)
         layers = layers if network.two_mode else _one_mode(layers, options, notes)
         network = make_network(layers, network.nodes, network.times, options, notes)
-    return _adjusted(network, options)
+    if (network := _adjusted(network, options)) is not given:
+        network.covariates = carried(given, network, options)
+    return network
 
 
 def _adjusted(network: Network, options: Options) -> Network:

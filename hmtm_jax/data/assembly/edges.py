@@ -13,7 +13,7 @@ from hmtm_jax.data.assembly.ties import Members, from_rows
 from hmtm_jax.data.columns import cells
 from hmtm_jax.data.columns.codes import hide_codes, point_out_codes
 from hmtm_jax.data.columns.nodes import node_codes, point_out_missing_names
-from hmtm_jax.data.columns.roles import choose_columns
+from hmtm_jax.data.columns.roles import choose_columns, covariate_names
 from hmtm_jax.data.labels import Label
 from hmtm_jax.data.layers.rows import Rows
 from hmtm_jax.data.limits import check_layers
@@ -81,7 +81,12 @@ def from_columns(columns: Columns, parts: Parts, options: Options, notes: Notes)
         during = np.arange(len(periods.starts)) if parts.times is None else of_table[at : at + 1]
         during = during[during >= 0]
         members.append((np.repeat(during, len(nodes)), np.tile(nodes, len(during))))
-    return from_rows(rows, labels, n_rows, periods, options, notes, members)
+    covariates = {}
+    if "covariates" in columns:
+        table = parts.tables[int(np.flatnonzero(parts.sizes)[0])]
+        for name, column in zip(covariate_names(table, options), columns.pop("covariates"), strict=True):
+            covariates[name] = cells.numbers(column, options.decimal, table.separator, notes)
+    return from_rows(rows, labels, n_rows, periods, options, notes, members, covariates)
 
 
 def _times(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Bool, Int
 
+from hmtm_jax.data.assembly.covariates import CovariateColumns, add_columns
 from hmtm_jax.data.assembly.finish import empty_layer, finish, report_rare, treat_empty_layers
 from hmtm_jax.data.columns.nodes import point_out_lookalikes
 from hmtm_jax.data.labels import Label, chosen_nodes
@@ -28,6 +29,7 @@ def from_rows(
     options: Options,
     notes: Notes,
     members: Members,
+    covariates: CovariateColumns | None = None,
 ) -> Network:
     """In a two-mode network the first `n_rows` labels are the sources, and the others are the targets."""
     kept = _choose_nodes(rows, labels, n_rows, members, options, notes)
@@ -57,11 +59,16 @@ def from_rows(
         for period, node in members:
             listed[places[period], position[node]] = True
         listed = listed[:, :-1]
+    before = times
     if periods.deliberate:  # such a period is there whether or not it has ties
-        before = times
         values, times = treat_empty_layers(values, times, options, notes)
         listed = None if listed is None else listed[[time in times for time in before]]
-    return finish(values, [labels[at] for at in kept], times, options, notes, listed)
+    network = finish(values, [labels[at] for at in kept], times, options, notes, listed)
+    if covariates:
+        place = {time: at for at, time in enumerate(network.times)}
+        layer = np.array([place.get(time, -1) for time in before])[rows.layer]
+        add_columns(network, replace(rows, layer=layer), covariates)
+    return network
 
 
 def _choose_nodes(

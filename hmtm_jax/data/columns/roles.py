@@ -1,5 +1,6 @@
 """Choosing the columns of an edge list: as given, as the file declares, by usual names, or by contents."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -50,6 +51,8 @@ def choose_columns(table: Table, options: Options, notes: Notes, timed: bool = T
     else:
         periods = []
     chosen = {role: _find_all(table, wanted, role) for role, wanted in given.items()}
+    if options.covariates is not None and len(listed(options.covariates)):
+        chosen["covariates"] = _covariate_columns(table, options.covariates)
     if len(set(taken(chosen))) < len(taken(chosen)):
         raise InputError(f"One column was given for two of {', '.join(chosen)}. {listing(table)}")
     needed = ["time"] * (timed and not periods) + ["source", "target"]
@@ -91,6 +94,21 @@ def _find_all(table: Table, wanted: Any, role: str) -> list[int]:
             if plain_name(wanted) not in map(plain_name, table.names or []):
                 raise
     return [_find(table, wanted, role)]
+
+
+def covariate_names(table: Table, options: Options) -> list[str]:
+    """The chosen columns' names, as the table spells them."""
+    names = table.names or [""] * table.width
+    return [names[at].strip() or f"column {at}" for at in _covariate_columns(table, options.covariates)]
+
+
+def _covariate_columns(table: Table, wanted: Any) -> list[int]:
+    if isinstance(wanted, Mapping):
+        raise InputError(
+            f"On reading, {option('covariates')} names columns. Give arrays and tables to fit or scan."
+        )
+    names = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else wanted
+    return list(dict.fromkeys(at for name in names for at in _find_all(table, name, "covariates")))
 
 
 def _find(table: Table, wanted: Any, role: str) -> int:

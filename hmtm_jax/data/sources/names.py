@@ -81,7 +81,11 @@ def plain_name(name: object) -> str:
 
 def expected_names(options: Options) -> set[str]:
     """Names that give a header row away."""
-    given = [name for role in ROLES for name in (getattr(options, role), *listed(getattr(options, role)))]
+    given = [
+        name
+        for role in (*ROLES, "covariates")
+        for name in (getattr(options, role), *listed(getattr(options, role)))
+    ]
     return USUAL_NAMES | {plain_name(name) for name in given if isinstance(name, str) and not name.isdigit()}
 
 
