@@ -21,7 +21,9 @@ def agreement(name: str) -> pd.DataFrame:
     for seed in range(SEEDS):
         crowded = [np.arange(1, k + 1) * 2 for k in (1, 2, 3)]
         bad = [(start if seed % 4 == 1 else network.n_layers - start[::-1]).tolist() for start in crowded]
-        result = hmtm.fit(network, seed=seed, start_breaks=bad if seed % 2 else None, progress=False)
+        result = hmtm.fit(
+            network, seed=seed, start_breaks=bad if seed % 2 else None, criterion="marginal", progress=False
+        )
         runs.append(
             {k: (str(fit.break_times), fit.break_probability, fit.log_marginal) for k, fit in result.items()}
         )

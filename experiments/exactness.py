@@ -25,6 +25,7 @@ def modes() -> pd.DataFrame:
         k, variations, gaps, z = problem["multimodal_n_breaks"], [], [], []
         for seed in range(SEEDS):
             options = {"rank": problem["rank"], "error": problem["error"], "correction": "none", "seed": seed}
+            options["criterion"] = "marginal"
             result = hmtm.fit(np.array(problem["layers"], float), range(3), progress=False, **options)
             expected = problem["models"][str(k)]["break_probability"]
             variations.append(np.abs(result[k].break_probability - expected).sum() / (2 * k))
@@ -66,7 +67,7 @@ def nuts() -> pd.DataFrame:
 
     groups = [np.arange(15) // 5, np.arange(15) % 3]
     network = hmtm.simulate(groups=groups, breaks=[10], n_layers=20, within=0.7).network
-    best = hmtm.fit(network, 1, draws=3000, progress=False).best
+    best = hmtm.fit(network, 1, draws=3000, criterion="marginal", progress=False).best
     assert best.break_probability[10] == 1
     layers, regime = correct(network.values, "eigen"), (np.arange(20) >= 10).astype(int)
     ours = identified({name: x.values for name, x in best.to_arviz().posterior.data_vars.items()}, regime)

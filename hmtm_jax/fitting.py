@@ -26,9 +26,11 @@ from hmtm_jax.priors import Priors, mean_square
 from hmtm_jax.run.checkpoint import Checkpoint, searched_for_dates
 from hmtm_jax.run.collect import collect
 from hmtm_jax.run.drive import drive
+from hmtm_jax.run.engine import Engine
 from hmtm_jax.run.given import GivenDates
-from hmtm_jax.run.jumping import SearchedDates
 from hmtm_jax.run.problem import check_memory, check_variation, make_problem
+from hmtm_jax.run.published import Published
+from hmtm_jax.run.searched import SearchedDates
 from hmtm_jax.sampler.prepare import float_type
 from hmtm_jax.settings import Settings
 
@@ -148,11 +150,11 @@ def _sample(
         )
 
     problem = make_problem(layers, scale, settings, data_shards)
-    engine = (
-        SearchedDates(problem, settings)
-        if dates is None
-        else GivenDates(problem, settings, dates, settings.breaks[-1] if chosen is None else chosen)
-    )
+    engine: Engine
+    if dates is not None:
+        engine = GivenDates(problem, settings, dates, settings.breaks[-1] if chosen is None else chosen)
+    else:
+        engine = (SearchedDates if settings.sampler == "exact" else Published)(problem, settings)
     found = collect(engine, drive(engine, saved, progress), scale)
     settings = replace(settings, thin=engine.store.thin)
     del engine, problem  # frees the devices' copy of the data

@@ -18,8 +18,9 @@ from jaxtyping import Float
 
 import hmtm_jax as hmtm
 from hmtm_jax import fitting
-from hmtm_jax.run import jumping
 from hmtm_jax.run.chains import Sweeper
+from hmtm_jax.run.jump import Jumper
+from hmtm_jax.run.searched import SearchedDates
 from hmtm_jax.sampler.projection import einsum
 
 Layers = Float[np.ndarray, "time node node"]
@@ -38,7 +39,7 @@ def best_of(repeats: int, work: Callable[[], Any]) -> float:
 def warmed_up(values: Layers, warmup: int) -> tuple[Sweeper, Any]:
     """The sweep program and its chains, as a short default fit leaves them."""
     with mock.patch.object(fitting, "collect", wraps=fitting.collect) as collect:
-        hmtm.fit(values, warmup=warmup, draws=4, thin=1, progress=False)
+        hmtm.fit(values, warmup=warmup, draws=4, thin=1, criterion="marginal", progress=False)
     run, progress, _ = collect.call_args.args
     return run.sweeper, progress.chains
 
@@ -87,12 +88,13 @@ def timed_fit(values: Layers, **options: Any) -> tuple[Any, float, float]:
         return wrapper
 
     with ExitStack() as stack:
-        for owner, name in [(jumping.SearchedDates, name) for name in ("begin", "_jump")] + [
-            (jumping, "chart_posterior")
+        for owner, name in [
+            *((SearchedDates, name) for name in ("begin", "_survey", "evidence")),
+            (Jumper, "__call__"),
         ]:
             stack.enter_context(mock.patch.object(owner, name, clocked(getattr(owner, name))))
         began = time.perf_counter()
-        result = hmtm.fit(values, progress=False, **options)
+        result = hmtm.fit(values, criterion="marginal", progress=False, **options)
         result.compare()
     return result, time.perf_counter() - began, spent["aside"]
 

@@ -1,18 +1,22 @@
 """Point fits on the host: what a search compares, where a chart begins, and where a chain starts."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hmtm_jax.devices.program import Problem, stack
 from hmtm_jax.model.absent import complete, observed_nodes
 from hmtm_jax.model.optimise import PointFit
 from hmtm_jax.model.score import score_fits
 from hmtm_jax.partition.segmentations import Segment
+from hmtm_jax.sampler.likelihood import baseline
 from hmtm_jax.sampler.prepare import make_state
 from hmtm_jax.sampler.state import State
+
+SAME = 0.8  # the cosine above which two loose columns are at one peak
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,7 @@ class Mode:
     """One local optimum for one segment."""
 
     segment: Segment
-    score: float  # a rough log evidence, less the layers' `baseline`
+    score: float  # a rough log evidence
     overlap: Float[np.ndarray, " rank"]  # each column's squared cosine with the truth; 0 if it fits noise
     fit: Any  # a PointFit for this segment alone
 
@@ -43,10 +47,31 @@ class Mode:
         """The size in nats of the terms that cancel in `log_joint`."""
         return float(self.fit.moments[2].sum(dtype=float)) / 2
 
+    @cached_property
+    def _span(self) -> Float[np.ndarray, "node rank"]:
+        return np.linalg.qr(np.nan_to_num(self.positions).T)[0]
+
+    @cached_property
+    def _reach(self) -> Float[np.ndarray, " rank"]:
+        """The squared cosine that a column needs with another fit: within six times its own squared error."""
+        return np.where(self.overlap > 0, np.clip(1 - 6 * (1 - self.overlap), SAME**2, 0.9), -1)
+
+    def resembles(self, other: "Mode") -> bool:
+        """Whether the settled columns of the one that has fewer all lie in the other's span."""
+        few, many = sorted((self, other), key=lambda mode: np.count_nonzero(mode.overlap))
+        return bool((((few.positions @ many._span) ** 2).sum(1) > few._reach).all())
+
+
+def left_out(problem: Problem, bounds: Int[np.ndarray, "segment 2"]) -> Float[np.ndarray, " segment"]:
+    """What the log densities on the devices leave out for each segment. It depends on no parameter."""
+    by_layer = baseline(problem.count, np.asarray(problem.layers.energy))
+    return np.diff(np.insert(np.cumsum(by_layer), 0, 0)[bounds])[:, 0]
+
 
 def describe(problem: Problem, segments: list[Segment], fits: PointFit) -> list[Mode]:
     """The modes for a batch of point fits."""
     scores, overlaps = score_fits(problem, np.array(segments), fits)
+    scores += left_out(problem, np.array(segments))
     each = map(PointFit._make, zip(*fits, strict=True))
     return list(map(Mode, segments, scores, overlaps, each))
 
@@ -104,4 +129,16 @@ def start_state(problem: Problem, modes: list[Mode], regimes: int, intercept: fl
         noise_variance=padded.noise_variance,
         layer_weight=weights[regime, time] if problem.model.student_t else np.ones(problem.n_layers),
         intercept=intercept,
+    )
+
+
+def mean_layer(
+    problem: Problem, states: Any, regime: int
+) -> tuple[Float[np.ndarray, "... rank node"], Float[np.ndarray, "... rank"]]:
+    """A regime's mean fitted layer Σ_r v_r u_r u_r' in each state, as u without absent nodes and v."""
+    time, bounds = np.arange(problem.n_layers), np.insert(states.ends, 0, 0, -1)[..., regime : regime + 2]
+    member = (bounds[..., :1] <= time) & (time < bounds[..., 1:])
+    seen = np.sqrt(exposure(problem, tuple(bounds.reshape(-1, 2)[-1])))
+    return states.positions[..., regime, :, :] * seen, states.rules.mean(
+        -1, float, where=member[..., None, :]
     )

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
+from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.likelihood import collapse, noise_term
+from hmtm_jax.sampler.positions import log_position_prior
 from hmtm_jax.sampler.projection import project
 from hmtm_jax.sampler.state import Layers, Model, Prior
 
@@ -71,3 +73,33 @@ def log_unordered_prior(positions: Any, xp: Any = jnp) -> Any:
     terms = xp.exp((rank + 1) * points - xp.exp(points) - math.lgamma(rank + 1))
     mean = (terms * math.prod(xp.moveaxis(-xp.expm1(-rates) / rates, 1, 0))).sum(1) * _STEP
     return xp.log(mean) - (nodes + rank + 1) / 2 * xp.log(rest[:, 0]) - rank / 2 * math.log(nodes + 1)
+
+
+def log_order_factor(regime: Any) -> Float[np.ndarray, " slot"]:
+    """What turns `log_joint` into the density of the columns in the order that they have."""
+    positions = regime.positions.astype(float)
+    return log_position_prior(positions.sum(-1), positions.shape[-1], np) - log_unordered_prior(positions, np)
+
+
+def relabel(regime: Any, order: Int[np.ndarray, "slot rank"]) -> Any:
+    """The same regimes, on the host, with their columns in this order."""
+    rows, scalars = np.arange(len(order))[:, None], np.array(regime.scalars)
+    scalars[:, : order.shape[1]] = scalars[rows, order]
+    return regime._replace(positions=regime.positions[rows, order], scalars=scalars)
+
+
+def regime_of(state: Any, index: int, model: Model) -> Any:
+    """One regime of a chain's state on the host."""
+    noise = state.noise_variance[index]
+    precision = state.layer_weight / noise if model.student_t else []
+    scalars: Any = np.log(np.concatenate([state.rule_variance[index], [noise], precision], dtype=float))
+    return Regime(state.positions[index], scalars)
+
+
+def write_regime(state: Any, index: int, segment: Segment, regime: Any, model: Model) -> None:
+    """The reverse of `regime_of`. V and μ_v are left stale, and the sweep does not read them."""
+    spread, (noise,), precision = np.split(np.exp(regime.scalars), len(regime.positions) + np.arange(2))
+    state.positions[index], state.ends[index] = regime.positions, segment[1]
+    state.rule_variance[index], state.noise_variance[index] = spread, noise
+    if model.student_t:
+        state.layer_weight[slice(*segment)] = precision[slice(*segment)] * noise

@@ -65,6 +65,18 @@ class PathPrior:
     def log_probability(self, segmentation: Segmentation) -> float:
         return float(self.log_factor(*np.array(segmentation).T).sum()) - self.log_normaliser
 
+    def draw_stay(
+        self, lengths: Int[np.ndarray, " regime"], rng: np.random.Generator
+    ) -> Float[np.ndarray, " regime"]:
+        """p_mm, given the lengths of the regimes that end."""
+        return rng.beta(self.a + lengths - 1, self.b + 1)
+
+    def uniform_draw(self, rng: np.random.Generator) -> Segmentation:
+        """Any allowed segmentation, each with the same chance."""
+        k, slack = self.n_breaks, self.n_layers - (self.n_breaks + 1) * self.min_length
+        places = np.sort(rng.choice(slack + k, k, replace=False))
+        return segments_of(places - np.arange(k) + self.min_length * np.arange(1, k + 1), self.n_layers)
+
 
 def even_segments(prior: PathPrior) -> Segmentation:
     """Regimes as equal in length as they can be."""
@@ -89,11 +101,11 @@ class Table:
 
 
 class Segmentations:
-    """The distribution proportional to (prior x evidence) ** power over a table's segmentations."""
+    """The distribution proportional to prior x evidence over a table's segmentations."""
 
-    def __init__(self, table: Table, prior: PathPrior, power: float = 1.0) -> None:
+    def __init__(self, table: Table, prior: PathPrior) -> None:
         self.cuts, self.prior = table.cuts, prior
-        self._edges = power * (table.scores + prior.log_factor(self.cuts[:, None], self.cuts[None]))
+        self._edges = table.scores + prior.log_factor(self.cuts[:, None], self.cuts[None])
         self._forward = self._messages(self._edges)
         self.log_total = float(self._forward[-1][-1])
 
@@ -106,7 +118,7 @@ class Segmentations:
 
     @property
     def log_evidence(self) -> float:
-        """The marginal likelihood, at power one."""
+        """The marginal likelihood."""
         return self.log_total - self.prior.log_normaliser
 
     def _trace(

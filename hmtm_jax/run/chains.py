@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from hmtm_jax.devices.lanes import Lane
 from hmtm_jax.devices.program import Problem, Program, stack, take
-from hmtm_jax.model.modes import start_state
+from hmtm_jax.model.modes import Mode, start_state
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
@@ -17,7 +16,6 @@ from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.segments.peaks import Found
 from hmtm_jax.settings import Settings
 
-PILOT_WARMUP, PILOT_WARMUP_WITH_ABSENCES = 15, 90  # point fits leave absent nodes far from typical
 CHUNK_WORK = 1e11  # multiplications per chunk: a few seconds on a CPU, so that Ctrl-C is heard
 
 
@@ -46,15 +44,13 @@ class Sweeper:
         peaks: Any = np.zeros((self.regimes, PEAKS, self.problem.n_nodes)), np.zeros((self.regimes, PEAKS))
         scores: Any = None
         if self.dates is not None:
-            scores, given = (
-                np.zeros((self.regimes - 1, self.problem.n_layers)),
-                self.dates[n_breaks].log_scores,
-            )
+            given = self.dates[n_breaks].log_scores
+            scores = np.zeros((self.regimes - 1, self.problem.n_layers))
             scores[:n_breaks] = np.maximum(given - given.max(1, keepdims=True), IMPOSSIBLE)
         return Chain(seed, candidate, state, start_adaptation(state), peaks, scores)
 
     def start(
-        self, modes: list[Any], intercept: float, number: int, peaks: dict[Segment, Found] | None = None
+        self, modes: list[Mode], intercept: float, number: int, peaks: dict[Segment, Found] | None = None
     ) -> Any:
         """A candidate's chain of this number, at the modes of a segmentation's regimes."""
         state = start_state(self.problem, modes, self.regimes, intercept)
@@ -65,10 +61,10 @@ class Sweeper:
         return chain
 
     def advance(
-        self, chains: Any, first: int, length: int, warming: bool, release: int = 0, hold: bool = False
+        self, chains: Any, first: int, length: int, warming: bool, release: int = 0
     ) -> tuple[Any, Any]:
         """Run up to one chunk. Returns the chains, and their draws as chain by sweep."""
-        schedule = _schedule(first, length, warming, release, hold, bool(chains.peaks[1].any()))
+        schedule = _schedule(first, length, warming, release, bool(chains.peaks[1].any()))
         seating = self.lane.seat(tuple((chains.candidate.n_breaks + 1).tolist()))
         moved, draws = self.program(schedule, take(chains, seating.chains))
         state, adaptation = take(moved, seating.places)
@@ -76,25 +72,9 @@ class Sweeper:
             draws, (*seating.places, slice(length))
         )
 
-    def pilot(self, chains: Any, sweeps: int) -> Any:
-        """States, chain by draw, from a short run with the breaks held."""
-        warmup = PILOT_WARMUP if self.problem.layers.partners is None else PILOT_WARMUP_WITH_ABSENCES
-        parts, total = [], warmup + sweeps
-        for first in range(0, total, self.chunk):
-            chains, draws = self.advance(
-                chains, first, min(self.chunk, total - first), warming=True, hold=True
-            )
-            parts.append(draws.state)
-        return jax.tree.map(lambda *x: np.concatenate(x, 1)[:, warmup:], *parts)
-
 
 def _schedule(
-    first: int,
-    length: int,
-    warming: bool = False,
-    release: int = 0,
-    hold: bool = False,
-    hopping: bool = False,
+    first: int, length: int, warming: bool = False, release: int = 0, hopping: bool = False
 ) -> Schedule:
-    fields: Any = np.int32(first), np.int32(length), warming, np.int32(release), hold, hopping
+    fields: Any = np.int32(first), np.int32(length), warming, np.int32(release), hopping
     return Schedule(*fields)

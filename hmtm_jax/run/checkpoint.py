@@ -13,21 +13,20 @@ import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.errors import InputError
-from hmtm_jax.evidence.anneal import Chart
-from hmtm_jax.evidence.atlas import Atlas
-from hmtm_jax.evidence.survey import Plan
 from hmtm_jax.partition.dates import Dates
-from hmtm_jax.run.engine import Progress
+from hmtm_jax.run.engine import Plan, Progress
 from hmtm_jax.run.store import Store
 from hmtm_jax.sampler.chain import Adaptation, Chain
 from hmtm_jax.sampler.state import Candidate, State
+from hmtm_jax.segments.chart import Chart
+from hmtm_jax.segments.gaussian import Gaussian
+from hmtm_jax.segments.table import Entries
 from hmtm_jax.settings import Settings
 
-FORMAT_VERSION = 1
-SECONDS_APART = 1.0
+FORMAT_VERSION = 2
+SECONDS_APART = 1.0  # less is not worth saving
 COST_SHARE = 0.05  # of the run's time that writing may take
 _MAY_CHANGE = ("draws", "criterion")
-_ATLAS_FIELDS = ("constant", "score", "spread", "intercept")
 
 
 def searched_for_dates(path: str | os.PathLike) -> bool:
@@ -123,10 +122,12 @@ class Checkpoint:
             peaks,
             scores,
         )
-        if header["plan"] is None:
+        # Version 1 held charts of another kind. Its chains go on, and the table is made again.
+        if header["plan"] is None or header["checkpoint_version"] == 1:
             return Progress(header["sweeps"], chains)
-        atlas = Atlas(read(Chart, "chart"), *(arrays[f"atlas.{name}"] for name in _ATLAS_FIELDS))
-        return Progress(header["sweeps"], chains, atlas, Plan(*header["plan"]), tuple(arrays["weights"]))
+        rows = (arrays[f"table.{name}"] for name in Entries._fields[2:])
+        table = Entries(read(Chart, "chart"), read(Gaussian, "gaussian"), *rows)
+        return Progress(header["sweeps"], chains, table, Plan(*header["plan"]), arrays["jumps"])
 
     def save(self, progress: Progress, store: Store, now: bool = False) -> None:
         """Write if it is time. The file is replaced in one step, so a kill leaves the previous one whole."""
@@ -137,13 +138,13 @@ class Checkpoint:
         groups = progress.chains._asdict() | {
             f"draws.{k}": kept for k, kept in store.kept(progress.sweeps).items()
         }
-        arrays = {"seed": groups.pop("seed"), "weights": np.array(progress.weights)}
+        arrays = {"seed": groups.pop("seed")}
         arrays["peaks"], arrays["peak_weights"] = groups.pop("peaks")
         if (scores := groups.pop("date_scores")) is not None:
             arrays["date_scores"] = scores
-        if progress.atlas is not None:
-            groups["chart"] = progress.atlas.charts
-            groups["atlas"] = {name: getattr(progress.atlas, name) for name in _ATLAS_FIELDS}
+        if progress.table is not None:
+            groups["table"], arrays["jumps"] = progress.table._asdict(), progress.jumps
+            groups |= {name: groups["table"].pop(name) for name in ("chart", "gaussian")}
         for prefix, group in groups.items():
             arrays |= {
                 f"{prefix}.{name}": x

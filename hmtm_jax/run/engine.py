@@ -8,10 +8,12 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from hmtm_jax.devices.program import Problem
-from hmtm_jax.partition.segmentations import PathPrior
+from hmtm_jax.devices.program import Problem, take
+from hmtm_jax.model.modes import mean_layer
+from hmtm_jax.partition.segmentations import PathPrior, Segmentation, segments_of
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.store import Store
 from hmtm_jax.run.thinning import PROBE, SHORTEST_PROBE, choose_thinning, most_thinning
@@ -19,14 +21,24 @@ from hmtm_jax.samples.draws import Evidence
 from hmtm_jax.settings import Settings
 
 
+class Plan(NamedTuple):
+    """What the table of evidence says about the jumps that are needed."""
+
+    steps: int  # of each annealing run
+    period: int  # draws between the jumps of a torn candidate
+    leading: list[int]  # the candidates that no other clearly beats
+    torn: list[int]  # those with several likely modes
+    gaps: list[float]  # each candidate's `Evidence.search_gap`
+
+
 class Progress(NamedTuple):
     """All that a run needs in order to go on, besides its draws. It is replaced whole at each step."""
 
     sweeps: int
     chains: Any
-    atlas: Any = None
-    plan: Any = None
-    weights: tuple[np.ndarray, ...] = ()  # per jump: (forward, reverse, accepted) by chain, NaN if it sat out
+    table: Any = None  # the entries of the table of evidence, in a run that jumps
+    plan: Plan | None = None
+    jumps: Any = None  # accepted and tried, by candidate and chain
 
 
 class Engine(ABC):
@@ -48,9 +60,9 @@ class Engine(ABC):
     def evidence(self, progress: Progress) -> dict[int, Evidence]:
         """Each candidate's, for the layers in the sampler's units."""
 
-    @abstractmethod
-    def leading(self, progress: Progress) -> list[int]:
-        """The candidates that could be the answer."""
+    def thinned_for(self, progress: Progress) -> list[int]:
+        """The candidates whose mixing sets the thinning."""
+        return []
 
     def rng(self, *purpose: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, 2, *purpose])
@@ -59,6 +71,11 @@ class Engine(ABC):
         """Where a candidate's chains are in the batch."""
         first = self.settings.breaks.index(n_breaks) * self.settings.chains
         return slice(first, first + self.settings.chains)
+
+    def given_start(self, n_breaks: int, chain: int) -> Segmentation | None:
+        """Where the user wants this chain to start, if anywhere."""
+        given = [start for start in self.settings.start_breaks if len(start) == n_breaks]
+        return segments_of(given[chain % len(given)], self.problem.n_layers) if given else None
 
     def resumable(self, progress: Progress) -> bool:
         """Whether the progress holds all that is needed to go on."""
@@ -87,12 +104,14 @@ class Engine(ABC):
 
     def _probe(self, progress: Progress) -> Progress:
         """Finish warm-up, and thin as much as the leading candidates need."""
-        chains, parts, warmup, leading = progress.chains, [], self.settings.warmup, self.leading(progress)
+        chains, parts, warmup, leading = progress.chains, [], self.settings.warmup, self.thinned_for(progress)
         for first in range(progress.sweeps, warmup, self.sweeper.chunk):
             length = min(self.sweeper.chunk, warmup - first)
             chains, draws = self.sweeper.advance(chains, first, length, True, warmup)
-            parts.append(draws.state.positions)
-        positions = np.concatenate(parts, 1)
-        regimes = [positions[self.rows(k), :, m] for k in leading for m in range(k + 1)]
+            parts.append(draws.state)
+        states = jax.tree.map(lambda *x: np.concatenate(x, 1), *parts)
+        regimes = [
+            mean_layer(self.problem, take(states, self.rows(k)), m) for k in leading for m in range(k + 1)
+        ]
         self.store.thin = choose_thinning(regimes, self.problem.layers.values.size)
         return progress._replace(sweeps=warmup, chains=chains)

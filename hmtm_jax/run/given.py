@@ -10,15 +10,13 @@ from hmtm_jax.partition.dates import Dates
 from hmtm_jax.partition.segmentations import segments_of
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress
-from hmtm_jax.run.marginal import intercept_factor, mean_and_error
+from hmtm_jax.run.marginal import chart_visited, mean_and_error
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.samples.draws import Evidence
-from hmtm_jax.segments.fits import FULL_STEPS, Fits
+from hmtm_jax.segments.fits import Fits
 from hmtm_jax.segments.peaks import find_peaks
-from hmtm_jax.segments.table import Annealer, EvidenceTable
+from hmtm_jax.segments.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
 from hmtm_jax.settings import Settings
-
-TOLERANCE = 0.7  # nats of error for each segment; this evidence is reported, and chooses nothing
 
 
 class GivenDates(Engine):
@@ -34,16 +32,11 @@ class GivenDates(Engine):
         """Two that share no start. Chains take turns between them, so R-hat shows if one has missed."""
         searches = [Fits(self.problem, self.rng(0, half)) for half in range(2)]
         for fits in searches:
-            fits.settle(sorted({segment for segments in self.best.values() for segment in segments}))
+            fits.settle(segment for segments in self.best.values() for segment in segments)
         return searches
 
-    def _pooled(self, purpose: int) -> Fits:
-        fits = Fits(self.problem, self.rng(purpose))
-        fits.add(mode for search in self._searches for modes in search.modes.values() for mode in modes)
-        return fits
-
     def begin(self) -> Progress:
-        peaks = find_peaks(self._pooled(1), self.best[self.chosen])
+        peaks = find_peaks(Fits.pooled(self._searches, self.rng(1)), self.best[self.chosen])
         chains = [
             self.sweeper.start([fits.modes[s][0] for s in segments], fits.intercept, chain, peaks)
             for segments in self.best.values()
@@ -51,32 +44,17 @@ class GivenDates(Engine):
         ]
         return Progress(0, stack(chains))
 
-    def leading(self, progress: Progress) -> list[int]:
+    def thinned_for(self, progress: Progress) -> list[int]:
         return [self.chosen]
 
     def evidence(self, progress: Progress) -> dict[int, Evidence]:
         """log p(layers, best dates | number of breaks)."""
-        found, fits, table = {}, self._pooled(2), EvidenceTable(self.annealer, self.rng(3))
+        found, fits = {}, Fits.pooled(self._searches, self.rng(2))
+        shared = EvidenceTable(self.annealer, self.rng(3))
         for k, kept in self.store.kept(progress.sweeps).items():
-            segments, factor = self.best[k], np.ones(kept["ends"].shape[:2])
-            # The chains may have found a higher mode than the searches did.
-            starts = [
-                pair
-                for u in progress.chains.state.positions[self.rows(k)]
-                for pair in zip(segments, u, strict=False)
-            ]
-            if self.settings.intercept:  # which ties the segments together, so candidates share none
-                intercept, factor = intercept_factor(kept["intercept"], self.problem.prior)
-                starts += [
-                    (s, mode.positions)
-                    for s in segments
-                    for search in self._searches
-                    for mode in search.modes[s]
-                ]
-                fits, table = Fits(self.problem, fits.rng, intercept), EvidenceTable(self.annealer, table.rng)
-            fits.fit(starts, FULL_STEPS)
-            table.add(fits, segments)
-            table.refine(lambda: dict.fromkeys(segments, TOLERANCE))  # noqa: B023
+            segments = self.best[k]
+            table, factor = chart_visited(fits, shared, segments, kept)
+            table.refine(dict.fromkeys(segments, ROUGH_TOLERANCE).copy)
             values, errors = np.array(list(map(table.estimates().get, segments))).T
             correction, error = mean_and_error(factor)
             value = values.sum() + self.priors[k].log_probability(segments) - correction

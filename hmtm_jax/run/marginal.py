@@ -3,14 +3,37 @@
 import numpy as np
 from jaxtyping import Float
 
+from hmtm_jax.partition.segmentations import Segmentation
+from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.state import Prior
+from hmtm_jax.segments.fits import FULL_STEPS, Fits
+from hmtm_jax.segments.table import EvidenceTable
 
 BATCHES = 4  # of each chain's draws, whose means are nearly independent
 
 Series = Float[np.ndarray, "chain draw"]
 
 
-def intercept_factor(draws: Series, prior: Prior) -> tuple[float, Series]:
+def chart_visited(
+    fits: Fits, table: EvidenceTable, segments: Segmentation, kept: Kept
+) -> tuple[EvidenceTable, Series]:
+    """A table with these segments, at any higher modes that the chains found, and a factor for each draw.
+
+    The evidence from that table is to be divided by the factor's mean. An intercept ties the segments
+    together, so it needs a table of its own.
+    """
+    there = (kept["ends"] == [start for start, _ in segments[1:]]).all(-1)
+    factor = np.ones(there.shape)
+    if "intercept" in kept:
+        intercept, factor = _intercept_factor(kept["intercept"], fits.problem.prior)
+        fits, table = fits.given(intercept, segments), EvidenceTable(table.annealer, table.rng)
+    latest = [draws[at][-1] for draws, at in zip(kept["positions"], there, strict=True) if at.any()]
+    fits.fit([pair for positions in latest for pair in zip(segments, positions, strict=True)], FULL_STEPS)
+    table.add(fits, segments)
+    return table, factor
+
+
+def _intercept_factor(draws: Series, prior: Prior) -> tuple[float, Series]:
     """A likely β, and terms whose mean is its posterior density over its prior density.
 
     The marginal likelihood is the one given β, divided by that ratio (Chib's identity).
@@ -22,9 +45,7 @@ def intercept_factor(draws: Series, prior: Prior) -> tuple[float, Series]:
 
 
 def mean_and_error(terms: Series) -> tuple[float, float]:
-    """The log of the mean, and its standard error. With no term above zero, one draw's worth is assumed."""
-    if not terms.any():
-        return -float(np.log(terms.size)), np.inf
+    """The log of the mean, and its standard error."""
     batches = np.concatenate(
         [part.mean(1) for part in np.array_split(terms / terms.mean(), min(BATCHES, terms.shape[1]), 1)]
     )

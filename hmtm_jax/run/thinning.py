@@ -1,11 +1,13 @@
-"""Choosing the sweeps per draw from how fast the positions mixed at the end of warm-up."""
+"""Choosing the sweeps per draw from how fast the fitted values mixed at the end of warm-up."""
 
 import numpy as np
 from jaxtyping import Float
 
-PROBE = 200  # sweeps
-SHORTEST_PROBE = 40
-WANTED = 2.0  # the autocorrelation time to aim for, in draws
+PROBE, SHORTEST_PROBE = 200, 40  # sweeps: several times, and just over, the longest lag below
+WANTED = 1.5  # autocorrelation time in draws, over all cells; that of the slowest is two or three times it
+
+Columns = Float[np.ndarray, "chain sweep rank node"]
+Rules = Float[np.ndarray, "chain sweep rank"]
 
 
 def most_thinning(cells: int) -> int:
@@ -13,16 +15,22 @@ def most_thinning(cells: int) -> int:
     return 7 if cells < 200_000 else 2 if cells < 1_000_000 else 1
 
 
-def autocorrelation_time(positions: Float[np.ndarray, "chain sweep rank node"]) -> float:
-    """Of the projection onto a regime's span, which no labelling of the columns affects."""
-    positions = positions.astype(float)
-    columns = positions.reshape(-1, positions.shape[-1])
-    apart = ((columns.T @ columns * positions.shape[2] / len(columns)) ** 2).sum()
+def autocorrelation_time(columns: Columns, rules: Rules) -> float:
+    """Of the matrix Σ_r v_r u_r u_r', which no labelling of the columns affects."""
+
+    def product(first: tuple, second: tuple) -> np.ndarray:
+        weights = rules[first][..., None] * rules[second][..., None, :]
+        return ((columns[first] @ columns[second].mT) ** 2 * weights).sum((2, 3))
+
+    def squared_change(lag: int) -> float:
+        early, late = np.s_[:, : -lag or None], np.s_[:, lag:]
+        return float((product(early, early) + product(late, late) - 2 * product(early, late)).mean())
+
     lags = np.array([0, 1, 2, 4, 8, 16, 32])
-    alike = [((positions[:, lag:] @ positions[:, : -lag or None].mT) ** 2).sum((2, 3)).mean() for lag in lags]
-    correlation = (np.array(alike) - apart) / max(alike[0] - apart, 1e-12)
-    return float(2 * np.trapezoid(np.maximum(correlation, 0), lags))
+    distance = np.array(list(map(squared_change, lags)))
+    return float(2 * np.trapezoid(np.maximum(1 - distance / max(distance[-1], 1e-12), 0), lags))
 
 
-def choose_thinning(regimes: list[Float[np.ndarray, "chain sweep rank node"]], cells: int) -> int:
-    return int(np.clip(max(map(autocorrelation_time, regimes)) / WANTED, 1, most_thinning(cells)))
+def choose_thinning(regimes: list[tuple[Columns, Rules]], cells: int) -> int:
+    slowest = max((autocorrelation_time(*regime) for regime in regimes), default=0)
+    return int(np.clip(round(slowest / WANTED), 1, most_thinning(cells)))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from hmtm_jax.sampler.noise import normal, open_uniform
 from hmtm_jax.sampler.positions import log_position_prior, orthonormalise
-from hmtm_jax.sampler.state import State, Target, membership, own
+from hmtm_jax.sampler.state import State, Target, membership, own, switched_on
 
 Columns = Float[Array, "regime rank node"]
 Square = Float[Array, "regime rank rank"]
@@ -47,7 +47,7 @@ def draw_absent_nodes(key: PRNGKeyArray, state: State, target: Target) -> State:
     if partners is None:
         return state
     size, rank, nodes = state.positions.shape
-    dtype = state.positions.dtype
+    dtype, on = state.positions.dtype, switched_on(state.rule_variance)
     absent = 1 - (member[..., None] & (partners[None] > 0)).any(1)[:, None].astype(dtype)
     n = absent.sum(-1)
     uniform = open_uniform(jax.random.fold_in(key, 1), (size, rank, nodes + 2), dtype)
@@ -68,14 +68,14 @@ def draw_absent_nodes(key: PRNGKeyArray, state: State, target: Target) -> State:
         z = (logit - centre) / (2 * width)
         terms = (n - rank - 1) * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)) + 2 * jnp.logaddexp(z, -z)
         terms += (nodes - n) / 2 * jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
-        terms -= (prior.v0 * jnp.log(variance) + prior.v1 / variance) / 2
+        terms -= jnp.where(on, prior.v0 * jnp.log(variance) + prior.v1 / variance, 0) / 2
         return terms.sum(1) + log_position_prior(positions.sum(-1), nodes)
 
     before = jnp.log(length / (unseen**2).sum(-1)), _inner(unseen, basis), state.rule_variance
     change = log_weight(proposal, logit, root, state.rule_variance / stretch**2)
     change -= log_weight(state.positions, *before)
     accepted = (rank < n) & (n < nodes - rank) & (jnp.log(uniform[:, :1, 0]) < change[:, None])
-    stretch = jnp.where(accepted, stretch, 1)
+    stretch = jnp.where(accepted & on, stretch, 1)
     return state._replace(
         positions=jnp.where(accepted[..., None], proposal, state.positions),
         rules=state.rules / own(member, stretch[..., None]),

@@ -7,7 +7,17 @@ from hmtm_jax.sampler.hmm import draw_dates, draw_ends
 from hmtm_jax.sampler.likelihood import Collapsed, collapse, noise_term
 from hmtm_jax.sampler.noise import Noise, gamma, normal
 from hmtm_jax.sampler.projection import Projection
-from hmtm_jax.sampler.state import Prior, State, Target, layer_precision, membership, own, starts
+from hmtm_jax.sampler.state import (
+    OFF,
+    Prior,
+    State,
+    Target,
+    layer_precision,
+    membership,
+    own,
+    starts,
+    switched_on,
+)
 
 
 def collapse_rules(state: State, target: Target, projection: Projection) -> Collapsed:
@@ -119,7 +129,8 @@ def draw_rule_spread(noise: Noise, state: State, target: Target) -> State:
     mean, variance = draw_spread(
         noise.rule_spread, state.rules[None], counted, target.prior.v0, target.prior.v1, state.rule_variance
     )
-    return state._replace(rule_mean=mean, rule_variance=variance)
+    on = switched_on(state.rule_variance)
+    return state._replace(rule_mean=jnp.where(on, mean, 0), rule_variance=jnp.where(on, variance, OFF))
 
 
 def draw_noise_variance(noise: Noise, state: State, target: Target, squares: Float[Array, " time"]) -> State:

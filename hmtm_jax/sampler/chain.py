@@ -52,7 +52,6 @@ class Schedule(NamedTuple):
     length: Int[Array, ""]  # at most CHUNK
     warming: Bool[Array, ""]
     release: Int[Array, ""]  # given dates are held at the start until this sweep
-    hold_breaks: Bool[Array, ""]
     hopping: Bool[Array, ""] | bool = False  # some chain has peaks
 
 
@@ -79,9 +78,7 @@ def advance(
         log_step = jnp.where(schedule.warming, chain.adaptation.log_step, chain.adaptation.mean_log_step)
         peaks = chain.peaks and Peaks(*chain.peaks, jnp.asarray(schedule.hopping))
         step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
-        hold = schedule.hold_breaks
-        if chain.date_scores is not None:
-            hold = (index < schedule.release) | (index % DWELL > 0)
+        hold = ((index < schedule.release) | (index % DWELL > 0)) & (chain.date_scores is not None)
         tuning = Tuning(step_size, hold, schedule.warming, peaks, pool, chain.date_scores)
         state, draw = sweep(key, chain.state, Target(layers, prior, chain.candidate, model), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)

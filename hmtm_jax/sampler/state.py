@@ -5,13 +5,20 @@ Arrays keep their long axis last, so positions are stored as (regime, rank, node
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 Scalar = Float[Array, ""]
+# A column whose ψ_v is this is switched off: its rules are zero, and the sweep leaves them so. If the last
+# columns are off, the others have the model of the lower rank. The formulas divide by it, so it is not zero.
+OFF = 1e-20
+
+
+def switched_on(rule_variance: Any) -> Any:
+    return rule_variance > OFF**0.5  # halfway, so that no rescaling switches a column on
 
 
 class Layers(NamedTuple):

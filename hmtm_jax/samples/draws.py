@@ -13,6 +13,7 @@ class Evidence(NamedTuple):
     log_marginal: float
     error: float
     jump_acceptance: float
+    search_gap: float = 0.0  # nats by which the second-best of the independent searches missed the best dates
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.model.modes import Mode, exposure, scalars_at
-from hmtm_jax.model.regime import Regime
+from hmtm_jax.model.regime import Regime, relabel
 from hmtm_jax.partition.segmentations import logsumexp
+from hmtm_jax.samples.columns import match_columns
 
 MODES = 4  # the most that share one segment; each costs a chart
 FIRMEST = 12.0  # of the labelling; more would put a wall where two columns trade places
@@ -141,6 +142,30 @@ def unfold(chart: Chart, theta: Float[Array, "slot coordinate"]) -> tuple[Regime
     value += jnp.where(chart.idle, -(scalars**2 + math.log(2 * math.pi)) / 2, 0).sum(1)
     value += _log_labelling(chart, positions) + log_shares(chart, positions, jnp)[:, 0]
     return Regime(positions, jnp.where(chart.idle, chart.resting, scalars)), value
+
+
+def fold(chart: Any, regime: Any, rng: np.random.Generator) -> Float[np.ndarray, "slot coordinate"]:
+    """A θ that unfolds to this regime, with its labelling and its spare coordinates drawn. On the host."""
+    size, rank, _ = chart.axes.shape
+    order, sign = match_columns(_inner(regime.positions, chart.duals) * chart.firmness[:, None], rng)
+    positions, scalars = relabel(regime, order)
+    positions = sign * positions.astype(float)
+    columns = (
+        positions * (np.exp(rng.normal(0, chart.length_spread)) / _gauge(chart, positions, np))[..., None]
+    )
+    done: list[tuple[Any, Any]] = []
+    for r, column in enumerate(positions.swapaxes(0, 1)):
+        direction = _shear(chart, column, done)
+        done.append((column, direction))
+        reach = _dot(column, direction)
+        product = rng.normal(_usual_products(chart)[:, r, r + 1 :], np.sqrt(reach))
+        columns[:, r + 1 :] += (product / reach)[..., None] * direction[:, None]
+    turns = _inner(columns, chart.duals)
+    noise = np.linalg.solve(np.eye(rank) + chart.mixing * turns, columns - turns @ chart.axes)
+    noise += rng.normal(0, chart.lost_spread) @ chart.axes
+    turns += np.triu(turns, 1).mT - np.eye(rank) * chart.centre[:, None]
+    scalars = np.where(chart.idle, rng.normal(size=scalars.shape), scalars)
+    return np.column_stack([noise.reshape(size, -1), turns.reshape(size, -1), scalars])
 
 
 def _log_determinant(matrix: Float[Array, "slot rank rank"]) -> Float[Array, " slot"]:

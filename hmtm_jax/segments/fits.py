@@ -13,11 +13,10 @@ from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.segments.chart import MODES
 
 WIDTH = 64  # fits per call; enough to hide the cost of a call
-QUICK_STEPS = 15  # enough to tell which optimum a start leads to
+QUICK_STEPS = 14  # enough to tell which optimum a start leads to
 FULL_STEPS = 60  # enough to reach it
 RANDOM_STARTS = 11  # an optimum that a quarter of them lead to is then missed one time in 24
 MARGIN = 6.0  # nats below a segment's best mode, where another holds 0.2% of its evidence
-SAME = 0.8  # the cosine above which two columns are at one peak
 
 Request = tuple[Segment, Float[np.ndarray, "rank node"] | str]
 
@@ -29,9 +28,24 @@ class Fits:
         self.problem, self.rng = problem, rng
         self.intercept = mean_dyad(problem) if intercept is None else intercept
         self.modes: dict[Segment, list[Mode]] = {}  # best first
+        self.settled: set[Segment] = set()
         item: Any = (np.zeros(2, np.int32), np.zeros((problem.rank, problem.n_nodes)), False)
         width = problem.placement.width(WIDTH, problem.regime_bytes())
         self.program = Program(fit_segments, problem, self._effort(0), Start(*item), width)
+
+    @classmethod
+    def pooled(cls, searches: list["Fits"], rng: np.random.Generator) -> "Fits":
+        """All that these have found."""
+        fits = cls(searches[0].problem, rng, searches[0].intercept)
+        fits.add(mode for search in searches for modes in search.modes.values() for mode in modes)
+        fits.settled.update(*(search.settled for search in searches))
+        return fits
+
+    def given(self, intercept: float, segments: Iterable[Segment]) -> "Fits":
+        """These segments' modes, refitted for another intercept."""
+        fits = Fits(self.problem, self.rng, intercept)
+        fits.fit([(s, mode.positions) for s in segments for mode in self.modes.get(s, ())], 2 * QUICK_STEPS)
+        return fits
 
     def _effort(self, steps: int) -> Effort:
         fields: Any = (np.int32(steps), self.intercept)
@@ -62,25 +76,20 @@ class Fits:
                 if (
                     other.score > best.score - MARGIN
                     and len(kept) < MODES
-                    and not any(_alike(other, m) for m in kept)
+                    and not any(map(other.resembles, kept))
                 ):
                     kept.append(other)
 
-    def settle(self, segments: Iterable[Segment]) -> None:
-        """Fit these segments from many starts, and take their best modes to convergence."""
-        segments = list(segments)
-        starts = ["spectral", *["random"] * RANDOM_STARTS]
-        self.fit([(s, start) for s in segments for start in starts], 2 * QUICK_STEPS)
-        self.fit([(s, m.positions) for s in segments for m in self.modes[s]], FULL_STEPS)
+    def settle(self, segments: Iterable[Segment]) -> set[Segment]:
+        """Fit from many starts, and take the best modes to convergence. Returns the new segments."""
+        new, starts = sorted(set(segments) - self.settled), ["spectral", *["random"] * RANDOM_STARTS]
+        self.fit([(s, start) for s in new for start in starts], 2 * QUICK_STEPS)
+        self.settled.update(moving := new)
+        while moving:
+            before = self.scores()
+            self.fit([(s, mode.positions) for s in moving for mode in self.modes[s]], FULL_STEPS)
+            moving = [s for s in moving if self.modes[s][0].score > before[s] + 1]  # a nat is close enough
+        return set(new)
 
     def scores(self) -> dict[Segment, float]:
         return {segment: modes[0].score for segment, modes in self.modes.items()}
-
-
-def _alike(first: Mode, second: Mode) -> bool:
-    """Whether one's settled columns all lie in the other's span."""
-    few, many = sorted((first, second), key=lambda mode: np.count_nonzero(mode.overlap))
-    span = np.linalg.qr(np.nan_to_num(many.positions).T)[0]
-    inside = ((few.positions @ span) ** 2).sum(1)
-    # A sharp column is another one at a smaller angle: here, six times its own squared error.
-    return bool(((inside > np.clip(1 - 6 * (1 - few.overlap), SAME**2, 0.9)) | (few.overlap == 0)).all())

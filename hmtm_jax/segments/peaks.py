@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 from jaxtyping import Float
 
-from hmtm_jax.model.modes import Mode
+from hmtm_jax.model.modes import SAME, Mode
 from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.noise import PEAKS
-from hmtm_jax.segments.fits import MARGIN, QUICK_STEPS, SAME, Fits
+from hmtm_jax.segments.fits import MARGIN, QUICK_STEPS, Fits
 
 STARTS = 3 * PEAKS
 SHARP = 0.97  # the overlap beyond which a column is too narrow for a hop to land on

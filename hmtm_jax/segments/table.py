@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +10,18 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hmtm_jax.devices.program import Problem, Program, stack, take
+from hmtm_jax.model.modes import left_out
 from hmtm_jax.partition.segmentations import Segment, logsumexp
-from hmtm_jax.sampler.likelihood import baseline
 from hmtm_jax.segments.anneal import SNAPSHOTS, WIDEST_ANGLE, Annealing, anneal, blank_annealing
 from hmtm_jax.segments.bridge import bridge
 from hmtm_jax.segments.chart import make_chart
-from hmtm_jax.segments.fits import Fits
+from hmtm_jax.segments.fits import MARGIN, Fits
 from hmtm_jax.segments.gaussian import Gaussian
 
 RUNS = 16  # each way; with fewer, the stated error is itself too rough
 FEWEST_STEPS = 2 * SNAPSHOTS  # a pilot run then takes two steps between snapshots
 MOST_STEPS = 256  # where one chart costs about as much as the chains of one regime
+ROUGH_TOLERANCE = 1.0  # nats of error for a segment whose evidence is reported and chooses nothing
 ROUNDING = 0.05  # nats of rounding error in a log density, beyond which float64 is used
 BATCH = 1 << 23  # numbers that the host holds for the runs of one batch of charts
 
@@ -33,6 +35,7 @@ class Entries(NamedTuple):
     angle: Float[np.ndarray, " row"]
     steps: Int[np.ndarray, " row"]
     magnitude: Float[np.ndarray, " row"]
+    rough: Float[np.ndarray, " row"]  # the mode's score
     log_evidence: Float[np.ndarray, " row"]
     error: Float[np.ndarray, " row"]
     particles: Float[np.ndarray, "row run coordinate"]  # independent draws of θ
@@ -43,33 +46,36 @@ class Annealer:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._programs: dict[bool, tuple[Program, np.ndarray]] = {}
-        self.program(False)  # compiles while other work goes on
+        self.program = self._build(problem)
 
-    def program(self, precise: bool) -> tuple[Program, Float[np.ndarray, " cut"]]:
-        """The program, and the running sum over the layers of what its log densities leave out."""
-        if precise not in self._programs:
-            problem = self.problem.in_float64() if precise else self.problem
-            width = problem.placement.width(2 * RUNS, problem.regime_bytes())
-            item = blank_annealing(problem)
-            left_out = baseline(problem.count, np.asarray(problem.layers.energy))
-            self._programs[precise] = (
-                Program(anneal, problem, np.int32(0), item, width),
-                np.cumsum([0, *left_out]),
-            )
-        return self._programs[precise]
+    @staticmethod
+    def _build(problem: Problem) -> Program:
+        width = problem.placement.width(2 * RUNS, problem.regime_bytes())
+        return Program(anneal, problem, np.int32(0), blank_annealing(problem), width)
+
+    @cached_property
+    def _precise(self) -> Program:
+        return self._build(self.problem.in_float64())
 
     def run(
-        self, entries: Entries, rows: Any, start: Any, heat: Any, steps: int, rng: np.random.Generator
+        self,
+        entries: Entries,
+        rows: Any,
+        start: Any,
+        heat: Any,
+        steps: int,
+        rng: np.random.Generator,
+        given: Any = None,
     ) -> Any:
-        """A run for each of these rows, from a point in its Gaussian's units. The weights are complete."""
+        """A run for each row, from a point in its Gaussian's units, with `given` intercepts or its own."""
         chart, gaussian, intercept, angle = take(entries[:4], rows)
         seeds: Any = rng.integers(1 << 32, size=(len(rows), 2), dtype=np.uint32)
+        intercept = intercept if given is None else given
         runs = Annealing(chart, gaussian, intercept, angle, start, heat + np.zeros((len(rows), 2)), seeds)
         rounding = entries.magnitude[rows].max() * np.finfo(self.problem.dtype).eps
-        program, left_out = self.program(bool(rounding > ROUNDING))
+        program = self._precise if rounding > ROUNDING else self.program
         outcome = program(steps, runs)
-        constant = gaussian.log_volume() + np.diff(left_out[chart.bounds])[:, 0]
+        constant = gaussian.log_volume() + left_out(program.problem, chart.bounds)
         return outcome._replace(log_weight=outcome.log_weight + constant)
 
 
@@ -80,13 +86,18 @@ class EvidenceTable:
         self.annealer, self.rng = annealer, rng
         self.entries: Any = entries
 
+    def segments(self) -> list[Segment]:
+        """Each row's."""
+        return [] if self.entries is None else list(map(tuple, self.entries.chart.bounds.tolist()))
+
     def rows(self) -> dict[Segment, list[int]]:
         found = defaultdict(list)
-        for row, (start, end) in enumerate(
-            [] if self.entries is None else self.entries.chart.bounds.tolist()
-        ):
-            found[start, end].append(row)
+        for row, segment in enumerate(self.segments()):
+            found[segment].append(row)
         return dict(found)
+
+    def scores(self) -> dict[Segment, float]:
+        return {segment: value for segment, (value, _) in self.estimates().items()}
 
     def estimates(self) -> dict[Segment, tuple[float, float]]:
         """Log evidence and standard error."""
@@ -98,40 +109,32 @@ class EvidenceTable:
         return found
 
     def add(self, fits: Fits, segments: Iterable[Segment]) -> None:
-        """Chart the modes of those segments that are new, and estimate their evidence."""
-        fresh = [fits.modes[segment] for segment in sorted(set(segments) - set(self.rows()))]
-        rotated = [modes[k:] + modes[:k] for modes in fresh for k in range(len(modes))]
-        if not rotated:
+        """Chart and estimate the segments that are new, or that now have a clearly higher mode."""
+        old = {segment: self.entries.rough[rows[0]] for segment, rows in self.rows().items()}
+        due = sorted(s for s in set(segments) if s not in old or fits.modes[s][0].score > old[s] + MARGIN)
+        if not due:
             return
+        fits.settle(due)
+        rotated = [fits.modes[s][k:] + fits.modes[s][:k] for s in due for k in range(len(fits.modes[s]))]
         chart, mean, scale = stack([make_chart(self.annealer.problem, modes) for modes in rotated])
         gaussian, zero = Gaussian.diagonal(mean, scale), np.zeros(len(mean))
         particles = gaussian.colour(self.rng.normal(size=(len(mean), RUNS, mean.shape[1])))
-        steps, magnitude = np.full(len(mean), FEWEST_STEPS), np.array([m[0].magnitude for m in rotated])
-        new = Entries(
-            chart,
-            gaussian,
-            zero + fits.intercept,
-            zero + WIDEST_ANGLE / 2,
-            steps,
-            magnitude,
-            zero,
-            zero + np.inf,
-            particles,
-        )
-        known = 0 if self.entries is None else len(self.entries.steps)
-        self.entries = jax.tree.map(lambda *x: np.concatenate(x), self.entries, new) if known else new
-        rows = known + np.arange(len(mean))
+        tuning = zero + fits.intercept, zero + WIDEST_ANGLE / 2, np.full(len(mean), FEWEST_STEPS)
+        facts = np.array([(modes[0].magnitude, modes[0].score, 0, np.inf) for modes in rotated]).T
+        parts = [Entries._make((chart, gaussian, *tuning, *facts, particles))]
+        if old:
+            parts.insert(0, take(self.entries, np.array([s not in due for s in self.segments()])))
+        self.entries = jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        rows = np.arange(len(self.entries.steps))[-len(mean) :]
         self._estimate(rows, pilots=2)  # the first guess may be far off
         self._double(rows)
 
     def refine(self, allowed: Callable[[], dict[Segment, float]]) -> None:
         """Double the steps of every mode that adds more than the `allowed` error to its segment's."""
         while True:
-            entries, estimates, limits = self.entries, self.estimates(), allowed()
-            total, limit = np.array(
-                [(estimates[a, b][0], limits.get((a, b), np.inf)) for a, b in entries.chart.bounds.tolist()]
-            ).T
-            share = np.exp(np.minimum(entries.log_evidence + 2 * entries.error - total, 0))
+            entries, scores, limits = self.entries, self.scores(), allowed()
+            total, limit = np.array([(scores[s], limits.get(s, np.inf)) for s in self.segments()]).T
+            share = np.exp(np.minimum(entries.log_evidence + 2 * entries.error - total, 0))  # at its most
             due = np.flatnonzero((share * entries.error > limit) & (entries.steps < MOST_STEPS))
             if not len(due):
                 return

@@ -10,6 +10,7 @@ import hmtm_jax as hmtm
 from hmtm_jax import fitting
 from hmtm_jax.devices import program
 from hmtm_jax.sampler.chain import CHUNK
+from hmtm_jax.segments.fits import Fits
 
 
 class Built(Exception):
@@ -23,7 +24,7 @@ def exported(monkeypatch, nodes, full):
         values[0, 0, 1] = values[0, 1, 0] = np.nan
 
     def stop(engine, *_):
-        raise Built(engine.sweeper.program, engine.search.library.program, engine.annealer.program)
+        raise Built(engine.sweeper.program, Fits(engine.problem, None).program, engine.annealer.program)
 
     monkeypatch.setattr(program, "_compile", lambda *_: None)
     monkeypatch.setattr(program, "_build", program._build.__wrapped__)

@@ -1,5 +1,7 @@
 """Planted breaks at the paper's size."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -51,15 +53,15 @@ def test_units_and_node_order_change_nothing(planted, factor):
 
 def test_rough_evidence_is_pointed_out(planted):
     best = planted[1].best
-    rough = hmtm.Fit(
-        best.network, best._layers, best.settings, best._draws, best._evidence._replace(error=80)
-    )
+    settings = replace(best.settings, criterion="marginal")
+    rough = hmtm.Fit(best.network, best.layers, settings, best.draws, best.evidence._replace(error=80))
     assert mentions(hmtm.Result({1: rough}, planted[1].versions), "rough (error 80)")
 
 
-def test_persistent_ties_give_no_break_or_a_warning():
+def test_the_model_mistakes_persistent_ties_for_breaks_and_says_so():
     result = fit(hmtm.simulate("constant", persistence=0.8).network, **SHORT)
-    assert result.best.n_breaks == 0 or mentions(result, "serial dependence")
+    assert result.best.n_breaks > 0
+    assert mentions(result, "serial dependence")
     assert result[0].serial_dependence.correlation > 0.4
 
 

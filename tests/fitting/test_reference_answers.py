@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from hmtm_jax.evidence import survey
-from tests.fitting.shared import TINY, fit, reference_problem, variation
+import hmtm_jax as hmtm
+from hmtm_jax.run import searched
+from hmtm_jax.run.jump import Jumper
+from tests.fitting.shared import SHORT, TINY, fit, mentions, reference_problem, variation
 
 
 def check(result, problem, tolerance=0.05):
@@ -29,14 +31,29 @@ def test_exact_jumps_alone_leave_a_shared_bad_start():
     check(fit(layers, warmup=0, start_breaks=[[2], [2, 4]], **TINY), problem)
 
 
-def test_a_misleading_atlas_costs_no_correctness(monkeypatch):
-    tune = survey.Survey._tune
+def test_a_misleading_table_costs_the_jumps_no_correctness(monkeypatch):
+    begin = Jumper.__init__
 
-    def mislead(self, atlas):
-        atlas, plan = tune(self, atlas)
-        atlas.score[:] += 1.2 * (atlas.charts.bounds[:, 1] < 6)  # early breaks are proposed too often
-        return atlas, plan
+    def mislead(self, table, *rest):
+        table.entries.log_evidence[:] += 1.2 * (table.entries.chart.bounds[:, 1] < 6)  # too many early breaks
+        begin(self, table, *rest)
 
-    monkeypatch.setattr(survey.Survey, "_tune", mislead)
+    monkeypatch.setattr(Jumper, "__init__", mislead)
     layers, problem = reference_problem("rank-two")
     check(fit(layers, **TINY), problem)
+
+
+def test_a_miss_by_the_search_is_seen_and_moves_no_chain_downhill(monkeypatch):
+    """Of two changes, one break belongs at the later. The search is shown only dates near the earlier."""
+    groups = [np.arange(30) // 15, np.arange(30) % 2, np.arange(30) // 5 % 2]
+    values = hmtm.simulate(groups=groups, breaks=[8, 24], n_layers=40).network.values
+    options = SHORT | {"breaks": 1, "rank": 1}
+    sound = fit(values, **options)
+    assert sound.best.break_index == [24]
+    assert not mentions(sound, "independent searches")
+
+    monkeypatch.setattr(searched, "search", lambda fits, _: fits.settle([(0, 8), (8, 40)]))
+    missed = fit(values, start_breaks=[[8], [8], [24], [8]], **options)
+    assert (missed.best.draws.breaks[2] == 24).mean() > 0.9
+    assert missed.best.log_marginal == pytest.approx(sound.best.log_marginal, abs=1)
+    assert mentions(missed, "independent searches")

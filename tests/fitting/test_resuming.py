@@ -11,7 +11,7 @@ import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax.devices import program
-from hmtm_jax.run.jumping import SearchedDates as Engine
+from hmtm_jax.run.searched import SearchedDates as Engine
 from tests.fitting.shared import TINY, fit, mentions, reference_problem
 
 OPTIONS = {**TINY, "warmup": 100, "draws": 60}

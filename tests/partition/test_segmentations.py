@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import betaln, logsumexp
 
-from hmtm_jax.evidence.bridge import bridge
 from hmtm_jax.partition.segmentations import PathPrior, Segmentations, Table, segments_of
 from tests.sampler.joint import allowed_paths
 
@@ -49,30 +48,3 @@ def test_the_opposite_segmentation_is_a_reversible_step_that_moves():
     np.testing.assert_allclose(flow, flow.T, atol=0.01)
     np.testing.assert_allclose(flow.sum(0), np.exp(joint - logsumexp(joint)), atol=0.01)
     assert np.trace(flow) <= max(2 * flow.sum(0).max() - 1, 0) + 0.01
-
-
-@pytest.mark.parametrize("outside", [0, 0.4])
-def test_the_bridge_is_unbiased_and_its_error_honest(outside):
-    """Log-normal weights, with part of the posterior beyond the proposal's reach."""
-    rng, truth, z = np.random.default_rng(0), -1000.0, []
-    for _ in range(200):
-        forward, reverse = truth + np.log1p(-outside) + rng.normal([[[-2]], [[2]]], 2, (2, 24, 4))
-        reverse[rng.random(reverse.shape) < outside] = np.inf
-        estimate, error = bridge(forward, reverse)
-        z.append((estimate - truth) / error)
-    assert abs(np.mean(z)) < 0.25
-    assert 0.7 < np.std(z) < 1.15
-
-
-def test_an_uncharted_mode_does_not_inflate_the_evidence():
-    estimate, error = bridge(np.zeros((5, 4)), np.full((5, 4), 200.0))
-    assert 0 < estimate < 4
-    assert error >= 3
-
-
-def test_without_overlap_the_estimate_stays_low_and_its_error_is_large():
-    rng = np.random.default_rng(0)
-    forward, reverse = rng.normal(-200, 20, (24, 4)), rng.normal(200, 20, (24, 4))  # the truth is 0
-    estimate, error = bridge(forward, reverse)
-    assert estimate < forward.max() + 1
-    assert error > -estimate / 2

@@ -14,6 +14,7 @@ WIDEST_DISAGREEMENT = 0.3
 HIGHEST_R_HAT = 1.05
 LOWEST_ESS = 100
 ROUGHEST_EVIDENCE = 30.0  # nats
+WIDEST_SEARCH_GAP = 10.0  # nats; two searches that reach one mode differ by less
 
 
 def cautions(result: Comparison) -> list[str]:
@@ -28,6 +29,7 @@ def cautions(result: Comparison) -> list[str]:
         *(message for fit in plausible for message in _unconverged(fit)),
         *_uncertain_choice(result),
         *_rough_evidence(result.best),
+        *_missed_by_search(result.best),
         *_serial_dependence(result),
         *_largest_tried(result),
         *_shortest_regime(result.best),
@@ -93,6 +95,15 @@ def _rough_evidence(fit: Posterior) -> Iterator[str]:
             f"With {count_breaks(fit.n_breaks)}, the marginal likelihood is rough (error {error:.0f}). The "
             "same estimates weigh one set of dates against another, so the break probabilities may be too "
             "sure. Check that another seed gives the same dates."
+        )
+
+
+def _missed_by_search(fit: Posterior) -> Iterator[str]:
+    if (gap := fit.evidence.search_gap) > WIDEST_SEARCH_GAP:
+        yield (
+            f"With {count_breaks(fit.n_breaks)}, independent searches did not all reach the best dates found "
+            f"(they fell short by {gap:.0f} nats or more), so still better ones may have been missed. Check "
+            "that another seed gives the same dates."
         )
 
 

@@ -168,6 +168,6 @@ def _read(file: h5netcdf.File) -> Comparison:
     for n_breaks in header("n_breaks"):
         group = file[f"breaks_{n_breaks}"]
         draws = Draws(**{name: group[name][...] for name in _DRAW_AXES if name in group.variables})
-        evidence = Evidence(*(float(group.attrs[name]) for name in Evidence._fields))
+        evidence = Evidence(*(float(group.attrs[name]) for name in Evidence._fields if name in group.attrs))
         fits[n_breaks] = Posterior(network, layers, settings, draws, evidence, scan=scan)
     return Comparison(fits, header("versions"), header("command"))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hmtm_jax.model.absent import complete
-from hmtm_jax.search.library import Library
+from hmtm_jax.segments.fits import Fits
 
 
 def test_observed_rows_need_not_be_orthogonal(problem_of):
@@ -14,9 +14,10 @@ def test_observed_rows_need_not_be_orthogonal(problem_of):
     noise = np.triu(rng.normal(size=signal.shape), 1) * 0.1
     layers = np.where(present[:, None] & present, signal + noise + noise.mT, np.nan)
     layers[:, np.arange(30), np.arange(30)] = 0
-    library = Library(problem_of(layers), rng)
+    fits = Fits(problem_of(layers), rng)
 
-    fit = library.fit([((0, 8), start) for start in ("spectral", "random", "random")], 40)[0].fit
+    fits.settle([(0, 8)])
+    fit = fits.modes[0, 8][0].fit
     assert np.abs(fit.positions @ truth.T).max(0).min() > 0.999
     assert fit.noise_variance < 0.013
 

@@ -1,1 +1,0 @@
-"""Jumps between segmentations, and the marginal likelihood that their weights give."""
