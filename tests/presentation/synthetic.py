@@ -60,6 +60,7 @@ def synthetic(network, *segmentations, ranks=None, **options):
     parameters = inspect.signature(hmtm.fit).parameters
     defaults = {name: parameters[name].default for name in Settings.__dataclass_fields__}
     given = {"breaks": [len(breaks) for breaks in segmentations], "chains": CHAINS, "draws": DRAWS}
+    given["criterion"] = "marginal"
     settings = Settings.check(network.n_layers, network.n_nodes, **defaults | given | options)
     layers = correct(network.values, settings.correction)
     fits = {

@@ -162,7 +162,7 @@ def _read(file: h5netcdf.File) -> Comparison:
     options["priors"] = Priors(**options["priors"])
     settings = Settings(**options)
     layers, fits, scan = file["corrected"][...], {}, None
-    if settings.criterion == "churn":
+    if "scan" in file:
         numbers = {name: file["scan"].attrs[name].item() for name in _SCAN_NUMBERS}
         scan = Scan(network, Findings(**numbers, **{name: file["scan"][name][...] for name in _SCAN_AXES}))
     for n_breaks in header("n_breaks"):
