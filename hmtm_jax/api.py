@@ -84,6 +84,7 @@ def load(path: str | os.PathLike) -> Result:
     """
     saved = storage.load(path)
     fits = {
-        k: Fit(f.network, f.layers, f.settings, f.draws, f.evidence, scan=f.scan) for k, f in saved.items()
+        k: Fit(f.network, f.layers, f.settings, f.draws, f.evidence, f.covariates, f.scan)
+        for k, f in saved.items()
     }
     return Result(fits, saved.versions, saved.command)

@@ -102,3 +102,35 @@ def test_each_kind_of_churn_leaves_its_mark():
         assert measures(layers(**{name: size}))[name] > 1.05 * plain[name], name
     correlations = layers(samples=50)[:, *np.triu_indices(30, 1)]
     np.testing.assert_allclose([correlations.mean(), correlations.std()], [0.3, 0.13], atol=0.02)
+
+
+def test_a_reversal_leaves_the_summed_network_as_it_was():
+    values = simulate("reversal", n_layers=200).network.values
+    before, after = values[:100].mean(0), values[100:].mean(0)
+    assert (before[:10, 10:20].mean(), after[:10, 10:20].mean()) == pytest.approx((0.5, 0.05), abs=0.02)
+    assert np.abs((before + before.T) - (after + after.T)).max() < 0.3
+
+
+def test_reciprocity_is_the_correlation_of_a_pairs_ties():
+    values = simulate(groups=[0] * 30, directed=True, reciprocity=0.6).network.values
+    i, j = np.triu_indices(30, 1)
+    assert np.corrcoef(values[:, i, j].ravel(), values[:, j, i].ravel())[0, 1] == pytest.approx(0.6, abs=0.03)
+
+
+def test_two_modes_have_groups_of_their_own():
+    blocks = [[[1, 0, 1], [0, 1, 0]]] * 2
+    made = simulate(groups=[[0, 1], [1, 1]], column_groups=[0, 1, 2], block_probabilities=blocks, n_layers=2)
+    assert made.network.two_mode
+    assert made.network.values.tolist() == [[[1, 0, 1], [0, 1, 0]], [[0, 1, 0], [0, 1, 0]]]
+
+
+def test_covariates_add_their_effect():
+    size = np.arange(30) / 30
+    options = {"covariates": {"size": ("sum", size)}, "coefficients": {"size": [1, -2]}}
+    made = simulate("constant", noise=0, **options)
+    assert (made.break_index, made.network.covariates.names) == ((20,), ("size",))
+    np.testing.assert_allclose(made.network.values[19:21, 0, 15], [1.0, -0.5])
+    with pytest.raises(InputError, match="outside 0 to 1"):
+        simulate("constant", **options)
+    with pytest.raises(InputError, match="does not suit the covariates"):
+        simulate(covariates=options["covariates"])

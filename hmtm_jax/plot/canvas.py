@@ -81,6 +81,13 @@ def panels(
     return axes
 
 
+def notice(axes: np.ndarray, text: str) -> np.ndarray:
+    """Say why there is nothing to draw."""
+    axes[0].text(0.5, 0.5, text, ha="center", transform=axes[0].transAxes)
+    axes[0].set_axis_off()
+    return axes
+
+
 def style(index: int) -> dict[str, Any]:
     """The colour and marker of a group or a dimension."""
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
@@ -106,12 +113,24 @@ def legend_above(ax: Axes, handles: list[Any] | None = None) -> None:
     )
 
 
-def draw_nodes(ax: Axes, places: Float[np.ndarray, "node 2"], groups: Int[np.ndarray, " node"]) -> None:
-    """Mark each present node in its group's style."""
-    size = marker_area(len(places))
-    for group in np.unique(groups[groups != ABSENT]):
-        x, y = places[groups == group].T
-        ax.scatter(x, y, size, edgecolors=INK, linewidths=size / 100, zorder=3, **style(group))
+def draw_nodes(
+    ax: Axes, places: Float[np.ndarray, "node 2"], groups: Int[np.ndarray, " node"], n_rows: int | None = None
+) -> None:
+    """Mark each present node in its group's style. Those after the first `n_rows` are hollow."""
+    size, hollow = marker_area(len(places)), np.arange(len(places)) >= (n_rows or len(places))
+    for group, is_hollow in sorted({*zip(groups[groups != ABSENT], hollow[groups != ABSENT], strict=True)}):
+        (x, y), look = places[(groups == group) & (hollow == is_hollow)].T, style(group)
+        face, edge, width = ("white", look["color"], 4) if is_hollow else (look["color"], INK, 1)
+        ax.scatter(
+            x,
+            y,
+            size,
+            marker=look["marker"],
+            color=face,
+            edgecolors=edge,
+            linewidths=width * size / 100,
+            zorder=3,
+        )
 
 
 def group_legend(ax: Axes, groups: Int[np.ndarray, " node"]) -> None:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
+from hmtm_jax.data.network import every_node
 from hmtm_jax.errors import InputError
 from hmtm_jax.plot.canvas import COLOURS, INK, as_fit, legend_above, one_of, panels
 from hmtm_jax.plot.series import mark_breaks
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.checks.predictive import STATISTICS, predictive_check
+from hmtm_jax.results.checks.predictive import predictive_check
 from hmtm_jax.results.structure.tables import interval
 
 # Column of the comparison table: (title, whether higher is better)
@@ -66,17 +67,20 @@ def comparison(
 
 
 def predictive(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = None) -> np.ndarray:
-    """Three statistics of each corrected layer, against their range in layers drawn from the fitted model.
+    """Statistics of each corrected layer, against their range in layers drawn from the fitted model.
 
     Points that stay outside a band show what the model misses: changing volume, structure beyond its rank,
     or ties that persist. A network of over 60 nodes is checked on one random set of 60.
     """
     fit = as_fit(fit)
-    check = predictive_check(fit.draws, fit.layers)
+    check = predictive_check(fit.draws, fit.layers, fit.covariates)
     bands = interval(check.replicated, level).swapaxes(0, 1)
-    axes, x = panels(ax, len(STATISTICS), (8, 1.8), columns=1), np.arange(fit.network.n_layers)
-    subset = f" ({check.n_nodes} of {fit.network.n_nodes} nodes)" * (check.n_nodes < fit.network.n_nodes)
-    for panel, name, observed, (_, lower, upper) in zip(axes, STATISTICS, check.observed, bands, strict=True):
+    axes, x = panels(ax, len(check.names), (8, 1.8), columns=1), np.arange(fit.network.n_layers)
+    n_nodes = len(every_node(fit.network))
+    subset = f" ({check.n_nodes} of {n_nodes} nodes)" * (check.n_nodes < n_nodes)
+    for panel, name, observed, (_, lower, upper) in zip(
+        axes, check.names, check.observed, bands, strict=True
+    ):
         panel.bar(
             x, upper - lower, 1, lower, color=COLOURS[4], alpha=0.5, lw=0, label=f"Model, {level:.0%} range"
         )

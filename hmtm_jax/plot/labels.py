@@ -84,13 +84,13 @@ def time_axis(ax: Axes, times: Sequence[Label]) -> None:
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: texts[int(np.clip(round(x), 0, len(texts) - 1))]))
 
 
-def node_ticks(ax: Axes, nodes: Sequence[Label]) -> None:
-    """Name the rows and columns of a matrix, if all of the names can be read."""
-    size = min(8.0, 0.66 * min(_length(ax.xaxis), _length(ax.yaxis)) / len(nodes))
-    texts = [plain(node) for node in nodes] if size >= 4 else []
-    ax.set_xticks(range(len(texts)), texts, rotation=90)
-    ax.set_yticks(range(len(texts)), texts)
-    ax.tick_params(labelsize=max(size, 4), length=0, pad=2)
+def node_ticks(ax: Axes, rows: Sequence[Label], columns: Sequence[Label]) -> None:
+    """Name the rows of a matrix if all of their names can be read, and likewise its columns."""
+    for axis, nodes in ((ax.yaxis, rows), (ax.xaxis, columns)):
+        size = min(8.0, 0.66 * min(_length(ax.xaxis), _length(ax.yaxis)) / len(nodes))
+        texts = [plain(node) for node in nodes] if size >= 4 else []
+        axis.set_ticks(range(len(texts)), texts, rotation=90 * (axis is ax.xaxis))
+        axis.set_tick_params(labelsize=max(size, 4), length=0, pad=2)
 
 
 class Names(Artist):

@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import Float, Int
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.patches import Rectangle
 
 from hmtm_jax.data import Network
 from hmtm_jax.data.labels import label_text
+from hmtm_jax.data.layers.covariates import observed_ties
+from hmtm_jax.data.network import every_node
 from hmtm_jax.errors import InputError
 from hmtm_jax.plot import canvas
 from hmtm_jax.plot.canvas import as_fit, one_of, panels, regime_title, style
@@ -37,9 +39,29 @@ Matrix = Float[np.ndarray, "node node"]
 Places = Float[np.ndarray, "node 2"]
 
 
-def _strongest(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " tie"]]:
+def _square(matrix: Matrix, network: Network) -> Matrix:
+    """A two-mode layer as an undirected one of its rows and then its columns."""
+    if not network.two_mode:
+        return matrix
+    rows, columns = matrix.shape
+    return np.block([[np.zeros((rows, rows)), matrix], [matrix.T, np.zeros((columns, columns))]])
+
+
+def _labels(fit: Posterior, n_groups: GroupCounts = None) -> list[Int[np.ndarray, "regime node"]]:
+    """The groups of the rows and of the columns."""
+    return [fit.groups(n_groups, fit.segmented.side_names[side]).labels for side in (0, -1)]
+
+
+def _of_every_node(groups: list[np.ndarray], network: Network) -> Int[np.ndarray, "regime node"]:
+    """A directed graph shows a node's group as a sender, unless it has none."""
+    return np.hstack(groups) if network.two_mode else np.where(groups[0] == ABSENT, groups[1], groups[0])
+
+
+def _strongest(
+    matrix: Matrix, directed: bool = False
+) -> tuple[np.ndarray, np.ndarray, Float[np.ndarray, " tie"]]:
     """The ends and weights of the strongest ties, weakest first. Among equal ones the choice is random."""
-    first, second = np.nonzero(np.triu(np.nan_to_num(matrix), 1))
+    first, second = np.nonzero(np.nan_to_num(matrix if directed else np.triu(matrix, 1)))
     weights = matrix[first, second].astype(float)
     order = np.lexsort([np.random.default_rng(0).random(len(weights)), np.abs(weights)])
     kept = order[-TIES_PER_NODE * len(matrix) :]
@@ -50,7 +72,7 @@ def _layout(matrix: Matrix, start: Places | None = None) -> Places:
     """A force-directed layout of the positive ties. A hidden hub keeps loose nodes from drifting off."""
     import networkx
 
-    size, (first, second, weights) = len(matrix), _strongest(np.maximum(matrix, 0))
+    size, (first, second, weights) = len(matrix), _strongest(np.fmax(np.fmax(matrix, matrix.T), 0))
     graph = networkx.empty_graph(size + 1)
     if len(weights):
         graph.add_weighted_edges_from(zip(first, second, weights * 0.8 * size / weights.sum(), strict=True))
@@ -62,8 +84,20 @@ def _layout(matrix: Matrix, start: Places | None = None) -> Places:
     return places / max(np.abs(places).max(), 1e-12)
 
 
-def _draw_graph(ax: Axes, matrix: Matrix, places: Places, groups: np.ndarray, largest: float) -> None:
-    first, second, weights = _strongest(matrix)
+def _arrowheads(ax: Axes, tails: Places, tips: Places, colours: Float[np.ndarray, "tie 4"]) -> None:
+    """A head two thirds of the way along each tie, where no node hides it."""
+    along = (tips - tails) / np.maximum(np.linalg.norm(tips - tails, axis=1, keepdims=True), 1e-12)
+    corners = np.array([[0.03, 0], [-0.03, 0.016], [-0.03, -0.016]]) @ np.stack(
+        [along, along[:, ::-1] * [-1, 1]], 1
+    )
+    heads = list((tails + 2 * tips)[:, None] / 3 + corners)
+    ax.add_collection(PolyCollection(heads, facecolors=colours, linewidths=0, rasterized=len(heads) > 800))
+
+
+def _draw_graph(
+    ax: Axes, matrix: Matrix, places: Places, groups: np.ndarray, largest: float, network: Network
+) -> None:
+    first, second, weights = _strongest(_square(matrix, network), network.directed)
     share, crowding = np.minimum(np.abs(weights) / largest, 1), min(1, (60 / max(len(weights), 1)) ** 0.35)
     if len(weights):
         colours = to_rgba_array(np.where(weights > 0, "#555555", "#D55E00"))
@@ -72,10 +106,12 @@ def _draw_graph(ax: Axes, matrix: Matrix, places: Places, groups: np.ndarray, la
             list(np.stack([places[first], places[second]], 1)),
             colors=colours,
             linewidths=(0.5 + 1.3 * share) * crowding,
-            rasterized=len(matrix) > canvas.DENSE,
+            rasterized=len(places) > canvas.DENSE,
         )
         ax.add_collection(ties)
-    canvas.draw_nodes(ax, places, groups)
+        if network.directed:
+            _arrowheads(ax, places[first], places[second], colours)
+    canvas.draw_nodes(ax, places, groups, network.n_nodes)
     ax.set(xlim=(-1.25, 1.25), ylim=(-1.15, 1.15), aspect="equal")
     ax.set_axis_off()
 
@@ -93,7 +129,11 @@ def _draw_matrices(axes: np.ndarray, matrices: Sequence[Matrix], name: str) -> N
     scale = Normalize(-largest * signed, largest)
     for ax, matrix in zip(axes, matrices, strict=True):
         image = ax.imshow(
-            matrix, cmap=colours, norm=scale, interpolation="nearest" if len(matrix) < 300 else None
+            matrix,
+            cmap=colours,
+            norm=scale,
+            interpolation="nearest" if max(matrix.shape) < 300 else None,
+            aspect=matrix.shape[1] / len(matrix),
         )
         ax.spines[:].set(visible=True, color="0.7")
     beyond = any((np.abs(matrix) > largest).any() for matrix in matrices)
@@ -111,8 +151,40 @@ def _by_group(matrix: Matrix, groups: Int[np.ndarray, "regime node"]) -> Int[np.
 
     rows = np.nan_to_num(matrix)
     rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    place = leaves_list(ward(pdist(rows))).argsort()
+    place = leaves_list(ward(pdist(rows))).argsort() if len(rows) > 1 else np.zeros(1)
     return np.lexsort([place, *np.where(groups == ABSENT, groups.max() + 1, groups)[::-1]])
+
+
+def _arranged(matrix: Matrix, groups: list[np.ndarray], network: Network) -> list[Int[np.ndarray, " node"]]:
+    """The order of the rows and that of the columns, each by its own groups."""
+    rows = _by_group(matrix, groups[0])
+    if network.two_mode or (groups[0] != groups[1]).any():
+        return [rows, _by_group(matrix.T, groups[1])]
+    return [rows, rows]
+
+
+def _name_sides(ax: Axes, order: list[np.ndarray], network: Network) -> None:
+    sides = network.nodes, network.column_nodes or network.nodes
+    node_ticks(ax, *([nodes[at] for at in places] for nodes, places in zip(sides, order, strict=True)))
+    if network.directed:
+        ax.set_ylabel("Sender", fontsize=9)
+        ax.set_xlabel("Receiver", fontsize=9)
+
+
+def _mark_groups(ax: Axes, rows: Int[np.ndarray, " row"], columns: Int[np.ndarray, " column"]) -> None:
+    """A bar along the right edge for each group of rows, and along the top for each of columns."""
+    for groups, draw, edge in ((rows, ax.vlines, len(columns) - 0.5), (columns, ax.hlines, -0.5)):
+        for group, start, size in zip(*np.unique(groups, return_index=True, return_counts=True), strict=True):
+            if group != ABSENT:
+                draw(
+                    edge,
+                    start - 0.5,
+                    start + size - 0.5,
+                    style(group)["color"],
+                    lw=4,
+                    zorder=3,
+                    clip_on=False,
+                )
 
 
 def _outline_groups(ax: Axes, groups: Int[np.ndarray, " node"]) -> None:
@@ -131,34 +203,38 @@ def graphs(
 ) -> np.ndarray:
     """Each regime's mean observed network as a graph of its strongest ties. Negative ties are orange.
 
+    The columns of a two-mode network are hollow, and the nodes of a directed one are marked as senders.
     `n_groups` and `labels` are as in `positions`. Each layout starts from the one before.
     """
     fit = as_fit(fit)
-    groups, means = (
-        fit.groups(n_groups).labels,
-        [mean_layer(fit.network.values[s])[0] for s in fit.segmented.spans],
-    )
+    network, groups = fit.network, _of_every_node(_labels(fit, n_groups), fit.network)
+    means = [mean_layer(network.values[span])[0] for span in fit.segmented.spans]
     axes, largest, places = panels(ax, len(means), (4.0, 3.6)), _largest(means), None
     for regime, (panel, mean, group) in enumerate(zip(axes, means, groups, strict=True)):
-        places = _layout(mean, places)
-        _draw_graph(panel, mean, places, group, largest)
-        name_nodes(panel, np.where(group[:, None] == ABSENT, np.nan, places), fit.network.nodes, labels)
+        places = _layout(_square(mean, network), places)
+        _draw_graph(panel, mean, places, group, largest, network)
+        name_nodes(panel, np.where(group[:, None] == ABSENT, np.nan, places), every_node(network), labels)
         canvas.group_legend(panel, group)
         regime_title(panel, fit, regime)
     return axes
 
 
 def matrices(
-    fit: Posterior | Comparison, *, values: str = "observed", n_groups: GroupCounts = None, ax: Any = None
+    fit: Posterior | Comparison,
+    *,
+    values: str = "observed",
+    n_groups: GroupCounts = None,
+    side: str | None = None,
+    ax: Any = None,
 ) -> np.ndarray:
     """Each regime's mean layer as a matrix ordered by group. Unobserved pairs are grey.
 
     `values` is "observed", "corrected", "fitted", "residual", or "together" for how often two nodes
-    share a group.
+    of one `side` share a group.
     """
     fit = as_fit(fit)
     one_of("values", values, tuple(_SCALES))
-    groups = fit.groups(n_groups)
+    network, groups, labels = fit.network, fit.groups(n_groups, side), _labels(fit, n_groups)
     if values == "together":
         means = [groups.together(regime).to_numpy() for regime in range(fit.n_breaks + 1)]
     else:
@@ -167,16 +243,19 @@ def matrices(
             stored[values] if values in stored else fit.fitted() if values == "fitted" else fit.residuals()
         )
         means = [mean_layer(stack[span])[0] for span in fit.segmented.spans]
-    orders = [
-        _by_group(mean_layer(fit.network.values[span])[0], group[None])
-        for span, group in zip(fit.segmented.spans, groups.labels, strict=True)
-    ]
     axes = panels(ax, len(means), (3.7, 4.1), margin=0.9)
-    for regime, (panel, order) in enumerate(zip(axes, orders, strict=True)):
-        node_ticks(panel, [fit.network.nodes[node] for node in order])
-        _outline_groups(panel, groups.labels[regime, order])
+    for regime, (panel, span) in enumerate(zip(axes, fit.segmented.spans, strict=True)):
+        order = _arranged(mean_layer(network.values[span])[0], [x[regime, None] for x in labels], network)
+        if values == "together" or fit.draws.is_symmetric:
+            order = [order[fit.segmented.side_index(side)]] * 2
+            node_ticks(panel, *[[groups.nodes[node] for node in order[0]]] * 2)
+            _outline_groups(panel, groups.labels[regime, order[0]])
+        else:
+            _name_sides(panel, order, network)
+            _mark_groups(panel, labels[0][regime, order[0]], labels[1][regime, order[1]])
         regime_title(panel, fit, regime)
-    _draw_matrices(axes, [m[np.ix_(o, o)] for m, o in zip(means, orders, strict=True)], _SCALES[values])
+        means[regime] = means[regime][np.ix_(*order)]
+    _draw_matrices(axes, means, _SCALES[values])
     return axes
 
 
@@ -224,7 +303,7 @@ def layers(
     network = data if isinstance(data, Network) else data.network
     chosen, texts = _chosen_layers(network, times), time_texts(network.times)
     regimes = np.searchsorted(fit.break_index if fit else [], chosen, "right")
-    groups = fit.groups().labels if fit else np.zeros((1, network.n_nodes), int)
+    groups = _labels(fit) if fit else [np.zeros((1, size), int) for size in network.values.shape[1:]]
     snapshots, overall = [network.values[t] for t in chosen], mean_layer(network.values)[0]
     axes = panels(
         ax, len(chosen), (3.2, 3.2) if kind == "graph" else (3.4, 3.7), margin=0.9 * (kind == "matrix")
@@ -232,15 +311,16 @@ def layers(
     for panel, t, regime in zip(axes, chosen, regimes, strict=True):
         panel.set_title(texts[t] + (f" (regime {regime})" if fit else ""), fontsize=9)
     if kind == "matrix":
-        order = _by_group(overall, groups)
+        order = _arranged(overall, groups, network)
         for panel in axes:
-            node_ticks(panel, [network.nodes[node] for node in order])
-        _draw_matrices(axes, [snapshot[np.ix_(order, order)] for snapshot in snapshots], "Tie")
+            _name_sides(panel, order, network)
+        _draw_matrices(axes, [snapshot[np.ix_(*order)] for snapshot in snapshots], "Tie")
         return axes
-    places, largest = _layout(overall), _largest(snapshots)
-    labels = network.n_nodes <= Names.FEW if labels is None else labels
+    places, largest, nodes = _layout(_square(overall, network)), _largest(snapshots), every_node(network)
+    labels, marks = len(nodes) <= Names.FEW if labels is None else labels, _of_every_node(groups, network)
     for panel, snapshot, regime in zip(axes, snapshots, regimes, strict=True):
-        absent = np.isnan(snapshot).sum(1) >= network.n_nodes - 1
-        _draw_graph(panel, snapshot, places, np.where(absent, ABSENT, groups[regime]), largest)
-        name_nodes(panel, np.where(absent[:, None], np.nan, places), network.nodes, labels)
+        seen = _square(observed_ties(snapshot[None], network.two_mode)[0], network)
+        absent = seen.sum(0) + seen.sum(1) == 0
+        _draw_graph(panel, snapshot, places, np.where(absent, ABSENT, marks[regime]), largest, network)
+        name_nodes(panel, np.where(absent[:, None], np.nan, places), nodes, labels)
     return axes

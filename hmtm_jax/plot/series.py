@@ -1,4 +1,4 @@
-"""Figures over time: the regimes and the generation rules."""
+"""Figures over time: the regimes, the generation rules and the covariates' effects."""
 
 from typing import Any
 
@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from hmtm_jax.plot.canvas import INK, SMALL, as_fit, legend_above, panels, style
-from hmtm_jax.plot.labels import time_axis
+from hmtm_jax.plot.canvas import INK, SMALL, as_fit, legend_above, notice, panels, style
+from hmtm_jax.plot.labels import plain, time_axis
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.structure.tables import interval
@@ -75,3 +75,24 @@ def rules(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = None) ->
     mark_breaks(ax, fit)
     legend_above(ax)
     return ax
+
+
+def coefficients(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = None) -> np.ndarray:
+    """A panel for each covariate: its coefficient in each regime, with the interval of `Fit.coefficients`."""
+    fit = as_fit(fit)
+    if fit.covariates is None:
+        return notice(panels(ax, 1, (3.3, 1.5)), "No covariates")
+    table, names, colour = fit.coefficients(level), fit.covariates.names, style(0)["color"]
+    axes = panels(ax, len(names), (8, 2.2) if len(names) == 1 else (4.4, 2.0), columns=2)
+    starts, ends = np.array(fit.segmented.segments).T - 0.5
+    for panel, name in zip(axes, names, strict=True):
+        rows = table[table["covariate"] == name]
+        panel.axhline(0, color="0.7", lw=0.6)
+        height = rows["upper"] - rows["lower"]
+        panel.bar(starts, height, ends - starts, rows["lower"], align="edge", color=colour, alpha=0.25, lw=0)
+        panel.hlines(rows["mean"], starts, ends, colour, lw=1.4)
+        panel.use_sticky_edges = False
+        panel.set_title(plain(name), fontsize=9)
+        panel.set_ylabel(f"Coefficient ({level:.0%} band)", fontsize=9)
+        mark_breaks(panel, fit)
+    return axes

@@ -12,7 +12,17 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.ticker import MaxNLocator
 
 from hmtm_jax.errors import InputError
-from hmtm_jax.plot.canvas import DENSE, SMALL, as_fit, draw_nodes, group_legend, panels, regime_title, style
+from hmtm_jax.plot.canvas import (
+    DENSE,
+    SMALL,
+    as_fit,
+    draw_nodes,
+    group_legend,
+    notice,
+    panels,
+    regime_title,
+    style,
+)
 from hmtm_jax.plot.labels import name_nodes, plain, time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
@@ -24,10 +34,10 @@ PANEL = (4.0, 3.7)
 FAINTEST = 0.15  # the weight that an axis of noise keeps, so that its nodes can still be told apart
 
 
-def _oriented(fit: Posterior) -> list[Points]:
+def _oriented(regimes: list[Geometry]) -> list[Points]:
     """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before."""
     clouds: list[Points] = []
-    for regime in fit.segmented.regimes:
+    for regime in regimes:
         strength = regime.strength * np.maximum(regime.signal, FAINTEST)
         strength /= max(strength.mean(0).max(), 1e-300)
         points = superimpose(regime.axes * np.sqrt(strength)[:, None])
@@ -42,12 +52,15 @@ def _oriented(fit: Posterior) -> list[Points]:
     return clouds
 
 
-def _clouds(fit: Posterior, dimensions: Sequence[int] | None, raw: bool) -> tuple[list[Points], list[int]]:
+def _clouds(
+    fit: Posterior, side: int, dimensions: Sequence[int] | None, raw: bool
+) -> tuple[list[Points], list[int]]:
     rank = fit.draws.rank
     shown = list(range(min(rank, 2))) if dimensions is None else np.ravel(dimensions).tolist()
     if not (1 <= len(set(shown)) == len(shown) <= 2 and all(type(d) is int and 0 <= d < rank for d in shown)):
         raise InputError(f"dimensions={dimensions!r} cannot be drawn. Give one or two of 0 to {rank - 1}.")
-    clouds = list(fit.segmented.draws.positions[0].swapaxes(0, 1)) if raw else _oriented(fit)
+    drawn = fit.segmented.draws.partners if side else fit.segmented.draws.positions
+    clouds = list(drawn[0].swapaxes(0, 1)) if raw else _oriented(fit.segmented.regimes(side))
     return [cloud[..., shown].astype(float) for cloud in clouds], shown
 
 
@@ -59,18 +72,18 @@ def _note_hidden(ax: Axes, regime: Geometry, n_shown: int) -> None:
 
 
 def _frame(
-    axes: np.ndarray, fit: Posterior, shown: list[int], clouds: list[Points], name: str, pad: float
+    axes: np.ndarray, fit: Posterior, side: int, shown: list[int], clouds: list[Points], name: str, pad: float
 ) -> None:
     """The same limits, titles and axis names on every regime's panel."""
-    every = np.hstack(
-        [cloud[:, regime.present] for cloud, regime in zip(clouds, fit.segmented.regimes, strict=True)]
-    )
+    regimes = fit.segmented.regimes(side)
+    name = name if fit.draws.is_symmetric else f"{fit.segmented.side_names[side].title()}s' {name.lower()}"
+    every = np.hstack([cloud[:, regime.present] for cloud, regime in zip(clouds, regimes, strict=True)])
     mean, spread = every.mean(0), 2.2 * every.std(0)
     low, high = (mean - spread).min(0), (mean + spread).max(0)
     reach = (0.5 + pad) * max((high - low).max(), 0.2 * np.abs(mean).max()) or 1.0
     for regime, ax in enumerate(axes):
         regime_title(ax, fit, regime)
-        _note_hidden(ax, fit.segmented.regimes[regime], len(shown))
+        _note_hidden(ax, regimes[regime], len(shown))
         for axis, limit, middle, dimension in zip(
             (ax.xaxis, ax.yaxis), (ax.set_xlim, ax.set_ylim), (low + high) / 2, shown, strict=False
         ):
@@ -107,19 +120,21 @@ def positions(
     labels: Any = True,
     level: float = 0.9,
     raw: bool = False,
+    side: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
     """The nodes' latent positions in each regime, with their groups and credible regions.
 
     Args:
         dimensions: one or two to show; the first two by default. With one, the nodes are sorted upwards.
-        n_groups: as in `Fit.groups`.
+        n_groups, side: as in `Fit.groups`.
         labels: True names as many nodes as fit, False none, and a list those nodes.
         raw: show the columns of U as they are. By default they are scaled by the root of their strength,
             and each regime is turned to face the one before.
     """
     fit = as_fit(fit)
-    (clouds, shown), groups = _clouds(fit, dimensions, raw), fit.groups(n_groups).labels
+    at = fit.segmented.side_index(side)
+    (clouds, shown), groups = _clouds(fit, at, dimensions, raw), fit.groups(n_groups, side).labels
     bands = [interval(cloud, level) for cloud in clouds]
     axes = panels(ax, len(clouds), PANEL)
     for panel, cloud, (mean, lower, upper), group in zip(axes, clouds, bands, groups, strict=True):
@@ -134,23 +149,30 @@ def positions(
         elif present.any():
             _ellipses(panel, cloud[:, present], group[present], level)
         draw_nodes(panel, mean, group)
-        name_nodes(panel, mean, fit.network.nodes, labels)
+        name_nodes(panel, mean, fit.segmented.nodes(at), labels)
         group_legend(panel, group)
-    _frame(axes, fit, shown, clouds, "Dimension" if raw else "Latent axis", pad=0.08)
+    _frame(axes, fit, at, shown, clouds, "Dimension" if raw else "Latent axis", pad=0.08)
     return axes
 
 
 def density(
-    fit: Posterior | Comparison, *, dimensions: Sequence[int] | None = None, ax: Any = None
+    fit: Posterior | Comparison,
+    *,
+    dimensions: Sequence[int] | None = None,
+    side: str | None = None,
+    ax: Any = None,
 ) -> np.ndarray:
     """Where the nodes crowd in each regime: a smoothed density over nodes and draws, on `positions`' axes."""
     from scipy.ndimage import gaussian_filter
 
     fit = as_fit(fit)
-    clouds, shown = _clouds(fit, dimensions, raw=False)
+    at = fit.segmented.side_index(side)
+    clouds, shown = _clouds(fit, at, dimensions, raw=False)
     axes = panels(ax, len(clouds), (3.5, 3.7))
-    _frame(axes, fit, shown, clouds, "Latent axis", pad=0.12)
-    clouds = [cloud[:, regime.present] for cloud, regime in zip(clouds, fit.segmented.regimes, strict=True)]
+    _frame(axes, fit, at, shown, clouds, "Latent axis", pad=0.12)
+    clouds = [
+        cloud[:, regime.present] for cloud, regime in zip(clouds, fit.segmented.regimes(at), strict=True)
+    ]
     for panel, cloud in zip(axes, clouds, strict=True):
         if not cloud.size:
             continue
@@ -180,17 +202,19 @@ def movement(fit: Posterior | Comparison, *, top: int = 12, level: float = 0.9, 
     if not isinstance(top, Integral) or top < 1:
         raise InputError(f"top={top!r} cannot be used. Give a whole number that is at least 1.")
     table, texts = fit.changes(level=level).nodes, time_texts(fit.network.times)
-    height = 1.1 + 0.17 * min(top, fit.network.n_nodes)
+    height = 1.1 + 0.17 * min(top, fit.network.n_nodes * len(fit.segmented.side_names))
     axes, colour = panels(ax, max(fit.n_breaks, 1), (3.3, height)), style(0)["color"]
     if not fit.n_breaks:
-        axes[0].text(0.5, 0.5, "No break", ha="center", transform=axes[0].transAxes)
-        axes[0].set_axis_off()
+        return notice(axes, "No break")
     for number, (panel, index) in enumerate(zip(axes, fit.break_index, strict=False), 1):
-        rows = table[table["break"] == number].head(top)
+        rows = table[table["break"] == number].nlargest(top, "movement") if len(table) else table
+        sides = [f" ({side})" for side in rows["side"]] if "side" in rows else [""] * len(rows)
         y = np.arange(len(rows))
         panel.hlines(y, rows["movement_lower"], rows["movement_upper"], colour, lw=1.2)
         panel.scatter(rows["movement"], y, 24, np.where(rows["moved"], colour, "white"), ec=colour, zorder=3)
-        panel.set_yticks(y, [plain(node) for node in rows["node"]], fontsize=SMALL)
+        panel.set_yticks(
+            y, [plain(node) + side for node, side in zip(rows["node"], sides, strict=True)], fontsize=SMALL
+        )
         panel.set(xlim=(0, None), ylim=(max(len(rows), 1) - 0.4, -0.6))
         panel.set_title(f"Break at {texts[index]}", fontsize=9)
         panel.set_xlabel("Movement (radii)", fontsize=9)

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from hmtm_jax.data.notes import some
 from hmtm_jax.errors import InputError
-from hmtm_jax.report.sheets import SHEETS, write_csv
+from hmtm_jax.report.sheets import COVARIATE_SHEETS, SHEETS, write_csv
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.files.storage import save
 from hmtm_jax.results.files.writing import is_writer, whole_file
 
 RESULT = "result.nc"
 PAGE = "report.html"
-_DERIVED = (PAGE, *SHEETS)
+_DERIVED = (PAGE, *SHEETS, *COVARIATE_SHEETS)
 _OWN_PAGE = b'<meta name="generator" content="hmtm_jax'
 
 
@@ -70,7 +70,7 @@ def write_folder(
 
 def rebuild(result: Comparison, folder: Path, overwrite: bool = False) -> Path:
     """Write what derives from a folder's saved result: the page again, and the tables that are missing."""
-    for name, table in SHEETS.items():
+    for name, table in (SHEETS | (COVARIATE_SHEETS if result.best.covariates else {})).items():
         if overwrite or not os.path.lexists(folder / name):
             write_csv(table(result), folder / name, overwrite)
     page = folder / PAGE

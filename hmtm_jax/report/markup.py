@@ -28,7 +28,8 @@ def _cell(value: Any) -> str:
 def table_html(table: pd.DataFrame) -> str:
     """A table with rounded numbers and unrounded labels. A named index becomes its first column."""
     table = table.reset_index(drop=table.index.name is None)
-    columns = [map(label_text if name in LABEL_COLUMNS else _cell, table[name]) for name in table]
+    labels = () if "mean" in table else LABEL_COLUMNS  # beside a mean, lower and upper are no dates
+    columns = [map(label_text if name in labels else _cell, table[name]) for name in table]
     head = "".join(f"<th>{escape(str(name))}</th>" for name in table)
     rows = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in zip(*columns, strict=True))
     body = "\n".join(f"<tr>{row}</tr>" for row in rows)
@@ -55,7 +56,8 @@ def choice(result: Comparison) -> str:
 
 def _answer(fit: Posterior) -> str:
     dates = table_html(fit.breaks()) if fit.n_breaks else ""
-    return f"<p><strong>{escape(headline(fit))}</strong></p>{dates}"
+    coefficients = table_html(fit.coefficients()) if fit.covariates else ""
+    return f"<p><strong>{escape(headline(fit))}</strong></p>{dates}{coefficients}"
 
 
 def fit_html(fit: Posterior) -> str:

@@ -20,17 +20,18 @@ from hmtm_jax.report.sheets import all_breaks
 from hmtm_jax.report.text import format_comparison
 from hmtm_jax.results.answer.cautions import cautions
 from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.words import count_nodes
 
 # Text stays text in the SVG, so the browser finds a font for any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "hmtm_jax"}
 
 
-def _figure(name: str, result: Comparison) -> str:
+def _figure(name: str, result: Comparison, **options: Any) -> str:
     """One of `plot`'s figures as a data URL."""
     buffer = io.BytesIO()
     with matplotlib.style.context(["default", _STYLE]), detached(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = np.ravel(getattr(plot, name)(result))[0].figure
+        figure = np.ravel(getattr(plot, name)(result, **options))[0].figure
         figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
@@ -57,12 +58,14 @@ def render(result: Comparison) -> str:
         warnings=cautions(result),
         network=result.network,
         changes=fit.changes(),
-        groups=fit.groups(),
+        size=count_nodes(result.network),
+        sides=fit.segmented.side_names,
+        regimes=fit.regimes().filter(regex="^(?!.*_(lower|upper)$)"),
         headline=headline(fit),
         choice=choice(result),
         comparison=format_comparison(result.compare()),
         all_breaks=all_breaks(result),
         python_call=_python_call(result),
         version=__version__,
-        image=lambda name: _figure(name, result),
+        image=lambda name, options: _figure(name, result, **options),
     )

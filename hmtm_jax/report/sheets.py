@@ -10,6 +10,7 @@ import pandas as pd
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.files.writing import whole_file
+from hmtm_jax.results.structure.tables import by_side
 
 
 def _timeline(result: Comparison) -> pd.DataFrame:
@@ -17,6 +18,11 @@ def _timeline(result: Comparison) -> pd.DataFrame:
     columns = {"break_probability": fit.break_probability, "layer_weight": fit.layer_weights.to_numpy()}
     columns |= {f"regime_{m}": probability for m, probability in enumerate(fit.regime_probability.T)}
     return pd.DataFrame(columns, index=pd.Index(fit.network.times, name="time"))
+
+
+def _groups(result: Comparison) -> pd.DataFrame:
+    fit = result.best
+    return by_side(fit.segmented, [fit.groups(side=side).table() for side in fit.segmented.side_names])
 
 
 def all_breaks(result: Comparison) -> pd.DataFrame:
@@ -31,7 +37,7 @@ SHEETS: dict[str, Callable[[Comparison], pd.DataFrame]] = {
     "all_breaks.csv": all_breaks,
     "timeline.csv": _timeline,
     "regimes.csv": lambda result: result.best.regimes(),
-    "groups.csv": lambda result: result.best.groups().table(),
+    "groups.csv": _groups,
     "positions.csv": lambda result: result.best.positions(),
     "rules.csv": lambda result: result.best.rules(),
     "changes.csv": lambda result: result.best.changes().breaks,
@@ -39,6 +45,10 @@ SHEETS: dict[str, Callable[[Comparison], pd.DataFrame]] = {
     "group_changes.csv": lambda result: result.best.changes().groups,
     "node_changes.csv": lambda result: result.best.changes().nodes,
     "diagnostics.csv": lambda result: result.best.diagnostics(),
+}
+COVARIATE_SHEETS: dict[str, Callable[[Comparison], pd.DataFrame]] = {
+    "coefficients.csv": lambda result: result.best.coefficients(),
+    "effect_changes.csv": lambda result: result.best.changes().effects,
 }
 
 

@@ -9,7 +9,7 @@ from hmtm_jax.data.labels import label_text
 from hmtm_jax.results.answer.cautions import cautions
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.answer.words import count_breaks
+from hmtm_jax.results.answer.words import count_breaks, count_nodes
 
 DATES_PER_LINE = 4
 _FORMATS = {
@@ -60,7 +60,7 @@ def describe_result(result: Comparison) -> str:
     network, settings, best = result.network, result.settings, result.best
     table = result.compare()
     lines = [
-        f"{network.n_nodes} nodes, {network.n_layers} layers ({label_text(network.times[0])} to "
+        f"{count_nodes(network)}, {network.n_layers} layers ({label_text(network.times[0])} to "
         f"{label_text(network.times[-1])}); rank {settings.rank}, {settings.sampler} sampler, "
         f"{settings.chains} chains of {best.draws.acceptance.shape[1]} draws",
         "",
@@ -70,6 +70,9 @@ def describe_result(result: Comparison) -> str:
         lines.append(f"Chosen by {criterion_words(result)}.")
     if best.scan is not None:
         lines += [textwrap.fill(reason, 100) for reason in best.scan.reasons()]
+    if best.covariates is not None:
+        coefficients = best.coefficients().to_string(index=False, float_format="{:.3g}".format)
+        lines += ["", "Coefficients, with 90% intervals that allow for churn:", coefficients]
     shown = format_comparison(table).rename(columns={"log_marginal_error": "error"})
     lines += ["", shown.reset_index().to_string(index=False)]
     if len(result) > 1:

@@ -1,7 +1,7 @@
-"""Aligning draws by the signs and order of U's columns, which leaves every fitted value as it was."""
+"""Aligning draws by the signs and order of their columns, which leaves every fitted value as it was."""
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hmtm_jax.samples.columns import match_columns
 from hmtm_jax.samples.draws import Draws
@@ -20,7 +20,8 @@ def match(
 def _reference(draws: Draws, regime: int, previous: np.ndarray | None) -> Float[np.ndarray, "node rank"]:
     """A mean of aligned draws: strongest column first, and facing the way that the previous regime's do."""
     positions, member = draws.positions[0, :, regime], draws.regimes()[0] == regime
-    strength = (draws.rules[0] ** 2 * member[..., None]).sum(1) * (positions**2).sum(1) ** 2
+    lengths = (positions**2).sum(1) * (draws.partners[0, :, regime] ** 2).sum(1)
+    strength = (draws.rules[0] ** 2 * member[..., None]).sum(1) * lengths
     best = draws.log_likelihood[0].sum(1).argmax()
     reference = positions[best][:, np.argsort(-strength[best])]
     for _ in range(3):
@@ -36,9 +37,29 @@ def align(draws: Draws) -> None:
     for regime in range(draws.positions.shape[2]):
         reference = _reference(few, regime, reference)
         for chain, rules in enumerate(draws.rules):
-            order, _, draws.positions[chain, :, regime] = match(draws.positions[chain, :, regime], reference)
+            order, sign, draws.positions[chain, :, regime] = match(
+                draws.positions[chain, :, regime], reference
+            )
+            if draws.column_positions is not None:
+                partners = draws.column_positions[chain, :, regime]
+                partners[:] = np.take_along_axis(partners, order[:, None], 2) * sign.mT
             for values in (draws.rule_mean[chain, :, regime], draws.rule_variance[chain, :, regime]):
                 values[:] = np.take_along_axis(values, order, 1)
             np.copyto(
                 rules, np.take_along_axis(rules, order[:, None], 2), where=regimes[chain, ..., None] == regime
             )
+        if draws.column_positions is not None:
+            _face_partners(draws, regime, regimes == regime)
+
+
+def _face_partners(draws: Draws, regime: int, member: Bool[np.ndarray, "chain draw time"]) -> None:
+    """A column of W can change sign with its rule. Make the draws agree, and the mean rule positive."""
+    partners, rules = draws.partners[:, :, regime], (draws.rules * member[..., None]).sum(2)
+    reference = partners[0, draws.log_likelihood[0].sum(1).argmax()]
+    for _ in range(3):
+        sign = np.where(np.einsum("cdnr,nr->cdr", partners, reference) < 0, -1, 1).astype(partners.dtype)
+        reference = np.einsum("cdnr,cdr->nr", partners, sign)
+    sign[..., (rules * sign).sum((0, 1)) < 0] *= -1
+    partners *= sign[:, :, None]
+    draws.rule_mean[:, :, regime] *= sign
+    np.multiply(draws.rules, sign[:, :, None], out=draws.rules, where=member[..., None])

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from hmtm_jax.data.layers.covariates import Covariates
+
 
 class Evidence(NamedTuple):
     """The marginal likelihood and its Monte Carlo error. All NaN for the published sampler."""
@@ -50,6 +52,33 @@ class Draws:
         """The number of columns of U and V."""
         return self.rules.shape[-1]
 
+    @property
+    def is_symmetric(self) -> bool:
+        return self.column_positions is None
+
+    @property
+    def is_directed(self) -> bool:
+        return self.reciprocity is not None
+
+    @property
+    def is_two_mode(self) -> bool:
+        return not (self.is_symmetric or self.is_directed)
+
+    @property
+    def partners(self) -> Float[np.ndarray, "chain draw regime column rank"]:
+        """W, which in an undirected network is U."""
+        return self.positions if self.column_positions is None else self.column_positions
+
+    def modelled(self) -> Bool[np.ndarray, "row column"]:
+        """The cells of a layer that the likelihood counts: an undirected pair once, and no self-loop."""
+        row, column = np.ogrid[: self.positions.shape[3], : self.partners.shape[3]]
+        return row < column if self.is_symmetric else (row != column) | self.is_two_mode
+
+    def by_layer(self, values: Float[np.ndarray, "chain draw regime *rest"]) -> np.ndarray:
+        """A parameter of the regimes, with time in place of the regime."""
+        chain, draw = np.indices(self.acceptance.shape)[..., None]
+        return values[chain, draw, self.regimes()]
+
     def regimes(self) -> Int[np.ndarray, "chain draw time"]:
         """S, counted from zero."""
         return (np.arange(self.rules.shape[2])[:, None] >= self.breaks[:, :, None]).sum(-1, dtype=np.int32)
@@ -74,23 +103,34 @@ class Draws:
         )
 
     def fitted_dyads(
-        self, first: np.ndarray, second: np.ndarray
+        self, first: np.ndarray, second: np.ndarray, covariates: Covariates | None = None
     ) -> Float[np.ndarray, "chain draw time dyad"]:
         """Each draw's fitted value, in every layer, for the dyads with these node indices."""
-        pairs = (self.positions[:, :, :, first] * self.positions[:, :, :, second]).mT
+        pairs = (self.positions[:, :, :, first] * self.partners[:, :, :, second]).mT
         member = self.regimes()[..., None] == np.arange(pairs.shape[2])
         loadings = member[..., None] * self.rules[:, :, :, None]
         fitted = loadings.reshape(*loadings.shape[:3], -1) @ pairs.reshape(*pairs.shape[:2], -1, len(first))
+        if self.coefficients is not None:
+            assert covariates is not None
+            effects = self.by_layer(self.coefficients).swapaxes(1, 2) @ covariates.cells(first, second)
+            fitted = fitted + effects.swapaxes(1, 2)
         return fitted if self.intercept is None else fitted + self.intercept[..., None, None]
 
-    def mean_fitted(self, dtype: np.dtype) -> Float[np.ndarray, "time node node"]:
-        """The mean of the draws' fitted layers, with a zero diagonal."""
-        nodes, regimes = self.positions.shape[3], self.regimes()
-        chain, draw = np.indices(self.acceptance.shape)
-        fitted = np.empty((self.rules.shape[2], nodes, nodes), dtype)
+    def mean_fitted(
+        self, dtype: np.dtype, covariates: Covariates | None = None
+    ) -> Float[np.ndarray, "time row column"]:
+        """The mean of the draws' fitted layers, with a zero diagonal unless the network is two-mode."""
+        regimes, (chain, draw) = self.regimes(), np.indices(self.acceptance.shape)
+        fitted = np.empty((self.rules.shape[2], self.positions.shape[3], self.partners.shape[3]), dtype)
         for t, layer in enumerate(fitted):
-            columns = self.positions[chain, draw, regimes[..., t]].mT.reshape(-1, nodes)
-            layer[:] = (columns.T * (self.rules[:, :, t].ravel() / self.size)) @ columns
+            at = chain, draw, regimes[..., t]
+            rows = self.positions[at].mT.reshape(-1, len(layer))
+            columns = rows if self.is_symmetric else self.partners[at].mT.reshape(len(rows), -1)
+            layer[:] = (rows.T * (self.rules[:, :, t].ravel() / self.size)) @ columns
             layer += 0 if self.intercept is None else self.intercept.mean()
-            np.fill_diagonal(layer, 0)
+            if self.coefficients is not None:
+                assert covariates is not None
+                layer += np.tensordot(self.coefficients[at].mean((0, 1)), covariates.layer(t), 1)
+            if not self.is_two_mode:
+                np.fill_diagonal(layer, 0)
         return fitted

@@ -7,6 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import expit, logit
 
+from hmtm_jax.errors import InputError
+from hmtm_jax.simulation.pairs import Pairs
+
 SPELL = 5  # layers, on average
 GATHERED = 0.8  # the probability of a tie at a gathering
 
@@ -22,9 +25,9 @@ class Churn(NamedTuple):
     busy: float
     gatherings: float
 
-    def stir(self, layers: Iterable[Chances], n_nodes: int, n_layers: int, seed: int) -> Iterator[Chances]:
+    def stir(self, layers: Iterable[Chances], pairs: Pairs, n_layers: int, seed: int) -> Iterator[Chances]:
         """Each layer's tie probabilities with the churn added. It has its own random numbers."""
-        rng, (i, j) = np.random.default_rng([seed, 1]), np.triu_indices(n_nodes, 1)
+        rng, (i, j), n_nodes = np.random.default_rng([seed, 1]), pairs.ends, pairs.n_nodes
         lasting = self.pair_effects * rng.normal(size=len(i)) if self.pair_effects else 0.0
         place, busy = self.drift * rng.normal(size=(n_nodes, 2)), rng.random(n_nodes) < self.busy
         crests, phase = rng.uniform(1, 3), rng.random()
@@ -56,20 +59,40 @@ def _correlations(true: Chances, n_nodes: int, samples: int, rng: np.random.Gene
     return np.corrcoef(root @ rng.normal(size=(n_nodes, samples)))[upper]
 
 
-def draw_layers(
-    layers: Iterable[Chances], n_nodes: int, n_layers: int, persistence: float, samples: int | None, seed: int
-) -> Float[np.ndarray, "time node node"]:
-    """Binary layers, or correlation matrices, in which a dyad may keep its last value."""
-    rng, values = np.random.default_rng(seed), np.zeros((n_layers, n_nodes, n_nodes), np.float32)
-    upper = np.triu(np.ones((n_nodes, n_nodes), bool), 1)
-    for time, chances in enumerate(layers):
-        ties = (
-            rng.random(len(chances)) < chances
-            if samples is None
-            else _correlations(chances, n_nodes, samples, rng)
-        )
-        if time and persistence:
-            ties = np.where(rng.random(ties.size) < persistence, values[time - 1][upper], ties)
-        values[time][upper] = ties
-        values[time].T[upper] = ties
-    return values
+class Ties(NamedTuple):
+    """How ties are drawn from their expected values. See `simulate`."""
+
+    persistence: float
+    reciprocity: float
+    samples: int | None
+    noise: float | None
+
+    def draw(
+        self, layers: Iterable[Chances], pairs: Pairs, n_layers: int, seed: int
+    ) -> Float[np.ndarray, "time row column"]:
+        """A dyad may keep its last value or, with `noise`, its last error."""
+        rng, values = np.random.default_rng(seed), np.zeros((n_layers, *pairs.shape), np.float32)
+        last = None
+        for layer, expected in zip(values, layers, strict=True):
+            drawn = self._afresh(expected, pairs, rng)
+            if last is not None and self.persistence:
+                drawn = np.where(rng.random(drawn.size) < self.persistence, last, drawn)
+            layer[pairs.rows, pairs.columns] = drawn if self.noise is None else expected + drawn
+            if pairs.is_symmetric:
+                layer += layer.T
+            last = drawn
+        return values
+
+    def _afresh(self, expected: Chances, pairs: Pairs, rng: np.random.Generator) -> Chances:
+        if self.samples is not None:
+            return _correlations(expected, pairs.n_nodes, self.samples, rng)
+        if self.noise is None and (np.abs(expected - 0.5) > 0.5 + 1e-9).any():
+            raise InputError(
+                "The covariates take a tie's probability outside 0 to 1. Give smaller coefficients, or give "
+                "noise for weighted ties."
+            )
+        luck = rng.random(len(expected)) if self.noise is None else rng.normal(size=len(expected))
+        if self.reciprocity:
+            forth, back = np.split(luck, 2)
+            np.copyto(back, forth, where=rng.random(len(back)) < self.reciprocity)
+        return luck < expected if self.noise is None else self.noise * luck

@@ -1,6 +1,6 @@
 """Block-model networks whose groups change at known layers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -10,8 +10,10 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from hmtm_jax.data import Network
+from hmtm_jax.data.covariates import align_covariates
 from hmtm_jax.errors import InputError
-from hmtm_jax.simulation.churn import Churn, draw_layers
+from hmtm_jax.simulation.churn import Churn, Ties
+from hmtm_jax.simulation.pairs import Pairs, effects, planted_coefficients
 
 # The group of each third of the nodes, regime by regime.
 _TWO, _THREE = (0, 0, 1), (0, 1, 2)
@@ -22,6 +24,7 @@ SCENARIOS = {
     "merge-split": (_THREE, _TWO, _THREE),
     "split-merge": (_TWO, _THREE, _TWO),
 }
+REVERSAL = "reversal"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,11 +35,13 @@ class Simulation:
         network: the layers.
         break_index: the 0-based first layer of each new regime.
         groups: each node's group in each regime, numbered from 0.
+        column_groups: the same for the receivers or the columns. In an undirected network it is `groups`.
     """
 
     network: Network
     break_index: tuple[int, ...]
     groups: Int[np.ndarray, "regime node"]
+    column_groups: Int[np.ndarray, "regime column"] | None = None
 
 
 def simulate(
@@ -57,6 +62,13 @@ def simulate(
     busy: float = 0.0,
     gatherings: float = 0.0,
     samples: int | None = None,
+    noise: float | None = None,
+    directed: bool = False,
+    reciprocity: float = 0.0,
+    n_columns: int | None = None,
+    column_groups: ArrayLike | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    coefficients: Mapping[str, ArrayLike] | None = None,
     seed: int = 0,
 ) -> Simulation:
     """Draw a binary network whose groups change at known layers, amid any of the kinds of ordinary churn.
@@ -64,7 +76,8 @@ def simulate(
     Args:
         scenario: one of the paper's five: ``"constant"``, ``"split"`` (the default), ``"merge"``,
             ``"merge-split"`` or ``"split-merge"``. The nodes form three equal groups, of which the
-            first two merge or split.
+            first two merge or split. ``"reversal"`` is directed: each of three groups sends to the next with
+            the probability ``within``, and then to the one before, so the summed network never changes.
         n_nodes: 30 by default, or the length of the vectors in ``groups``.
         n_layers: the number of layers.
         breaks: the 0-based first layer of each new regime. By default the regimes are equally long,
@@ -72,8 +85,8 @@ def simulate(
         within, between: the probability of a tie inside a group and across groups.
         groups: one vector of group labels per regime, in place of a scenario. Labels that are not
             integers from 0 up are numbered in sorted order.
-        block_probabilities: one symmetric matrix of tie probabilities per regime, indexed by group
-            number, in place of ``within`` and ``between``.
+        block_probabilities: one matrix of tie probabilities per regime, indexed by group number, in place
+            of ``within`` and ``between``. It is symmetric for an undirected network.
         transition: the number of layers, centred on each break, over which the tie probabilities
             move linearly from one regime's to the next. 0 is an abrupt change.
         persistence: the probability that a dyad keeps its last state instead of being drawn afresh.
@@ -86,6 +99,17 @@ def simulate(
         gatherings: the probability that a random quarter of the nodes gather in a layer.
         samples: give correlation matrices of this many observations in place of binary layers. The tie
             probabilities are then the true correlations.
+        noise: give weighted ties in place of binary ones: the probability plus a normal error with this
+            standard deviation.
+        directed: draw the two ties of a pair apart.
+        reciprocity: the probability that the two ties of a directed pair share their random number.
+        n_columns: give a two-mode network with this many columns, whose rows are the nodes.
+        column_groups: like ``groups``, for the receivers or the columns. By default receivers are grouped as
+            the senders, and columns follow the scenario, or else stay in as many equal groups as the rows.
+            Without ``directed`` it implies two modes.
+        covariates: as in `fit`. The network carries them.
+        coefficients: for each covariate, what a unit adds to the probability of a tie: one number, or one
+            per regime. Groups that are given for one regime then hold for all.
         seed: the same seed gives the same network.
     """
     for name, count, least in (("n_layers", n_layers, 1), ("transition", transition, 0), ("seed", seed, 0)):
@@ -93,27 +117,85 @@ def simulate(
     if samples is not None:
         _check_count("samples", samples, 3)
     probabilities = {"within": within, "between": between, "persistence": persistence}
-    for name, chance in (probabilities | {"busy": busy, "gatherings": gatherings}).items():
+    for name, chance in (
+        probabilities | {"busy": busy, "gatherings": gatherings, "reciprocity": reciprocity}
+    ).items():
         if not isinstance(chance, Real) or not 0 <= chance <= 1:
             raise InputError(f"{name} is {chance!r}. Give a probability from 0 to 1.")
-    for name, size in (("pair_effects", pair_effects), ("drift", drift), ("swell", swell)):
+    for name, size in (
+        ("pair_effects", pair_effects),
+        ("drift", drift),
+        ("swell", swell),
+        ("noise", noise or 0),
+    ):
         if not isinstance(size, Real) or not 0 <= size < np.inf:
             raise InputError(f"{name} is {size!r}. Give a number of at least 0.")
-    if groups is None:
-        labels = _scenario_groups("split" if scenario is None else scenario, n_nodes)
-        if breaks is None and len(labels) == 3:
-            breaks = (n_layers // 4, 3 * n_layers // 4)
-    elif scenario is None:
-        labels = _planted_groups(groups, n_nodes)
-    else:
+    if scenario is not None and groups is not None:
         raise InputError("Both a scenario and groups were given. Give one of them.")
+    if isinstance(scenario, str) and scenario == REVERSAL:
+        cycle = np.where(np.roll(np.eye(3), 1, 1), within, between)
+        directed, block_probabilities = (
+            True,
+            [cycle, cycle.T] if block_probabilities is None else block_probabilities,
+        )
+    labels, partners, pairs = _sides(scenario, groups, n_nodes, column_groups, n_columns, bool(directed))
+    if reciprocity and not pairs.directed:
+        raise InputError("Only a directed network has reciprocity. Give directed=True, or leave it out.")
+    if samples is not None and (noise is not None or not pairs.is_symmetric):
+        raise InputError("Correlation matrices are undirected, and have their own noise. Leave out samples.")
+    aligned = None
+    if covariates is not None:
+        aligned = align_covariates(pairs.network(np.zeros((n_layers, *pairs.shape))), covariates)
+    labels, partners, planted = _by_regime(labels, partners, planted_coefficients(coefficients, aligned))
+    if groups is None and breaks is None and len(labels) == 3:
+        breaks = (n_layers // 4, 3 * n_layers // 4)
     starts = _break_index(breaks, len(labels), n_layers)
-    chances = _tie_probabilities(labels, within, between, block_probabilities)
+    chances = _tie_probabilities(labels, partners, pairs, within, between, block_probabilities)
     shares = _regime_shares(starts, n_layers, transition)
     churn = Churn(pair_effects, drift, swell, busy, gatherings)
-    stirred = churn.stir((share @ chances for share in shares), labels.shape[1], n_layers, seed)
-    values = draw_layers(stirred, labels.shape[1], n_layers, persistence, samples, seed)
-    return Simulation(Network(values), starts, labels)
+    stirred = churn.stir((share @ chances for share in shares), pairs, n_layers, seed)
+    expected = map(np.add, stirred, effects(pairs, aligned, shares @ planted))
+    network = pairs.network(
+        Ties(persistence, reciprocity, samples, noise).draw(expected, pairs, n_layers, seed)
+    )
+    network.covariates = aligned
+    return Simulation(network, starts, labels, partners)
+
+
+def _sides(
+    scenario: str | None,
+    groups: Any,
+    n_nodes: int | None,
+    column_groups: Any,
+    n_columns: int | None,
+    directed: bool,
+) -> tuple[Int[np.ndarray, "#regime node"], Int[np.ndarray, "#regime column"], Pairs]:
+    """The groups of the rows and of the columns, and the pairs."""
+    scenario = "split" if scenario is None else scenario
+    if directed and n_columns is not None:
+        raise InputError("The ties of a two-mode network have no direction. Leave out directed or n_columns.")
+    labels = partners = (
+        _scenario_groups(scenario, n_nodes) if groups is None else _planted_groups(groups, n_nodes)
+    )
+    if column_groups is not None:
+        partners = _planted_groups(column_groups, labels.shape[1] if directed else n_columns)
+        n_columns = None if directed else partners.shape[1]
+    elif n_columns is not None:
+        _check_count("n_columns", n_columns, 3)
+        equal = np.arange(n_columns)[None] * (labels.max() + 1) // n_columns
+        partners = _scenario_groups(scenario, n_columns) if groups is None else equal
+    return labels, partners, Pairs.of(labels.shape[1], n_columns, directed)
+
+
+def _by_regime(*tables: np.ndarray) -> list[np.ndarray]:
+    """The tables with a row for each regime. A single row holds for all."""
+    n_regimes = max(map(len, tables))
+    if any(len(table) not in (1, n_regimes) for table in tables):
+        raise InputError(
+            "The groups, column_groups and coefficients differ in their numbers of regimes. Give each "
+            "for every regime, or once."
+        )
+    return [table.repeat(n_regimes // len(table), 0) for table in tables]
 
 
 def _check_count(name: str, value: Any, least: int) -> None:
@@ -122,11 +204,12 @@ def _check_count(name: str, value: Any, least: int) -> None:
 
 
 def _scenario_groups(scenario: str, n_nodes: int | None) -> Int[np.ndarray, "regime node"]:
-    if not isinstance(scenario, str) or scenario not in SCENARIOS:
-        raise InputError(f"Unknown scenario {scenario!r}. Choose one of {', '.join(SCENARIOS)}.")
+    known = SCENARIOS | {REVERSAL: (_THREE, _THREE)}
+    if not isinstance(scenario, str) or scenario not in known:
+        raise InputError(f"Unknown scenario {scenario!r}. Choose one of {', '.join(known)}.")
     n_nodes = 30 if n_nodes is None else n_nodes
     _check_count("n_nodes", n_nodes, 3)
-    return np.array(SCENARIOS[scenario])[:, np.arange(n_nodes) * 3 // n_nodes]
+    return np.array(known[scenario])[:, np.arange(n_nodes) * 3 // n_nodes]
 
 
 def _planted_groups(groups: ArrayLike, n_nodes: int | None) -> Int[np.ndarray, "regime node"]:
@@ -164,13 +247,15 @@ def _break_index(breaks: int | Sequence[int] | None, n_regimes: int, n_layers: i
 
 def _tie_probabilities(
     labels: Int[np.ndarray, "regime node"],
+    partners: Int[np.ndarray, "regime column"],
+    pairs: Pairs,
     within: float,
     between: float,
     blocks: Sequence[ArrayLike] | None,
 ) -> Float[np.ndarray, "regime dyad"]:
-    rows, columns = np.triu_indices(labels.shape[1], 1)
+    rows, columns = labels[:, pairs.rows], partners[:, pairs.columns]
     if blocks is None:
-        return np.array([np.where(group[rows] == group[columns], within, between) for group in labels])
+        return np.where(rows == columns, within, between)
     if len(blocks) != len(labels):
         raise InputError(
             f"block_probabilities has {len(blocks)} entries for {len(labels)} regime(s). "
@@ -178,23 +263,26 @@ def _tie_probabilities(
         )
     return np.array(
         [
-            _block_matrix(block, group.max() + 1)[group[rows], group[columns]]
-            for block, group in zip(blocks, labels, strict=True)
+            _block_matrix(block, (one.max() + 1, other.max() + 1), pairs.is_symmetric)[one, other]
+            for block, one, other in zip(blocks, rows, columns, strict=True)
         ]
     )
 
 
-def _block_matrix(block: ArrayLike, n_groups: int) -> Float[np.ndarray, "group group"]:
+def _block_matrix(
+    block: ArrayLike, n_groups: tuple[int, int], symmetric: bool
+) -> Float[np.ndarray, "group group"]:
     refusal = InputError(
-        f"block_probabilities holds {block!r}. Give each regime a symmetric matrix of probabilities "
-        f"with a row for each group from 0 to {n_groups - 1}."
+        f"block_probabilities holds {block!r}. Give each regime a {'symmetric ' * symmetric}matrix of "
+        f"probabilities with a row for each group from 0 to {n_groups[0] - 1}, and likewise its columns."
     )
     try:
         matrix = np.asarray(block, float)
     except (TypeError, ValueError):
         raise refusal from None
-    square = matrix.ndim == 2 and n_groups <= matrix.shape[0] == matrix.shape[1]
-    if not (square and np.allclose(matrix, matrix.T) and ((matrix >= 0) & (matrix <= 1)).all()):
+    if matrix.ndim != 2 or np.less(matrix.shape, n_groups).any() or not ((matrix >= 0) & (matrix <= 1)).all():
+        raise refusal
+    if symmetric and not (len(matrix) == len(matrix.T) and np.allclose(matrix, matrix.T)):
         raise refusal
     return matrix
 

@@ -54,14 +54,84 @@ def _draws(layers, breaks, ranks, width, rng):
     return draws
 
 
-def synthetic(network, *segmentations, ranks=None, **options):
-    """A result with one fit per list of breaks. The last is the best. `ranks` are the regimes' own."""
-    network, rng = hmtm.read(network), np.random.default_rng(0)
+def _two_sided_regime(network, span, rank, rng):
+    """As `_regime`, for any kind, uncorrected. Coefficients and the low rank are fitted in turn."""
+    layers, symmetric = np.nan_to_num(network.values[span]), not (network.directed or network.two_mode)
+    counted = np.ones(layers.shape[1:], bool) if network.two_mode else ~np.eye(network.n_nodes, dtype=bool)
+    x = np.zeros((len(layers), 0, *counted.shape))
+    if network.covariates:
+        x = np.stack([network.covariates.layer(t) for t in range(span.start, span.stop)])
+    design, low = np.moveaxis(x, 1, -1)[:, counted].reshape(len(layers) * counted.sum(), -1), 0 * layers[0]
+    for _ in range(150):
+        coefficients = np.linalg.lstsq(design, (layers - low)[:, counted].ravel())[0]
+        rest = layers - np.tensordot(x, coefficients, (1, 0))
+        mean = np.where(counted, rest.mean(0), low)
+        u, d, w = np.linalg.svd(mean, full_matrices=False)
+        low = (u * d)[:, :rank] @ w[:rank]
+    errors, shape = (rest - low) * counted, (CHAINS, DRAWS)
+    spread = errors[:, counted].std()
+    own = x.mean(0) - u[:, :rank] @ u[:, :rank].T @ x.mean(0)
+    own = (own - own @ w[:rank].T @ w[:rank] + x - x.mean(0)) * counted
+    noise = symmetric_noise(rng, *shape, len(mean)) if symmetric else rng.normal(size=(*shape, *mean.shape))
+    u, _, w = np.linalg.svd(mean + spread / np.sqrt(len(layers)) * noise, full_matrices=False)
+    u, w = (side[..., :rank] * rng.choice([-1, 1], (*shape, 1, rank)) for side in (u, w.mT))
+    w = u if symmetric else w
+    rules = (np.where(counted, rest, low) @ w[:, :, None] * u[:, :, None]).sum(-2)
+    error = spread * np.sqrt((1 + symmetric) * np.linalg.inv(np.einsum("tkij,tlij->kl", own, own)).diagonal())
+    return {
+        "positions": u,
+        "column_positions": None if symmetric else w,
+        "rules": (rules := rules + spread * rng.normal(size=rules.shape)),
+        "rule_mean": rules.mean(2),
+        "rule_variance": rules.var(2),
+        "noise_variance": spread**2 * rng.normal(1, 0.02, shape),
+        "reciprocity": rng.normal((errors * errors.mT).sum() / (errors**2).sum(), 0.01, shape)
+        if network.directed
+        else None,
+        "coefficients": rng.normal(coefficients, error, (*shape, len(error))) if len(error) else None,
+    }
+
+
+def kind_draws(network, breaks, rank, aligned=True):
+    rng, shape = np.random.default_rng(0), (CHAINS, DRAWS)
+    spans = [slice(*ends) for ends in pairwise([0, *breaks, network.n_layers])]
+    regimes = [_two_sided_regime(network, span, rank, rng) for span in spans]
+    draws = Draws(
+        **{
+            name: (np.concatenate if name == "rules" else np.stack)([regime[name] for regime in regimes], 2)
+            for name, values in regimes[0].items()
+            if values is not None
+        },
+        breaks=np.tile(np.array(breaks, np.int32), (*shape, 1)),
+        stay=np.full((*shape, len(breaks)), 0.9),
+        log_likelihood=rng.normal(-100, 1, (*shape, network.n_layers)),
+        acceptance=np.full(shape, 0.8),
+    )
+    if aligned:
+        align(draws)
+    return draws
+
+
+def _settings(network, segmentations, options):
     parameters = inspect.signature(hmtm.fit).parameters
     defaults = {name: parameters[name].default for name in Settings.__dataclass_fields__}
     given = {"breaks": [len(breaks) for breaks in segmentations], "chains": CHAINS, "draws": DRAWS}
     given["criterion"] = "marginal"
-    settings = Settings.check(network.n_layers, network.n_nodes, **defaults | given | options)
+    return Settings.check(network.n_layers, network.n_nodes, **defaults | given | options)
+
+
+def of_any_kind(network, breaks, rank=3):
+    """An uncorrected result for a directed or two-mode network, or for one with covariates."""
+    settings = _settings(network, [breaks], {"rank": rank, "correction": "none"})
+    draws, evidence = kind_draws(network, breaks, rank), Evidence(0.0, 0.1, 0.5)
+    fit = Fit(network, network.values, settings, draws, evidence, network.covariates)
+    return hmtm.Result({len(breaks): fit}, {"hmtm_jax": hmtm.__version__})
+
+
+def synthetic(network, *segmentations, ranks=None, **options):
+    """A result with one fit per list of breaks. The last is the best. `ranks` are the regimes' own."""
+    network, rng = hmtm.read(network), np.random.default_rng(0)
+    settings = _settings(network, segmentations, options)
     layers = correct(network.values, settings.correction)
     fits = {
         len(breaks): Fit(

@@ -53,7 +53,7 @@ def copied(folder, tmp_path):
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr(page, "_figure", lambda *_: "data:,")
+    monkeypatch.setattr(page, "_figure", lambda *_, **options: "data:,")
 
 
 def test_the_answer_and_warnings_come_first(report):
@@ -146,7 +146,7 @@ def test_a_checkpoint_may_lie_in_the_folder_and_a_file_is_no_folder(tmp_path):
 
 
 def test_the_result_is_saved_before_anything_is_drawn(result, copied, monkeypatch):
-    monkeypatch.setattr(page, "_figure", lambda *_: 1 / 0)
+    monkeypatch.setattr(page, "_figure", lambda *_, **options: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         write_folder(result, copied, overwrite=True, command="second")
     assert hmtm.load(copied).command == "second" and not (copied / "report.html").exists()

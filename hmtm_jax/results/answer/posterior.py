@@ -18,12 +18,12 @@ from hmtm_jax.results.checks.convergence import convergence_table
 from hmtm_jax.results.checks.residuals import SerialDependence, leftover_structure, serial_dependence
 from hmtm_jax.results.structure import tables
 from hmtm_jax.results.structure.changes import Changes, find_changes
+from hmtm_jax.results.structure.effects import Effect, coefficient_table, find_effects
 from hmtm_jax.results.structure.groups import GroupCounts, Groups, find_groups, group_counts
 from hmtm_jax.results.structure.segmented import Segmented
 from hmtm_jax.samples.draws import Draws, Evidence
 from hmtm_jax.settings import Settings
 
-FITTED_DRAWS = 100  # behind a posterior mean of the fitted layers
 DYAD_WORK = 5e6  # cells times draws behind the comparison table's dyad-level criteria
 FEWEST_DYAD_DRAWS = 40
 
@@ -113,12 +113,19 @@ class Posterior:
         """The fit given its most probable breaks."""
         is_corrected = self.settings.correction != "none"
         strengths = None if self.scan is None else self.scan.findings.by_view(self.break_index)
-        return Segmented(self.network, self.layers, is_corrected, self.draws, self.break_index, strengths)
+        return Segmented(
+            self.network, self.layers, is_corrected, self.draws, self.break_index, strengths, self.covariates
+        )
 
     @property
     def U(self) -> Float[np.ndarray, "regime node rank"]:
         """The posterior mean of the aligned positions, given the most probable breaks."""
         return self.segmented.draws.positions.mean((0, 1))
+
+    @property
+    def W(self) -> Float[np.ndarray, "regime column rank"]:
+        """As `U`, for the receivers or the columns. In an undirected network it is `U`."""
+        return self.segmented.draws.partners.mean((0, 1))
 
     @property
     def V(self) -> Float[np.ndarray, "time rank"]:
@@ -130,30 +137,51 @@ class Posterior:
         """Groups and changes by their options, since a report asks for them many times."""
         return {}
 
-    def groups(self, n_groups: GroupCounts = None) -> Groups:
+    def groups(self, n_groups: GroupCounts = None, side: str | None = None) -> Groups:
         """Each regime's groups, by k-means on the positions, given the most probable breaks.
 
-        `n_groups` is one number, one per regime, or None to have it chosen.
+        `n_groups` is one number, one per regime, or None to have it chosen. `side` is "sender" (the default)
+        or "receiver" in a directed network, and "row" (the default) or "column" in a two-mode one.
         """
-        counts = group_counts(n_groups, self.n_breaks + 1, self.network.n_nodes)
-        if counts not in self._found:
-            self._found[counts] = find_groups(self.segmented.regimes, self.network.nodes, counts)
-        return deepcopy(self._found[counts])
+        at = self.segmented.side_index(side)
+        nodes = self.segmented.nodes(at)
+        counts = group_counts(n_groups, self.n_breaks + 1, len(nodes))
+        if (at, counts) not in self._found:
+            self._found[at, counts] = find_groups(self.segmented.regimes(at), nodes, counts)
+        return deepcopy(self._found[at, counts])
+
+    def _groups_by_side(self, n_groups: GroupCounts) -> list[Groups]:
+        return [self.groups(n_groups, side) for side in self.segmented.side_names]
 
     def changes(self, n_groups: GroupCounts = None, level: float = 0.9) -> Changes:
         """What changed at each of the most probable breaks. `n_groups` is as in `groups`."""
         key = ("changes", repr(n_groups), repr(level))
         if key not in self._found:
-            self._found[key] = find_changes(self.segmented, self.groups(n_groups), level)
+            self._found[key] = find_changes(
+                self.segmented, self._groups_by_side(n_groups), self._effects, level
+            )
         return deepcopy(self._found[key])
 
     def regimes(self, level: float = 0.9) -> pd.DataFrame:
         """Each regime's span and size, its rules' strength, and its noise's standard deviation."""
-        return tables.regimes(self.segmented, self.groups().n_groups, level)
+        return tables.regimes(
+            self.segmented, [groups.n_groups for groups in self._groups_by_side(None)], level
+        )
 
     def positions(self, level: float = 0.9) -> pd.DataFrame:
-        """`U` with credible intervals: one row per regime, present node and dimension."""
+        """`U` and `W` with credible intervals: one row per regime, side, present node and dimension."""
         return tables.positions(self.segmented, level)
+
+    @cached_property
+    def _effects(self) -> list[Effect]:
+        return find_effects(self.segmented)
+
+    def coefficients(self, level: float = 0.9) -> pd.DataFrame:
+        """Each covariate's coefficient in each regime, given the most probable breaks.
+
+        The intervals are wider than the posterior's as far as ties persist or effects waver between layers.
+        """
+        return coefficient_table(self._effects, self.covariates.names if self.covariates else (), level)
 
     def rules(self, level: float = 0.9) -> pd.DataFrame:
         """`V` with credible intervals: one row per layer and dimension."""
@@ -168,17 +196,16 @@ class Posterior:
 
     def fitted(self) -> Float[np.ndarray, "time node node"]:
         """The posterior mean of the corrected layers' expectation, given the most probable breaks."""
-        return self.segmented.sample(FITTED_DRAWS).mean_fitted(self.layers.dtype)
+        return self.segmented.fitted()
 
     def residuals(self) -> Float[np.ndarray, "time node node"]:
         """The corrected layers less `fitted()`. NaN where unobserved."""
-        fitted = self.fitted()
-        return np.subtract(self.layers, fitted, out=fitted)
+        return self.segmented.residuals()
 
     @cached_property
     def serial_dependence(self) -> SerialDependence:
         """The residuals' lag-one correlation within regimes, and its permutation p-value."""
-        return serial_dependence(self.residuals(), self.segmented.segments)
+        return serial_dependence(self.residuals(), self.segmented.segments, self.draws.modelled())
 
     def residual_structure(self) -> pd.DataFrame:
         """Per regime: the share `explained`, and the `leftover` pattern, which is near 1 for pure noise."""
@@ -186,7 +213,7 @@ class Posterior:
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and bulk ESS of the log likelihood, the noise variances and a sample of fitted values."""
-        return convergence_table(self.draws, self.layers)
+        return convergence_table(self.draws, self.layers, self.covariates)
 
     def waic(self, unit: str = "layer") -> float:
         """WAIC on the deviance scale, from every draw, with one term per "layer" or per "dyad" and layer."""
@@ -194,13 +221,13 @@ class Posterior:
             raise InputError(f"unit={unit!r} is not known. Use 'layer' or 'dyad'.")
         if unit == "layer":
             return criteria.layer_waic(self.draws)
-        return criteria.dyad_criteria(self.draws, self.layers)[0]
+        return criteria.dyad_criteria(self.draws, self.layers, self.covariates)[0]
 
     @cached_property
     def scores(self) -> dict[str, float]:
         """This fit's row of the comparison, less the evidence."""
         few = self.draws.sample(max(int(2 * DYAD_WORK / self.layers.size), FEWEST_DYAD_DRAWS))
-        waic_dyad, dic = criteria.dyad_criteria(few, self.layers)
+        waic_dyad, dic = criteria.dyad_criteria(few, self.layers, self.covariates)
         return {
             "waic": self.waic(),
             "waic_dyad": waic_dyad,

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.results.checks.mixing import mixing_table
 from hmtm_jax.samples.draws import Draws
 
@@ -12,29 +13,40 @@ FITTED_CELLS = 8
 Layers = Float[np.ndarray, "time node node"]
 
 
-def identified_quantities(draws: Draws, layers: Layers) -> dict[str, Float[np.ndarray, "chain draw"]]:
-    """The log likelihood, the noise variances, the intercept, and some observed dyads' fitted values."""
+def identified_quantities(
+    draws: Draws, layers: Layers, covariates: Covariates | None = None
+) -> dict[str, Float[np.ndarray, "chain draw"]]:
+    """The log likelihood, the errors' parameters, the coefficients, and some fitted values."""
     quantities = {"log likelihood": draws.log_likelihood.sum(-1)}
     quantities |= {
         f"sigma2[{m}]": draws.noise_variance[..., m] for m in range(draws.noise_variance.shape[-1])
     }
     if draws.intercept is not None:
         quantities["intercept"] = draws.intercept
+    for m in range(draws.noise_variance.shape[-1]):
+        if draws.reciprocity is not None:
+            quantities[f"reciprocity[{m}]"] = draws.reciprocity[..., m]
+        if draws.coefficients is not None and covariates is not None:
+            for k, name in enumerate(covariates.names):
+                quantities[f"coefficient[{m}, {name}]"] = draws.coefficients[:, :, m, k]
     rng, regimes = np.random.default_rng(0), draws.regimes()
     for t in np.linspace(0, len(layers) - 1, FITTED_CELLS).astype(int):
-        if not len(observed := np.argwhere(np.triu(~np.isnan(layers[t]), 1))):
+        if not len(observed := np.argwhere(draws.modelled() & ~np.isnan(layers[t]))):
             continue
         i, j = rng.choice(observed)
-        pairs = draws.positions[:, :, :, i] * draws.positions[:, :, :, j]
+        pairs = draws.positions[:, :, :, i] * draws.partners[:, :, :, j]
         pair = np.take_along_axis(pairs, regimes[:, :, t, None, None], 2)[:, :, 0]
         fitted = (pair * draws.rules[:, :, t]).sum(-1)
+        if draws.coefficients is not None and covariates is not None:
+            coefficients = np.take_along_axis(draws.coefficients, regimes[:, :, t, None, None], 2)[:, :, 0]
+            fitted = fitted + coefficients @ covariates.layer(t)[:, i, j]
         quantities[f"fitted[{t}, {i}, {j}]"] = fitted + quantities.get("intercept", 0)
     return quantities
 
 
-def convergence_table(draws: Draws, layers: Layers) -> pd.DataFrame:
+def convergence_table(draws: Draws, layers: Layers, covariates: Covariates | None = None) -> pd.DataFrame:
     """R-hat and the effective sample size of the identified quantities."""
-    return mixing_table(identified_quantities(draws, layers))
+    return mixing_table(identified_quantities(draws, layers, covariates))
 
 
 def break_disagreement(draws: Draws) -> float:

@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.samples.draws import Draws
 
 PIECE = 1 << 17  # values held at a time; small enough to stay in cache
 
 Layers = Float[np.ndarray, "time node node"]
+Residuals = list[Float[np.ndarray, "... time dyad"]]  # one array, or one for each direction
 
 
 def _waic_terms(log_likelihood: Float[np.ndarray, "chain draw ..."]) -> np.ndarray:
@@ -23,33 +25,59 @@ def layer_waic(draws: Draws) -> float:
     return float(_waic_terms(draws.log_likelihood).sum())
 
 
-def _residual_pieces(draws: Draws, layers: Layers) -> Iterator[Float[np.ndarray, "chain draw time dyad"]]:
-    first, second = np.triu_indices(layers.shape[1], 1)
+def dyads(draws: Draws) -> tuple[Int[np.ndarray, " dyad"], ...]:
+    """The two ends of each dyad, row by row. Both ties of a directed pair are one dyad."""
+    return np.nonzero(np.triu(draws.modelled()) if draws.is_directed else draws.modelled())
+
+
+def _residual_pieces(draws: Draws, layers: Layers, covariates: Covariates | None) -> Iterator[Residuals]:
+    first, second = dyads(draws)
     step = max(PIECE // (draws.size * len(layers)), 32)
     for start in range(0, len(first), step):
-        i, j = first[start : start + step], second[start : start + step]
-        yield layers[:, i, j] - draws.fitted_dyads(i, j)
+        ends = first[start : start + step], second[start : start + step]
+        ways = [ends, ends[::-1]] if draws.is_directed else [ends]
+        yield [layers[:, i, j] - draws.fitted_dyads(i, j, covariates) for i, j in ways]
 
 
-def _log_density(residuals: np.ndarray, variance: Float[np.ndarray, "... time"]) -> np.ndarray:
-    return residuals**2 * (-0.5 / variance)[..., None] - (np.log(2 * np.pi * variance) / 2)[..., None]
+def _errors(draws: Draws) -> list[Float[np.ndarray, "chain draw time"]]:
+    """Each layer's variance and, if the network is directed, its reciprocity."""
+    return [
+        draws.layer_variance(),
+        *([] if draws.reciprocity is None else [draws.by_layer(draws.reciprocity)]),
+    ]
 
 
-def dyad_log_likelihood(draws: Draws, layers: Layers) -> Iterator[Float[np.ndarray, "chain draw time dyad"]]:
-    """The log likelihood of each cell, a few dyads at a time in upper-triangle order. NaN if unobserved."""
-    variance = draws.layer_variance()
-    return (_log_density(residuals, variance) for residuals in _residual_pieces(draws, layers))
+def _log_density(
+    residuals: Residuals, variance: Float[np.ndarray, "... time"], reciprocity: np.ndarray | None = None
+) -> np.ndarray:
+    """A directed dyad has the density of one tie, times that of the other given the first."""
+    if reciprocity is None:
+        return (
+            residuals[0] ** 2 * (-0.5 / variance)[..., None] - (np.log(2 * np.pi * variance) / 2)[..., None]
+        )
+    forth, back = residuals
+    given = _log_density([back - reciprocity[..., None] * forth], variance * (1 - reciprocity**2))
+    return _log_density([np.where(np.isnan(forth), back, forth)], variance) + np.nan_to_num(given)
 
 
-def dyad_criteria(draws: Draws, layers: Layers) -> tuple[float, float]:
+def dyad_log_likelihood(
+    draws: Draws, layers: Layers, covariates: Covariates | None = None
+) -> Iterator[Float[np.ndarray, "chain draw time dyad"]]:
+    """The log likelihood of each of the `dyads`, a few at a time. NaN if unobserved."""
+    errors = _errors(draws)
+    return (_log_density(residuals, *errors) for residuals in _residual_pieces(draws, layers, covariates))
+
+
+def dyad_criteria(draws: Draws, layers: Layers, covariates: Covariates | None = None) -> tuple[float, float]:
     """WAIC with one term per observed dyad and layer, as NetworkChange has it, and DIC.
 
     DIC plugs in the posterior means of the fitted values and the layer variances, which are identified.
     """
-    variance, waic, plugged_in = draws.layer_variance(), 0.0, 0.0
-    for residuals in _residual_pieces(draws, layers):
-        waic += np.nansum(_waic_terms(_log_density(residuals, variance)))
-        plugged_in += np.nansum(_log_density(residuals.mean((0, 1)), variance.mean((0, 1))))
+    errors, waic, plugged_in = _errors(draws), 0.0, 0.0
+    typical = [values.mean((0, 1)) for values in errors]
+    for residuals in _residual_pieces(draws, layers, covariates):
+        waic += np.nansum(_waic_terms(_log_density(residuals, *errors)))
+        plugged_in += np.nansum(_log_density([way.mean((0, 1)) for way in residuals], *typical))
     return float(waic), float(2 * plugged_in - 4 * draws.log_likelihood.sum(-1).mean())
 
 

@@ -5,43 +5,63 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.samples.draws import Draws
 
 REPLICATES = 100
 MOST_NODES = 60  # of a larger network, one random set of this many is checked
-STATISTICS = ("Root mean square", "Triangle closure", "Likeness to\nprevious layer")
 
-Layers = Float[np.ndarray, "time node node"]
+Layers = Float[np.ndarray, "time row column"]
 
 
 class Check(NamedTuple):
     observed: Float[np.ndarray, "statistic time"]
     replicated: Float[np.ndarray, "draw statistic time"]
-    n_nodes: int
+    n_nodes: int  # of both modes, if there are two
+    names: tuple[str, ...]
 
 
-def _statistics(layers: Layers, seen: np.ndarray) -> Float[np.ndarray, "statistic time"]:
-    """Root mean square, tr(B³) / |B|³ and cosine to the layer before. Unseen cells hold zero."""
+def _statistics(layers: Layers, seen: np.ndarray, draws: Draws) -> dict[str, Float[np.ndarray, " time"]]:
+    """Root mean square, the closure of B / |B|, and cosine to the layer before. Unseen cells hold zero."""
     length = np.sqrt((layers**2).sum((1, 2)))
     unit = layers / np.where(length > 0, length, np.nan)[:, None, None]
-    size = length / np.sqrt(np.where(seen > 0, seen, np.nan))
-    return np.stack(
-        [size, (unit @ unit * unit).sum((1, 2)), np.r_[np.nan, (unit[1:] * unit[:-1]).sum((1, 2))]]
-    )
+    found = {"Root mean square": length / np.sqrt(np.where(seen > 0, seen, np.nan))}
+    if draws.is_two_mode:
+        found["Four-cycle closure"] = ((unit.mT @ unit) ** 2).sum((1, 2))
+    else:
+        found["Triangle closure"] = (unit @ unit * unit).sum((1, 2))
+    if draws.is_directed:
+        found["Reciprocity"] = (unit * unit.mT).sum((1, 2))
+    return found | {"Likeness to\nprevious layer": np.r_[np.nan, (unit[1:] * unit[:-1]).sum((1, 2))]}
 
 
-def predictive_check(draws: Draws, layers: Layers) -> Check:
+def predictive_check(draws: Draws, layers: Layers, covariates: Covariates | None = None) -> Check:
     """Replicate the observed cells once from each of some draws, with that draw's breaks, rules and noise."""
     rng, draws = np.random.default_rng(0), draws.sample(REPLICATES)
-    nodes = np.sort(rng.permutation(layers.shape[1])[:MOST_NODES])
-    layers = layers[:, nodes[:, None], nodes].astype(float)
-    upper = np.triu(~np.isnan(layers), 1)
-    seen, regimes, spread = 2 * upper.sum((1, 2)), draws.regimes()[0], np.sqrt(draws.layer_variance()[0])
+    rows = columns = np.sort(rng.permutation(layers.shape[1])[:MOST_NODES])
+    if draws.is_two_mode:
+        columns = np.sort(rng.permutation(layers.shape[2])[:MOST_NODES])
+    layers = layers[:, rows[:, None], columns].astype(float)
+    counted = ~np.isnan(layers) & draws.modelled()[rows[:, None], columns]
+    seen = (1 + draws.is_symmetric) * counted.sum((1, 2))
+    regimes, spread = draws.regimes()[0], np.sqrt(draws.layer_variance()[0])
+    cells = covariates and covariates.cells(np.repeat(rows, len(columns)), np.tile(columns, len(rows)))
     replicated = []
     for draw in range(draws.size):
-        positions = draws.positions[0, draw][:, nodes][regimes[draw]].astype(float)
-        drawn = (positions * draws.rules[0, draw, :, None]) @ positions.mT
+        at = 0, draw, regimes[draw]
+        positions, partners = draws.positions[at][:, rows].astype(float), draws.partners[at][:, columns]
+        drawn = (positions * draws.rules[0, draw, :, None]) @ partners.mT
         drawn += 0 if draws.intercept is None else draws.intercept[0, draw]
-        drawn = (drawn + spread[draw, :, None, None] * rng.standard_normal(drawn.shape)) * upper
-        replicated.append(_statistics(drawn + drawn.mT, seen))
-    return Check(_statistics(np.nan_to_num(layers), seen), np.array(replicated), len(nodes))
+        if draws.coefficients is not None:
+            drawn += (draws.coefficients[at][:, None] @ cells).reshape(drawn.shape)
+        noise = rng.standard_normal(drawn.shape)
+        if draws.reciprocity is not None:
+            alike = draws.reciprocity[at][:, None, None]
+            noise = np.triu(noise) + np.tril(alike * noise.mT + np.sqrt(1 - alike**2) * noise, -1)
+        drawn = (drawn + spread[draw, :, None, None] * noise) * counted
+        replicated.append(
+            [*_statistics(drawn + drawn.mT if draws.is_symmetric else drawn, seen, draws).values()]
+        )
+    observed = _statistics(np.nan_to_num(layers), seen, draws)
+    n_nodes = len(rows) + len(columns) * draws.is_two_mode
+    return Check(np.array([*observed.values()]), np.array(replicated), n_nodes, tuple(observed))

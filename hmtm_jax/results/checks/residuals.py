@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+
+from hmtm_jax.samples.spectrum import strongest_pattern
 
 PERMUTATIONS = 999
 
@@ -20,14 +22,17 @@ class SerialDependence(NamedTuple):
     p_value: float  # against layers shuffled within their regimes
 
 
-def serial_dependence(residuals: Layers, segments: Segments) -> SerialDependence:
+def serial_dependence(
+    residuals: Layers, segments: Segments, modelled: Bool[np.ndarray, "row column"] | None = None
+) -> SerialDependence:
     """Compare adjacent layers with all pairs, so that lasting unfitted structure does not count."""
-    rng, upper = np.random.default_rng(0), np.triu(np.ones(residuals.shape[1:], bool), 1)
+    rng = np.random.default_rng(0)
+    modelled = np.triu(np.ones(residuals.shape[1:], bool), 1) if modelled is None else modelled
     excess, room = np.zeros(PERMUTATIONS + 1), 0.0
     for start, end in segments:
         rows = []
         for layer in residuals[start:end]:
-            dyads = np.nan_to_num(layer[upper]).astype(float)
+            dyads = np.nan_to_num(layer[modelled]).astype(float)
             if (length := np.linalg.norm(dyads)) > 0:
                 rows.append((dyads / length).astype(np.float32))
         if (n := len(rows)) < 3:
@@ -46,7 +51,7 @@ def serial_dependence(residuals: Layers, segments: Segments) -> SerialDependence
 def leftover_structure(layers: Layers, residuals: Layers, segments: Segments) -> pd.DataFrame:
     """Per regime, the share of squares explained, and the strongest pattern left in the mean residual.
 
-    `leftover` is that pattern's eigenvalue over the largest that noise alone would give.
+    `leftover` is that pattern's singular value over the largest that noise alone would give.
     """
     rows = []
     for start, end in segments:
@@ -56,7 +61,7 @@ def leftover_structure(layers: Layers, residuals: Layers, segments: Segments) ->
             summed += known
             squares += known**2
             total += np.nansum(layer.astype(float) ** 2)
-        edge = 2 * np.sqrt(squares.sum(1).mean())
-        strongest = np.abs(np.linalg.eigvalsh(summed)).max()
+        edge = np.sqrt(squares.sum(1).mean()) + np.sqrt(squares.sum(0).mean())
+        strongest = strongest_pattern(summed)
         rows.append((1 - squares.sum() / total if total else np.nan, strongest / edge if edge else np.nan))
     return pd.DataFrame(rows, columns=["explained", "leftover"]).rename_axis("regime")

@@ -11,7 +11,7 @@ from hmtm_jax.data.labels import Label, distinct_nodes, label_text
 from hmtm_jax.data.notes import Notes
 from hmtm_jax.errors import InputError
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.checks.criteria import dyad_log_likelihood
+from hmtm_jax.results.checks.criteria import dyad_log_likelihood, dyads
 
 MOST_DYAD_BYTES = 8e9
 
@@ -26,6 +26,9 @@ POSTERIOR = {
     "stay": ("stay", ("break",)),
     "gamma": ("layer_weight", ("time",)),
     "beta": ("intercept", ()),
+    "W": ("column_positions", ("regime", "other_node", "rank")),
+    "reciprocity": ("reciprocity", ("regime",)),
+    "coefficient": ("coefficients", ("regime", "covariate")),
 }
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
@@ -83,15 +86,14 @@ def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
 def _dyad_terms(fit: Posterior) -> Variables:
     """The observed cells' log likelihood: by time and dyad, or by cell when some are missing."""
     draws, layers = fit.draws, fit.layers
-    times, nodes, _ = layers.shape
-    shape = (*draws.acceptance.shape, times, nodes * (nodes - 1) // 2)
+    shape = (*draws.acceptance.shape, len(layers), len(dyads(draws)[0]))
     if (size := 8 * np.prod(shape, dtype=float)) > MOST_DYAD_BYTES:
         raise InputError(
             f"The dyad-level log likelihood would take {size / 1e9:.0f} GB. Keep fewer draws (see thin), "
             "or use fit.waic('dyad'), which works in pieces."
         )
     values, done = np.empty(shape), 0
-    for piece in dyad_log_likelihood(draws, layers):
+    for piece in dyad_log_likelihood(draws, layers, fit.covariates):
         values[..., done : done + piece.shape[-1]] = piece
         done += piece.shape[-1]
     if (observed := ~np.isnan(values[0, 0])).all():
@@ -123,12 +125,12 @@ def to_arviz(fit: Posterior, log_likelihood: str) -> Any:
     labels = {
         "time": network.times,
         "node": network.nodes,
-        "other_node": network.nodes,
+        "other_node": network.column_nodes or network.nodes,
+        "covariate": fit.covariates and fit.covariates.names,
         "break": range(1, fit.n_breaks + 1),
     }
     if log_likelihood == "dyad":
         labels["dyad"] = [
-            f"{network.nodes[i]} - {network.nodes[j]}"
-            for i, j in zip(*np.triu_indices(network.n_nodes, 1), strict=True)
+            f"{network.nodes[i]} - {fit.segmented.nodes(1)[j]}" for i, j in zip(*dyads(draws), strict=True)
         ]
     return assemble(groups, labels)

@@ -12,6 +12,7 @@ import pandas as pd
 from hmtm_jax.churn.findings import Findings
 from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.data import Network
+from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.data.labels import Label
 from hmtm_jax.errors import InputError
 from hmtm_jax.priors import Priors
@@ -39,6 +40,9 @@ _DRAW_AXES = {
     "acceptance": (),
     "layer_weight": ("time",),
     "intercept": (),
+    "column_positions": ("regime", "other_node", "rank"),
+    "reciprocity": ("regime",),
+    "coefficients": ("regime", "covariate"),
 }
 # The arrays of the scan's findings. Its other fields are attributes.
 _SCAN_AXES = {
@@ -62,6 +66,9 @@ def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -
         "command": result.command,
         "nodes": [_encode_label(label) for label in network.nodes],
         "times": [_encode_label(label) for label in network.times],
+        "directed": network.directed,
+        "column_nodes": network.column_nodes and [_encode_label(label) for label in network.column_nodes],
+        "covariates": network.covariates and network.covariates.names,
         "notes": network.notes,
         "warnings": network.warnings,
         "n_breaks": list(result),
@@ -71,6 +78,13 @@ def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -
         file.attrs.update({name: json.dumps(value) for name, value in header.items()})
         _write(file, "network", _LAYER_AXES, network.values, compression="gzip", compression_opts=1)
         _write(file, "corrected", _LAYER_AXES, next(iter(result.values())).layers)
+        for name, covariates in (
+            ("covariate", network.covariates),
+            ("corrected_covariate", result.best.covariates),
+        ):
+            for at, covariate in enumerate(covariates.values if covariates else ()):
+                fixed = len(covariate) == 1
+                _write(file, f"{name}_{at}", _LAYER_AXES[fixed:], covariate[0] if fixed else covariate)
         if (scan := result.best.scan) is not None:
             group = file.create_group("scan")
             group.attrs.update({name: getattr(scan.findings, name) for name in _SCAN_NUMBERS})
@@ -155,8 +169,25 @@ def _read(file: h5netcdf.File) -> Comparison:
     def header(name: str) -> Any:
         return json.loads(file.attrs[name])
 
+    def since_version_2(name: str) -> Any:
+        return header(name) if file.attrs["format_version"] > 1 else None
+
+    def covariates(stem: str) -> Covariates | None:
+        names = since_version_2("covariates") or ()
+        values = tuple(np.array(file[f"{stem}_{at}"][...], ndmin=3) for at in range(len(names)))
+        return Covariates(tuple(names), values) if names else None
+
     nodes, times = ([_decode_label(label) for label in header(name)] for name in ("nodes", "times"))
-    network = Network(file["network"][...], nodes, times, time_axis=0)
+    columns = since_version_2("column_nodes")
+    network = Network(
+        file["network"][...],
+        nodes,
+        times,
+        time_axis=0,
+        directed=bool(since_version_2("directed")),
+        column_nodes=columns and list(map(_decode_label, columns)),
+    )
+    network.covariates, corrected = covariates("covariate"), covariates("corrected_covariate")
     network.notes, network.warnings = tuple(header("notes")), tuple(header("warnings"))
     options = {name: _frozen(value) for name, value in header("settings").items()}
     options["priors"] = Priors(**options["priors"])
@@ -169,5 +200,5 @@ def _read(file: h5netcdf.File) -> Comparison:
         group = file[f"breaks_{n_breaks}"]
         draws = Draws(**{name: group[name][...] for name in _DRAW_AXES if name in group.variables})
         evidence = Evidence(*(float(group.attrs[name]) for name in Evidence._fields if name in group.attrs))
-        fits[n_breaks] = Posterior(network, layers, settings, draws, evidence, scan=scan)
+        fits[n_breaks] = Posterior(network, layers, settings, draws, evidence, corrected, scan)
     return Comparison(fits, header("versions"), header("command"))

@@ -1,8 +1,7 @@
-"""What changed at each break: the latent space, the rules, the noise, the groups and single nodes."""
+"""What changed at each break: the latent space, the rules, the effects, the noise, groups and nodes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,22 +9,23 @@ import scipy  # its parts load on first use, so a fit does not wait for them
 from scipy.special import ndtri
 
 from hmtm_jax.data.labels import label_text
-from hmtm_jax.data.notes import count
 from hmtm_jax.results.structure import contrast
-from hmtm_jax.results.structure.geometry import Geometry
-from hmtm_jax.results.structure.groups import ABSENT, Groups, list_nodes
-from hmtm_jax.results.structure.observed import Verdict, review
+from hmtm_jax.results.structure.effects import Effect
+from hmtm_jax.results.structure.geometry import Geometry, Sides
+from hmtm_jax.results.structure.groups import ABSENT, Groups
+from hmtm_jax.results.structure.observed import Shift, Verdict, review
 from hmtm_jax.results.structure.segmented import Segmented
-from hmtm_jax.results.structure.tables import estimate, interval
+from hmtm_jax.results.structure.sentences import Row, describe
+from hmtm_jax.results.structure.tables import by_side, estimate, interval
 
 OVER_CHANCE = 1.5  # how many times its value by chance an angle or a distance must be
 LEAST_ANGLE = 5.0  # degrees
 LEAST_RATIO = 1.1  # a smaller relative change is not named, however sure
+LEAST_RECIPROCITY = 0.1  # a smaller change of the correlation is not named
+SURE = 0.99  # that no effect is named by chance at a break
 LEAST_MOVE = 0.6  # radii of the cloud of nodes
 MOVE_OVER_ERROR = 3.0
 LEAST_PART = 0.15  # of a group, to count as one side of a split or merger; or half an equal part, if less
-
-Row = dict[str, Any]
 
 _COLUMNS = {
     "breaks": "break time kind angle angle_lower angle_upper angle_by_chance strength_ratio "
@@ -34,6 +34,7 @@ _COLUMNS = {
     "rules": "break dimension_before dimension_after overlap before after change change_lower change_upper",
     "groups": "break event group parts probability nodes part_nodes",
     "nodes": "break node movement movement_lower movement_upper moved group_before group_after",
+    "effects": "break covariate before after change change_lower change_upper changed",
 }
 
 
@@ -48,12 +49,17 @@ class Changes:
         rules: the mean generation rule of each dimension, before and after.
         groups: the groups that split and those formed by a merger, with their nodes.
         nodes: every node observed on both sides, with those that moved most first.
+        effects: each covariate's coefficient, before and after, and whether it clearly `changed`.
+
+    In a directed or two-mode network, `groups` and `nodes` have a column `side`, and `angle` is that of the
+    side that turned more.
     """
 
     breaks: pd.DataFrame
     rules: pd.DataFrame
     groups: pd.DataFrame
     nodes: pd.DataFrame
+    effects: pd.DataFrame
 
     def summary(self) -> str:
         """A few sentences for each break."""
@@ -64,51 +70,104 @@ class Changes:
         return self.summary()
 
 
-def find_changes(fit: Segmented, groups: Groups, level: float) -> Changes:
-    """See `Fit.changes`."""
+def find_changes(fit: Segmented, groups: list[Groups], effects: list[Effect], level: float) -> Changes:
+    """See `Fit.changes`. `groups` are by side, and `effects` by regime."""
     interval(np.zeros(1), level)  # refuses a bad level even when there is no break
     rows: dict[str, list[Row]] = {name: [] for name in _COLUMNS}
-    for number, index in enumerate(fit.break_index, 1):
-        before, after = fit.regimes[number - 1 : number + 1]
-        row = {"time": fit.network.times[index], **_measures(fit, number, level)}
-        verdict = Verdict(row["kind"])
-        if fit.strengths is not None:
-            sides = (fit.network.values[span] for span in fit.spans[number - 1 : number + 1])
-            verdict = review(
-                row["kind"], fit.strengths[number - 1], next(sides), next(sides), fit.is_corrected
-            )
-        row["kind"] = verdict.kind
-        reshaped = verdict.kind in ("structure", "rules") and verdict.sentence is None
-        nodes = _moves(before, after, groups, number, level, reshaped, verdict)
-        events = list(_events(groups, number)) if reshaped else []
-        moved = [node["node"] for node in nodes if node["moved"]]
-        row |= {
-            "n_moved": len(moved),
-            "description": _describe(row, (before.rank, after.rank), events, moved, level, verdict.sentence),
-        }
-        found = {"breaks": [row], "rules": _rules(fit, number, level), "groups": events, "nodes": nodes}
-        for name, new in found.items():
+    for number in range(1, len(fit.spans)):
+        for name, new in _at_break(fit, groups, effects, number, level).items():
             rows[name] += [{"break": number, **one} for one in new]
-    tables = {name: pd.DataFrame(rows[name], columns=columns.split()) for name, columns in _COLUMNS.items()}
-    return Changes(**tables | {"breaks": tables["breaks"].set_index("break")})
+
+    def table(name: str, side: int | None = None) -> pd.DataFrame:
+        own = [row for row in rows[name] if row.get("side") == side]
+        return pd.DataFrame(own, columns=_COLUMNS[name].split())
+
+    sided = {
+        name: by_side(fit, [table(name, side) for side in range(len(groups))]) for name in ("groups", "nodes")
+    }
+    return Changes(table("breaks").set_index("break"), table("rules"), **sided, effects=table("effects"))
+
+
+def _at_break(
+    fit: Segmented, groups: list[Groups], effects: list[Effect], number: int, level: float
+) -> dict[str, list[Row]]:
+    before, after = fit.sides[number - 1 : number + 1]
+    shifted = _effects(fit, effects, number, level)
+    row = {"time": fit.network.times[fit.break_index[number - 1]], **_measures(fit, number, level)}
+    if row["kind"] not in ("structure", "rules") and any(effect["changed"] for effect in shifted):
+        row["kind"] = "effect"
+    verdict = Verdict(row["kind"])
+    if fit.strengths is not None and row["kind"] != "effect":
+        layers = fit.less_covariates(number - 1), fit.less_covariates(number)
+        verdict = review(row["kind"], fit.strengths[number - 1], *layers, fit.is_corrected)
+    row["kind"] = verdict.kind
+    reshaped = verdict.kind in ("structure", "rules") and verdict.sentence is None
+    nodes, events = [], []
+    for side, own in enumerate(groups):
+        shift = verdict.shifts[side] if verdict.shifts else None
+        moves = _moves(before[side], after[side], own, number, level, reshaped, shift)
+        nodes += [node | {"side": side} for node in moves]
+        events += [event | {"side": side} for event in _events(own, number)] if reshaped else []
+    row["n_moved"] = sum(node["moved"] for node in nodes)
+    found = {"rules": _rules(fit, number, level), "groups": events, "nodes": nodes, "effects": shifted}
+    ranks = before[0].rank, after[0].rank
+    row["description"] = describe(row, found, ranks, fit.side_names, level, verdict.sentence)
+    return found | {"breaks": [row]}
 
 
 def _measures(fit: Segmented, number: int, level: float) -> Row:
-    before, after = fit.regimes[number - 1 : number + 1]
-    earlier, later = (np.linalg.norm(regime.strength, axis=1) for regime in (before, after))
-    strength_ratio, noise_ratio = later / np.where(earlier > 0, earlier, np.nan), after.noise / before.noise
-    angle, chance, kind = np.full_like(noise_ratio, np.nan), np.nan, "unclear"
-    if _comparable(before, after):
-        angle, chance = contrast.turn(before, after)
-        turned = angle.mean() > max(OVER_CHANCE * chance, LEAST_ANGLE)
-        kind = _kind(fit, number, turned, strength_ratio, noise_ratio)
+    """The row of `Changes.breaks`, and some more facts for its description."""
+    before, after = fit.sides[number - 1 : number + 1]
+    earlier, later = (np.linalg.norm(regime[0].strength, axis=1) for regime in (before, after))
+    strength_ratio, noise_ratio = (
+        later / np.where(earlier > 0, earlier, np.nan),
+        after[0].noise / before[0].noise,
+    )
+    angle, chance, kind, turned = np.full_like(noise_ratio, np.nan), np.nan, "unclear", []
+    if all(map(_comparable, before, after)):
+        turns = list(map(contrast.turn, before, after))
+        margins = [angle.mean() / max(OVER_CHANCE * chance, LEAST_ANGLE) for angle, chance in turns]
+        (angle, chance), turned = turns[np.argmax(margins)], np.flatnonzero(np.greater(margins, 1)).tolist()
+        kind = _kind(fit, number, bool(turned), strength_ratio, noise_ratio)
+    reciprocity = _reciprocity(fit, number)
     return {
-        "kind": kind,
+        "kind": "reciprocity" if reciprocity and kind in ("noise", "unclear") else kind,
         **estimate("angle", angle, level),
         "angle_by_chance": chance,
         **estimate("strength_ratio", strength_ratio, level),
         **estimate("noise_ratio", noise_ratio, level),
+        "turned": turned,
+        "reversed": fit.network.directed and kind in ("structure", "rules") and _reversed(before, after),
+        "reciprocity": reciprocity,
     }
+
+
+def _reversed(before: Sides, after: Sides) -> bool:
+    """Whether the later pattern is much nearer the earlier one with every tie turned round."""
+    forwards, backwards = (
+        contrast.pattern_distance(sides, after)[0].mean() for sides in (before, before[::-1])
+    )
+    return bool(backwards < forwards / 2)
+
+
+def _reciprocity(fit: Segmented, number: int) -> tuple[float, float] | None:
+    """The reciprocity before and after, if it clearly changed."""
+    if fit.draws.reciprocity is None:
+        return None
+    before, after = fit.draws.reciprocity[0, :, number - 1 : number + 1].T
+    clear = abs((after - before).mean()) > max(LEAST_RECIPROCITY, 2.5 * (after - before).std())
+    return (before.mean(), after.mean()) if clear else None
+
+
+def _effects(fit: Segmented, effects: list[Effect], number: int, level: float) -> list[Row]:
+    if fit.covariates is None:
+        return []
+    names, (before, after) = fit.covariates.names, effects[number - 1 : number + 1]
+    change = after.less(before)
+    _, lowest, highest = change.interval(1 - (1 - SURE) / len(names))
+    columns = [before.draws.mean(0), after.draws.mean(0), *change.interval(level), lowest * highest > 0]
+    keys = _COLUMNS["effects"].split()[1:]
+    return [dict(zip(keys, row, strict=True)) for row in zip(names, *columns, strict=True)]
 
 
 def _comparable(before: Geometry, after: Geometry) -> bool:
@@ -125,18 +184,18 @@ def _kind(
     fit: Segmented, number: int, turned: bool, strength_ratio: contrast.PerDraw, noise_ratio: contrast.PerDraw
 ) -> str:
     """The deepest change that is clear: "structure", "scale", "rules" or "noise"; otherwise "unclear"."""
-    before, after = fit.regimes[number - 1 : number + 1]
+    before, after = fit.regimes()[number - 1 : number + 1]
     same = proportional = False
     if fit.is_corrected and before.is_steady and after.is_steady:
         # Among equally strong groups, noise decides what the correction takes from each layer. That turns
         # the corrected layers although the network is as it was, so the observed layers have a veto.
         same, proportional = contrast.observed_likeness(
-            *(fit.network.values[span] for span in fit.spans[number - 1 : number + 1])
+            fit.less_covariates(number - 1), fit.less_covariates(number)
         )
     if not same and (before.has_signal or after.has_signal):
         if (turned and not proportional) or not (before.rank and after.rank):
             return "structure"
-        distance, by_chance = contrast.pattern_distance(before, after)
+        distance, by_chance = contrast.pattern_distance(*fit.sides[number - 1 : number + 1])
         if distance.mean() > max(OVER_CHANCE * by_chance, LEAST_RATIO - 1):
             alike = _differs(noise_ratio) and not _differs(strength_ratio / noise_ratio)
             return "scale" if alike else "rules"
@@ -150,7 +209,7 @@ def _moves(
     number: int,
     level: float,
     reshaped: bool,
-    verdict: Verdict,
+    shift: Shift | None,
 ) -> list[Row]:
     if not _comparable(before, after):
         return []
@@ -158,14 +217,14 @@ def _moves(
     columns = estimate("movement", np.linalg.norm(move, axis=2), level)
     length, error = np.linalg.norm(move.mean(0), axis=1), np.sqrt(move.var(0).sum(1))
     moved = reshaped & (length > np.maximum(MOVE_OVER_ERROR * error, max(LEAST_MOVE, length.max() / 2)))
-    if verdict.shift is not None and verdict.shift_error is not None:
-        size, margin = np.abs(verdict.shift[nodes]), ndtri((1 + level) / 2) * verdict.shift_error[nodes]
+    if shift is not None:
+        size, margin = np.abs(shift.change[nodes]), ndtri((1 + level) / 2) * shift.error[nodes]
         columns = {
             "movement": size,
             "movement_lower": np.maximum(size - margin, 0),
             "movement_upper": size + margin,
         }
-        moved = verdict.shifted[nodes]
+        moved = shift.is_clear[nodes]
     return [
         {
             "node": groups.nodes[nodes[i]],
@@ -185,14 +244,20 @@ def _rules(fit: Segmented, number: int, level: float) -> list[Row]:
     lengths = np.linalg.norm(first, axis=1)[:, :, None] * np.linalg.norm(second, axis=1)[:, None]
     overlap = np.abs(first.mT @ second / np.maximum(lengths, 1e-300)).mean(0)
     before, after = (draws.rules[0, :, fit.spans[m]].mean(1) for m in regimes)
+    # A rule changes sign if one of its columns of U and W turns round and the other does not.
+    facing = np.sign(
+        (first.mT @ second).mean(0)
+        * (draws.partners[0, :, number - 1].mT @ draws.partners[0, :, number]).mean(0)
+    )
+    facing = np.where(facing < 0, -1, 1) if draws.column_positions is not None else np.ones_like(facing)
     return [
         {
             "dimension_before": r,
             "dimension_after": s,
             "overlap": overlap[r, s],
             "before": before[:, r].mean(),
-            "after": after[:, s].mean(),
-            **estimate("change", after[:, s] - before[:, r], level),
+            "after": facing[r, s] * after[:, s].mean(),
+            **estimate("change", facing[r, s] * after[:, s] - before[:, r], level),
         }
         for r, s in zip(*scipy.optimize.linear_sum_assignment(overlap, maximize=True), strict=True)
         if first[..., r].any() or second[..., s].any()
@@ -232,52 +297,3 @@ def _event_probability(groups: Groups, one: int, many: int, parts: list[np.ndarr
         return np.array([len(found) for found in majorities])
 
     return float(np.mean((distinct(one) == 1) & (distinct(many) == len(parts))))
-
-
-def _describe(
-    row: Row, ranks: tuple[int, int], events: list[Row], moved: list[Any], level: float, instead: str | None
-) -> str:
-    def number(name: str, form: str) -> str:
-        mean, lower, upper = (form.format(row[name + end]) for end in ("", "_lower", "_upper"))
-        return f"{mean} ({level:.0%} interval {lower} to {upper})"
-
-    strength, noise = number("strength_ratio", "{:.2f}"), number("noise_ratio", "{:.2f}")
-    ratios = f"The rules' strength is multiplied by {strength}, and the noise by {noise}."
-    sentences = {
-        "structure": [
-            f"The latent space turned by {number('angle', '{:.0f}°')}, "
-            f"where estimation error alone would give {row['angle_by_chance']:.0f}°."
-        ],
-        "rules": ["The generation rules changed, with no clear turn of the latent space."],
-        "scale": [
-            "Only the scale changed: the volume of ties rose or fell, and their pattern stayed. "
-            "Fit with common_scale=True (--common-scale) to ignore that."
-        ],
-        "noise": ["Only the noise level changed; the latent space and the rules show no clear change."],
-        "unclear": [
-            "Too few nodes are observed on both sides to compare the latent spaces."
-            if np.isnan(row["angle"])
-            else "Nothing changed clearly: neither the latent space, nor the rules, nor the noise."
-        ],
-    }[row["kind"]]
-    if not all(ranks):  # one side has no space to turn, and no strength to compare
-        ratios = f"The noise is multiplied by {noise}."
-        if row["kind"] == "structure":
-            sentences = ["The latent structure vanished." if ranks[0] else "A latent structure appeared."]
-    if instead:
-        sentences = [instead]
-    if ranks[0] != ranks[1]:
-        sentences.append(f"The rank went from {ranks[0]} to {ranks[1]}.")
-    for event in events:
-        parts = " and ".join(f"[{list_nodes(nodes, 4)}]" for nodes in event["part_nodes"])
-        group = f"{event['group']} ({count(len(event['nodes']), 'node')})"
-        sentences.append(
-            f"Group {group} split into {parts}."
-            if event["event"] == "split"
-            else f"{parts} merged into group {group}."
-        )
-    regrouped = {node for event in events for node in event["nodes"]}
-    retold = len(moved) > 6 and len(regrouped.intersection(moved)) > 0.8 * len(moved)
-    if moved and not retold:
-        sentences.append(f"Moved most: {list_nodes(moved)}.")
-    return " ".join([*sentences, ratios])

@@ -3,7 +3,16 @@
 import numpy as np
 from jaxtyping import Float
 
-from hmtm_jax.results.structure.geometry import Geometry, Layers, Points, mean_layer, rotation, superimpose
+from hmtm_jax.results.structure.geometry import (
+    Geometry,
+    Layers,
+    Points,
+    Sides,
+    mean_layer,
+    rotation,
+    superimpose,
+)
+from hmtm_jax.samples.spectrum import strongest_pattern
 
 REWEIGHTINGS = 12
 EDGE_MARGIN = 1.15  # over the largest eigenvalue expected of noise
@@ -48,24 +57,24 @@ def turn(before: Geometry, after: Geometry) -> tuple[PerDraw, float]:
     return degrees(outside(spaces[::-1])), float(degrees(chance))
 
 
-def pattern_distance(before: Geometry, after: Geometry) -> tuple[PerDraw, float]:
+def pattern_distance(before: Sides, after: Sides) -> tuple[PerDraw, float]:
     """The distance between the two mean fitted layers, relative to their size, and its value by chance."""
-    shared = before.present & after.present
-    first, second = (
-        (_shared_axes(regime, shared) * np.sqrt(regime.signal)[:, None], regime.pattern)
-        for regime in (before, after)
-    )
+
+    def axes(regime: Sides, side: int) -> Points:
+        shared = before[side].present & after[side].present
+        return _shared_axes(regime[side], shared) * np.sqrt(regime[side].signal)[:, None]
+
+    first, second = ((axes(regime, 0), regime[0].pattern, axes(regime, -1)) for regime in (before, after))
 
     def product(a: tuple, b: tuple) -> PerDraw:
-        overlap = a[0].mT @ b[0]
-        return (a[1] * (overlap @ b[1] @ overlap.mT)).sum((1, 2))
+        return (a[1] * (a[0].mT @ b[0] @ b[1] @ (b[2].mT @ a[2]))).sum((1, 2))
 
     def squared(a: tuple, b: tuple) -> PerDraw:
         return np.maximum(product(a, a) + product(b, b) - 2 * product(a, b), 0)
 
     size = max((product(first, first) + product(second, second)).mean() / 2, 1e-300)
     error = sum(squared(one, tuple(map(_others, one))) for one in (first, second))
-    chance = np.mean(error + before.pattern_variance + after.pattern_variance)
+    chance = np.mean(error + before[0].pattern_variance + after[0].pattern_variance)
     return np.sqrt(squared(first, second) / size), float(np.sqrt(chance / size))
 
 
@@ -107,7 +116,7 @@ def _leftover(first: np.ndarray, second: np.ndarray, means: tuple, weight: np.nd
 def observed_likeness(before: Layers, after: Layers) -> tuple[bool, bool]:
     """Whether two sets of uncorrected layers have the same mean, and whether they do up to a factor.
 
-    The test is that no eigenvalue of the difference exceeds what the layers' own variation gives.
+    The test is that no singular value of the difference exceeds what the layers' own variation gives.
     """
     (first, first_variance), (second, second_variance) = mean_layer(before), mean_layer(after)
     known = ~np.isnan(first_variance + second_variance)
@@ -118,8 +127,8 @@ def observed_likeness(before: Layers, after: Layers) -> tuple[bool, bool]:
     sizes = (first**2).sum() - errors[0], (second**2).sum() - errors[1]
 
     def alike(factor: float) -> bool:
-        edge = 2 * np.sqrt((errors[0] * factor**2 + errors[1]) / known.any(1).sum())
-        return bool(np.abs(np.linalg.eigvalsh(second - factor * first)).max() <= EDGE_MARGIN * edge)
+        edge = sum(np.sqrt((errors[0] * factor**2 + errors[1]) / known.any(axis).sum()) for axis in (0, 1))
+        return bool(strongest_pattern(second - factor * first) <= EDGE_MARGIN * edge)
 
     same = alike(1.0)
     return same, same or (min(sizes) > 0 and alike(np.sqrt(sizes[1] / sizes[0])))

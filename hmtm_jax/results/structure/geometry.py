@@ -3,6 +3,7 @@
 The fitted layers U diag(v_t) U' are identified even where U is not: when two rules are alike, when a
 column only fits noise, or when the published sampler leaves U unconstrained. So each draw is rewritten
 on the principal axes of its fitted layers, and each axis is weighed against what noise would give.
+A directed or two-mode network has a space for each side, the rows of U diag(v_t) W' and its columns.
 """
 
 from dataclasses import dataclass
@@ -30,7 +31,7 @@ class Geometry:
     axes: Points  # orthonormal columns, then zeros if the regime has a lower rank than the fit
     strength: Float[np.ndarray, "draw rank"]  # root mean square of the rule along each axis
     signal: Float[np.ndarray, "draw rank"]  # from 0 for an axis that fits noise to 1 for a clear one
-    pattern: Float[np.ndarray, "draw rank rank"]  # the mean fitted layer, on the axes
+    pattern: Float[np.ndarray, "draw rank rank"]  # the mean fitted layer, on these axes by the other side's
     pattern_variance: Float[np.ndarray, " draw"]  # of that mean, from the rules' spread over the layers
     noise: Float[np.ndarray, " draw"]  # standard deviation of a dyad in a typical layer
 
@@ -68,6 +69,9 @@ class Geometry:
         return bool((points.mean(0) ** 2).sum() > SCATTER_MARGIN * points.var(0).sum())
 
 
+Sides = tuple[Geometry, ...]  # of one regime: the rows, and the columns if they have positions of their own
+
+
 def mean_layer(layers: Layers) -> tuple[Float[np.ndarray, "node node"], Float[np.ndarray, "node node"]]:
     """Each dyad's mean over the layers that observe it, and that mean's variance. NaN where too few do."""
     seen, total, squares = np.zeros((3, *layers.shape[1:]))
@@ -93,35 +97,45 @@ def superimpose(points: Points) -> Points:
     return points
 
 
-def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Geometry:
+def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Sides:
     """The geometry of a regime, from one chain of draws in all of which it covers the layers in `span`."""
-    partners = np.array([(~np.isnan(layer)).sum(1) - ~np.isnan(layer.diagonal()) for layer in layers[span]])
-    present = partners.sum(0) > 0
-    size = max(int(present.sum()), 2)
-    observed = np.maximum(partners.sum(1) / (size * (size - 1)), 1e-12)
+    possible = draws.modelled() | draws.modelled().T if draws.is_symmetric else draws.modelled()
+    ever, cells = np.zeros_like(possible), []
+    for seen in (possible & ~np.isnan(layer) for layer in layers[span]):
+        ever |= seen
+        cells.append(seen.sum())
+    present = [ever.sum(1) > 0, ever.sum(0) > 0][: 2 - draws.is_symmetric]
+    observed = np.maximum(np.array(cells) / max(possible[present[0]][:, present[-1]].sum(), 1), 1e-12)
+    size = np.mean([np.sqrt(max(side.sum(), 2)) for side in present]) ** 2
     variance = draws.layer_variance()[0, :, span].astype(float)
     precision = observed / variance
-    weight = precision / precision.sum(1, keepdims=True)
+    weight, unit = precision / precision.sum(1, keepdims=True), precision.mean(1, keepdims=True)
 
-    positions = draws.positions[0, :, regime].astype(float)
-    in_use = np.arange(draws.rank) < positions.any(1).sum(1, keepdims=True)
-    basis, loadings = np.linalg.qr(positions * present[:, None])
-    cores = (loadings[:, None] * draws.rules[0, :, span, None]) @ loadings[:, None].mT
-    squares, turn = np.linalg.eigh(np.einsum("dt,dtrs->drs", weight, cores @ cores))
-    squares, turn = np.maximum(squares[:, ::-1], 0) * in_use, turn[..., ::-1] * in_use[:, None]
-    pattern = turn.mT @ np.einsum("dt,dtrs->drs", weight, cores) @ turn
-    steady = (pattern**2).sum(1)
-    n_layers, unit = len(partners), precision.mean(1, keepdims=True)
-    signal = _signal(steady * unit, squares * unit, size / n_layers)
-    return Geometry(
-        present=present,
-        axes=basis @ turn,
-        strength=np.sqrt(squares),
-        signal=signal,
-        pattern=pattern,
-        pattern_variance=(np.maximum(squares - steady, 0) * signal).sum(1) / max(n_layers - 1, 1),
-        noise=np.exp(np.average(np.log(variance), 1, observed) / 2),
-    )
+    positions = [side[0, :, regime].astype(float) for side in (draws.positions, draws.partners)]
+    in_use = np.arange(draws.rank) < positions[0].any(1).sum(1, keepdims=True)
+    factors = [np.linalg.qr(side * nodes[:, None]) for side, nodes in zip(positions, present, strict=False)]
+    cores = (factors[0].R[:, None] * draws.rules[0, :, span, None]) @ factors[-1].R[:, None].mT
+    spectra = [
+        np.linalg.eigh(np.einsum("dt,dtrs->drs", weight, x @ x.mT)) for x in (cores, cores.mT)[: len(present)]
+    ]
+    turns = [spectrum.eigenvectors[..., ::-1] * in_use[:, None] for spectrum in spectra]
+    mean = turns[0].mT @ np.einsum("dt,dtrs->drs", weight, cores) @ turns[-1]
+
+    def side(at: int) -> Geometry:
+        squares, pattern = np.maximum(spectra[at].eigenvalues[:, ::-1], 0) * in_use, mean.mT if at else mean
+        steady = (pattern**2).sum(2)
+        signal = _signal(steady * unit, squares * unit, size / len(cells))
+        return Geometry(
+            present=present[at],
+            axes=factors[at].Q @ turns[at],
+            strength=np.sqrt(squares),
+            signal=signal,
+            pattern=pattern,
+            pattern_variance=(np.maximum(squares - steady, 0) * signal).sum(1) / max(len(cells) - 1, 1),
+            noise=np.exp(np.average(np.log(variance), 1, observed) / 2),
+        )
+
+    return tuple(map(side, range(len(present))))
 
 
 def _signal(steady: np.ndarray, squares: np.ndarray, nodes_per_layer: float) -> np.ndarray:

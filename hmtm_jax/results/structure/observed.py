@@ -17,36 +17,41 @@ SAME_PATTERN = 0.8  # a squared correlation; the split of one group in two of th
 SILENT = NEEDED / 3  # a z² that views without a change seldom pass
 
 
+class Shift(NamedTuple):
+    """The change in each node's degree over the mean degree."""
+
+    change: Float[np.ndarray, " node"]
+    error: Float[np.ndarray, " node"]
+
+    @property
+    def is_clear(self) -> Bool[np.ndarray, " node"]:
+        """The nodes that clearly went toward the core or away from it."""
+        return np.abs(self.change) > np.maximum(OVER_ERROR * self.error, np.abs(self.change).max() / 2)
+
+
 class Verdict(NamedTuple):
     """The kind of a break and, where the model's own sentence would mislead, another."""
 
     kind: str
     sentence: str | None = None
-    shift: Float[np.ndarray, " node"] | None = None  # in each node's degree over the mean degree
-    shift_error: Float[np.ndarray, " node"] | None = None
-
-    @property
-    def shifted(self) -> Bool[np.ndarray, " node"]:
-        """The nodes that clearly went toward the core or away from it."""
-        assert self.shift is not None and self.shift_error is not None
-        return np.abs(self.shift) > np.maximum(OVER_ERROR * self.shift_error, np.abs(self.shift).max() / 2)
+    shifts: tuple[Shift, ...] = ()  # of the rows and of the columns
 
 
-def _core_shift(before: Layers, after: Layers) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each node's change of relative degree and its error, if degrees account for most of the change."""
+def _core_shift(before: Layers, after: Layers) -> tuple[Shift, ...]:
+    """The shifts of the rows and of the columns, if degrees account for most of the change."""
     means, variances = map(np.array, zip(mean_layer(before), mean_layer(after), strict=True))
     known = ~np.isnan(variances.sum(0))
     means, variances = np.where(known, means, 0), np.where(known, variances, 0)
     total = means.sum((1, 2), keepdims=True)
     if means.min() < 0 or not total.all():
-        return None
+        return ()
     means, variances = means / total, variances / total**2
     expected = means.sum(2, keepdims=True) * means.sum(1, keepdims=True) * known
     change, of_degrees = means[1] - means[0], expected[1] - expected[0]
     if not 0 < ((change**2).sum() - variances.sum()) / 2 < (change * of_degrees).sum():
-        return None
-    nodes = known.any(1).sum()
-    return nodes * change.sum(1), nodes * np.sqrt(variances.sum((0, 2)))
+        return ()
+    sides = [(known.any(axis).sum(), axis) for axis in (1, 0)]
+    return tuple(Shift(n * change.sum(axis), n * np.sqrt(variances.sum((0, axis + 1)))) for n, axis in sides)
 
 
 def _same_pattern(before: Layers, after: Layers) -> bool:
@@ -74,13 +79,13 @@ def review(
         return Verdict(kind)
     if shape < SILENT:
         return Verdict("scale")
-    if is_corrected and positions > rules and (shift := _core_shift(before, after)):
+    if is_corrected and positions > rules and (shifts := _core_shift(before, after)):
         sentence = (
             "Core and periphery changed. The degree correction keeps that out of the latent space; "
             "fit with correction='none' to see it there."
         )
-        if (found := Verdict("structure", sentence, *shift)).shifted.any():
-            return found
+        if any(shift.is_clear.any() for shift in shifts):
+            return Verdict("structure", sentence, shifts)
     if ties + positions < SILENT and _same_pattern(before, after):
         return Verdict("rules")
     if kind in ("noise", "unclear"):

@@ -1,5 +1,6 @@
 """Tidy tables of a fit's regimes, positions and rules, all given its most probable breaks."""
 
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -31,32 +32,47 @@ def _long(values: Float[np.ndarray, "draw ..."], level: float, **axes: Any) -> p
     return pd.DataFrame(labels | {"mean": mean, "lower": lower, "upper": upper})
 
 
-def regimes(fit: Segmented, group_counts: list[int], level: float) -> pd.DataFrame:
-    """See `Fit.regimes`."""
-    times = fit.network.times
-    rows = [
-        {
+def by_side(fit: Segmented, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """One table from that of each side, with the column `side` second if there are two."""
+    if len(tables) == 1:
+        return tables[0]
+    joined = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    joined.insert(1, "side", np.repeat(fit.side_names, [len(table) for table in tables]))
+    return joined.sort_values(joined.columns[0], kind="stable", ignore_index=True)
+
+
+def regimes(fit: Segmented, group_counts: list[list[int]], level: float) -> pd.DataFrame:
+    """See `Fit.regimes`. `group_counts` is by side, then by regime."""
+    times, reciprocity, rows = fit.network.times, fit.draws.reciprocity, []
+    for m, (span, (regime, *other)) in enumerate(zip(fit.spans, fit.sides, strict=True)):
+        row = {
             "start": times[span.start],
             "end": times[span.stop - 1],
             "n_layers": span.stop - span.start,
             "n_nodes": int(regime.present.sum()),
-            "n_groups": n_groups,
-            "n_dimensions": regime.n_dimensions,
-            **estimate("strength", np.linalg.norm(regime.strength, axis=1), level),
-            **estimate("noise", regime.noise, level),
+            "n_groups": group_counts[0][m],
         }
-        for span, regime, n_groups in zip(fit.spans, fit.regimes, group_counts, strict=True)
-    ]
+        if other:
+            name = fit.side_names[1]
+            row |= {f"n_{name}_nodes": int(other[0].present.sum()), f"n_{name}_groups": group_counts[1][m]}
+        rows.append(
+            row
+            | {"n_dimensions": regime.n_dimensions}
+            | estimate("strength", np.linalg.norm(regime.strength, axis=1), level)
+            | estimate("noise", regime.noise, level)
+            | ({} if reciprocity is None else estimate("reciprocity", reciprocity[0, :, m], level))
+        )
     return pd.DataFrame(rows).rename_axis("regime")
 
 
 def positions(fit: Segmented, level: float) -> pd.DataFrame:
     """See `Fit.positions`."""
-    rank = fit.draws.rank
-    axes = {"regime": range(len(fit.spans)), "node": fit.network.nodes, "dimension": range(rank)}
-    table = _long(fit.draws.positions[0], level, **axes)
-    present = np.repeat([regime.present for regime in fit.regimes], rank)
-    return table[present].reset_index(drop=True)
+    rank, tables = fit.draws.rank, []
+    for side, values in enumerate((fit.draws.positions, fit.draws.partners)[: len(fit.side_names)]):
+        axes = {"regime": range(len(fit.spans)), "node": fit.nodes(side), "dimension": range(rank)}
+        present = np.concatenate([regime.present for regime in fit.regimes(side)]).repeat(rank)
+        tables.append(_long(values[0], level, **axes)[present].reset_index(drop=True))
+    return by_side(fit, tables)
 
 
 def rules(fit: Segmented, level: float) -> pd.DataFrame:

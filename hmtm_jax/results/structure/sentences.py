@@ -1,0 +1,93 @@
+"""What changed at a break, in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hmtm_jax.data.notes import count
+from hmtm_jax.results.structure.groups import list_nodes
+
+Row = dict[str, Any]
+
+
+def describe(
+    row: Row,
+    found: dict[str, list[Row]],
+    ranks: tuple[int, int],
+    sides: tuple[str, ...],
+    level: float,
+    instead: str | None,
+) -> str:
+    """`row` is the break's, and `found` holds its rows of the other tables of `Changes`."""
+
+    def number(name: str, form: str) -> str:
+        mean, lower, upper = (form.format(row[name + end]) for end in ("", "_lower", "_upper"))
+        return f"{mean} ({level:.0%} interval {lower} to {upper})"
+
+    strength, noise = number("strength_ratio", "{:.2f}"), number("noise_ratio", "{:.2f}")
+    ratios = f"The rules' strength is multiplied by {strength}, and the noise by {noise}."
+    whose = " and ".join(f"{sides[side]}s'" for side in row["turned"]) + " " if len(sides) > 1 else ""
+    sentences = {
+        "structure": [
+            f"The {whose}latent space turned by {number('angle', '{:.0f}°')}, "
+            f"where estimation error alone would give {row['angle_by_chance']:.0f}°."
+        ],
+        "rules": ["The generation rules changed, with no clear turn of the latent space."],
+        "scale": [
+            "Only the scale changed: the volume of ties rose or fell, and their pattern stayed. "
+            "Fit with common_scale=True (--common-scale) to ignore that."
+        ],
+        "noise": ["Only the noise level changed; the latent space and the rules show no clear change."],
+        "effect": ["The latent space and the rules show no clear change."],
+        "reciprocity": ["The latent space and the rules show no clear change."],
+        "unclear": [
+            "Too few nodes are observed on both sides to compare the latent spaces."
+            if np.isnan(row["angle"])
+            else "Nothing changed clearly: neither the latent space, nor the rules, nor the noise."
+        ],
+    }[row["kind"]]
+    if not all(ranks):  # one side has no space to turn, and no strength to compare
+        ratios = f"The noise is multiplied by {noise}."
+        if row["kind"] == "structure":
+            sentences = ["The latent structure vanished." if ranks[0] else "A latent structure appeared."]
+    if instead:
+        sentences = [instead]
+    if ranks[0] != ranks[1]:
+        sentences.append(f"The rank went from {ranks[0]} to {ranks[1]}.")
+    for side, name in enumerate(sides):
+        events, nodes = (
+            [one for one in found[table] if one["side"] == side] for table in ("groups", "nodes")
+        )
+        moved = [node["node"] for node in nodes if node["moved"]]
+        sentences += _regrouping(events, moved, name if len(sides) > 1 else None)
+    return " ".join([*_named_first(row, found["effects"], level), *sentences, ratios])
+
+
+def _named_first(row: Row, effects: list[Row], level: float) -> Iterator[str]:
+    for effect in effects:
+        if effect["changed"]:
+            yield (
+                "The effect of {covariate} changed from {before:.3g} to {after:.3g} ({level:.0%} interval of "
+                "the change {change_lower:.3g} to {change_upper:.3g})."
+            ).format(level=level, **effect)
+    if row["reversed"]:
+        yield "The flow of ties reversed."
+    if row["reciprocity"]:
+        yield "Reciprocity went from {:.2f} to {:.2f}.".format(*row["reciprocity"])
+
+
+def _regrouping(events: list[Row], moved: list[Any], side: str | None) -> Iterator[str]:
+    noun = f"{side} group" if side else "group"
+    for event in events:
+        parts = " and ".join(f"[{list_nodes(nodes, 4)}]" for nodes in event["part_nodes"])
+        group = f"{event['group']} ({count(len(event['nodes']), 'node')})"
+        yield (
+            f"{noun.capitalize()} {group} split into {parts}."
+            if event["event"] == "split"
+            else f"{parts} merged into {noun} {group}."
+        )
+    regrouped = {node for event in events for node in event["nodes"]}
+    retold = len(moved) > 6 and len(regrouped.intersection(moved)) > 0.8 * len(moved)
+    if moved and not retold:
+        yield f"Moved most{f' as {side}s' if side else ''}: {list_nodes(moved)}."
