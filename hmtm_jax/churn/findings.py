@@ -10,7 +10,7 @@ from scipy.special import log_softmax
 
 from hmtm_jax.churn import kinds
 from hmtm_jax.churn.effects import take_off
-from hmtm_jax.churn.search import Account, combine, find_breaks, next_best, threshold
+from hmtm_jax.churn.search import Account, Strength, find_breaks, next_best, threshold
 from hmtm_jax.churn.views import view_layers
 from hmtm_jax.churn.yardstick import Yardstick
 from hmtm_jax.data import Network
@@ -25,7 +25,7 @@ class Candidate(NamedTuple):
 
     date: int
     accepted: bool
-    strengths: Float[np.ndarray, " view"]  # z²
+    strength: Strength
     log_odds: Float[np.ndarray, " time"]  # of each date, with the other breaks held
 
 
@@ -38,7 +38,8 @@ class Findings:
     min_length: int
     drift: float  # z² for drift within the regimes
     index: Int[np.ndarray, " candidate"]
-    strengths: Float[np.ndarray, "candidate view"]  # z²
+    strength: Float[np.ndarray, " candidate"]  # z²
+    strengths: Float[np.ndarray, "candidate view"]  # z² in each view
     log_odds: Float[np.ndarray, "candidate time"]
     passing: Int[np.ndarray, " layer"]  # outlying layers, and those in which a change was under way
     variation: Float[np.ndarray, " source"]
@@ -68,11 +69,12 @@ class Findings:
 
     def z(self, dates: Sequence[int]) -> Float[np.ndarray, " date"]:
         """How far each date stands above churn."""
-        return np.sqrt(combine(self.by_view(dates).T))
+        known = dict(zip(self.index.tolist(), self.strength, strict=True))
+        return np.sqrt([known.get(date, np.nan) for date in dates])
 
     def score(self, n_breaks: int) -> float:
         """Half the sum of z² less the threshold, over the best `n_breaks` dates. It peaks at the breaks."""
-        margin = combine(self.strengths.T) - self.needed
+        margin = self.strength - self.needed
         margin[self.n_breaks :] = np.minimum(margin[self.n_breaks :], 0)
         return float(margin[:n_breaks].sum() / 2) if n_breaks <= len(margin) else np.nan
 
@@ -102,7 +104,7 @@ def _yardsticks(network: Network, span: slice, common_scale: bool) -> dict[str, 
 def _search_window(account: Account, min_length: int, needed: float, wanted: int) -> _Window:
     account = find_breaks(account, min_length, needed)
     found = [
-        Candidate(date, True, account.strengths(date, account.test(date)[1]), account.profile(date)[1])
+        Candidate(date, True, account.strength(date, account.test(date)[1]), account.profile(date)[1])
         for date in account.breaks
     ]
     smaller = account
@@ -110,7 +112,7 @@ def _search_window(account: Account, min_length: int, needed: float, wanted: int
         if (further := next_best(smaller, min_length)) is None:
             break
         date, larger = further
-        found.append(Candidate(date, False, larger.strengths(date, smaller), smaller.profile()[1]))
+        found.append(Candidate(date, False, larger.strength(date, smaller), smaller.profile()[1]))
         smaller = larger
     shape = [churn for name, churn in account.churns.items() if name in kinds.VIEWS[kinds.SHAPE]]
     churns = [churn for name, churn in account.churns.items() if name != "effects"]  # those lie in the others
@@ -145,7 +147,7 @@ def find(network: Network, min_length: int, common_scale: bool, wanted: int = 0)
         variation, drift = variation + window.variation, drift + window.drift / count
 
     ranked: list[Candidate] = []
-    for c in sorted(candidates, key=lambda c: (not c.accepted, -combine(c.strengths))):
+    for c in sorted(candidates, key=lambda c: (not c.accepted, -c.strength.total)):
         if all(abs(c.date - other.date) >= min_length for other in ranked):
             ranked.append(c)
     return Findings(
@@ -154,7 +156,8 @@ def find(network: Network, min_length: int, common_scale: bool, wanted: int = 0)
         min_length=min_length,
         drift=drift,
         index=np.array([c.date for c in ranked], int),
-        strengths=np.array([c.strengths for c in ranked], float).reshape(-1, len(kinds.VIEWS)),
+        strength=np.array([c.strength.total for c in ranked], float),
+        strengths=np.array([c.strength.by_view for c in ranked], float).reshape(-1, len(kinds.VIEWS)),
         log_odds=np.array([c.log_odds for c in ranked], float).reshape(-1, times),
         passing=np.array(passing, int),
         variation=np.where(variation > 1e-9, variation, 0),  # rounding is no variation

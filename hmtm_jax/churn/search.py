@@ -8,6 +8,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -19,7 +20,6 @@ NEEDED = 14.0  # z² for a break in 40 layers. Unchanged networks under churn se
 LEAST_VOLUME = 0.1  # a smaller relative change of volume is no break, however steady the volume is
 PATIENCE = 2  # additions in a row under half the threshold, after which the overshoot ends
 NOTHING = 2.0  # a z² that noise reaches at some date in any series
-AKAIKE = 2.0  # the price of a parameter, in z²
 
 
 def threshold(n_layers: int) -> float:
@@ -27,10 +27,23 @@ def threshold(n_layers: int) -> float:
     return NEEDED + 2 * math.log(max(n_layers / 40, 1))
 
 
-def combine(strengths: Float[np.ndarray, "view ..."]) -> Float[np.ndarray, "..."]:
-    """z² over all views: that of the strongest, and what each other adds beyond its price."""
-    beyond = np.maximum(strengths - AKAIKE, 0)
-    return beyond.sum(0) + np.minimum(strengths.max(0), AKAIKE)
+def _combine(
+    strengths: Float[np.ndarray, "view ..."], concentrations: Float[np.ndarray, "view ..."]
+) -> Float[np.ndarray, "..."]:
+    """z² over all views. Their noise is independent, but one large step is large in them all.
+
+    So the weaker views count only as far as the evidence is spread over many steps.
+    """
+    strongest = strengths.argmax(0)[None]
+    top, concentration = (np.take_along_axis(x, strongest, 0)[0] for x in (strengths, concentrations))
+    return top + (1 - concentration) * (strengths.sum(0) - top)
+
+
+class Strength(NamedTuple):
+    """A break's z²."""
+
+    total: float
+    by_view: Float[np.ndarray, " view"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,9 +88,9 @@ class Account:
             energy, concentration, precision = rest.contrasts(slice(PASSING * self.n_layers))
             gain = (excess(energy) * _counts(churn, energy / precision)).reshape(2, -1)
             worth = churn.worth(concentration).reshape(2, -1)
-            strengths.append(worth * gain)
+            strengths.append((worth * gain, concentration.reshape(2, -1)))
             odds += np.median(worth[SUDDEN]) * gain / 2
-        return combine(np.array(strengths)).max(0), np.logaddexp(*odds)
+        return _combine(*np.array(strengths).swapaxes(0, 1)).max(0), np.logaddexp(*odds)
 
     def pair_profile(self) -> Float[np.ndarray, "time time"]:
         """z² for a departure at one date and a return at another. Either alone may look like nothing."""
@@ -90,24 +103,24 @@ class Account:
                 for gram in (steps.T @ churn.residual @ steps, steps.T @ steps)
             )
             strengths.append(churn.worth(1 / length) * excess(energy / np.maximum(precision, 1e-9)))
-        return combine(np.array(strengths))
+        return _combine(np.array(strengths), np.broadcast_to(1 / length, np.shape(strengths)))
 
-    def strengths(self, date: int, without: "Account") -> Float[np.ndarray, " view"]:
-        """z² in each view for one of these breaks, given the account that was refitted without it."""
-        found, courses = np.zeros(len(VIEWS)), self.courses(date)
+    def strength(self, date: int, without: "Account") -> Strength:
+        """z² for one of these breaks, given the account that was refitted without it."""
+        found, courses = np.zeros((2, len(VIEWS))), self.courses(date)
         for name, churn in self.churns.items():
             rest = without.churns[name]
             _, concentration, precision = rest.contrasts(courses)
             sizes = churn.sizes[courses]
-            worth = np.average(churn.worth(concentration), weights=sizes * precision + 1e-12)
+            share = np.average(concentration, weights=sizes * precision + 1e-12)
             gain = max(churn.fitness - rest.fitness, 0) * _counts(churn, sizes.sum())
-            found[VIEWS.index(name)] = worth * gain
-        return found
+            found[:, VIEWS.index(name)] = churn.worth(share) * gain, share
+        return Strength(float(_combine(*found)), found[0])
 
     def test(self, date: int) -> tuple[float, "Account"]:
         """A break's z², and the account without it."""
         without = self.refit(self.others(date))
-        return float(combine(self.strengths(date, without))), without
+        return self.strength(date, without).total, without
 
     def open_dates(self, gap: int, moved: int | None = None) -> Bool[np.ndarray, " time"]:
         """Where a break would leave every regime at least `gap` layers."""
@@ -203,6 +216,6 @@ def find_breaks(account: Account, min_length: int, needed: float) -> Account:
             return account
         tried.add(account.breaks)
         date, larger = further
-        if combine(larger.strengths(date, account)) < needed:
+        if larger.strength(date, account).total < needed:
             return account
         account = larger

@@ -47,6 +47,7 @@ _DRAW_AXES = {
 # The arrays of the scan's findings. Its other fields are attributes.
 _SCAN_AXES = {
     "index": ("candidate",),
+    "strength": ("candidate",),
     "strengths": ("candidate", "view"),
     "log_odds": ("candidate", "time"),
     "passing": ("passing_layer",),

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hmtm_jax.churn.kinds import SHAPE
-from hmtm_jax.churn.search import NEEDED, combine
+from hmtm_jax.churn.search import NEEDED
 from hmtm_jax.results.structure.geometry import Layers, mean_layer
 
 OVER_ERROR = 3.0  # standard errors by which a node's share of the ties must change, to be named
@@ -74,8 +74,8 @@ def review(
 ) -> Verdict:
     """The model's kind of a break, set right by the views in which it stands above churn."""
     ties, positions, rules, _, effects = strengths
-    shape = combine(strengths[SHAPE])
-    if not combine(strengths) >= NEEDED or effects >= NEEDED / 2:
+    shape = strengths[SHAPE].sum()
+    if not strengths.sum() >= NEEDED or effects >= NEEDED / 2:
         return Verdict(kind)
     if shape < SILENT:
         return Verdict("scale")
