@@ -1,4 +1,4 @@
-"""How often the number of breaks and the dates come out right, beside WAIC and `ruptures`.
+"""How often the number of breaks and the dates come out right, by each criterion and by `ruptures`.
 
     python -m experiments.study [KIND ...] [--seeds 50] [--warmup 200] [--draws 200]
 
@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import ruptures
 from jaxtyping import Float
 
 import hmtm_jax as hmtm
+from experiments.churn.peer import pelt
+from experiments.churn.planted import is_right
 from hmtm_jax.partition.segmentations import PathPrior
 
 OUTPUT = Path(__file__).parent / "output" / "study.jsonl"
@@ -48,29 +49,26 @@ KINDS: dict[str, Callable[..., Any]] = {
 }
 
 
-def with_ruptures(values: Layers) -> list[int]:
-    """Least-squares changes in the dyads' means, with Akaike's penalty for each break's D new means.
-
-    The BIC penalty, log T per mean, is larger than any gain at this size.
-    """
-    dyads = values[:, *np.triu_indices(values.shape[1], 1)].astype(float)
-    noise = np.diff(dyads, axis=0).var() / 2
-    return (
-        ruptures.Pelt(model="l2", min_size=2, jump=1).fit(dyads).predict(pen=2 * dyads.shape[1] * noise)[:-1]
-    )
-
-
 def detect(kind: str, seed: int, options: dict[str, int]) -> dict[str, Any]:
     simulation = KINDS[kind](seed=seed)
     correction = "none" if kind.endswith("uncorrected") else "eigen"
-    result = hmtm.fit(simulation.network, correction=correction, seed=seed, thin=1, progress=False, **options)
+    result = hmtm.fit(
+        simulation.network,
+        correction=correction,
+        criterion="marginal",
+        seed=seed,
+        thin=1,
+        progress=False,
+        **options,
+    )
     table = result.compare()
     return {
         "truth": list(simulation.break_index),
+        "default": hmtm.scan(simulation.network).break_index,  # which the default fit takes its breaks from
         "marginal likelihood": result.best.break_index,
         "WAIC per layer": result[table["waic"].idxmin()].break_index,
         "WAIC per dyad": result[table["waic_dyad"].idxmin()].break_index,
-        "ruptures": [int(index) for index in with_ruptures(simulation.network.values)],
+        "ruptures": pelt(simulation.network.values, 2),
         "serial warning": any("serial dependence" in warning for warning in result.warnings),
     }
 
@@ -102,15 +100,12 @@ def cover(seed: int, options: dict[str, int]) -> dict[str, Any]:
 
 
 def report(rows: list[dict[str, Any]]) -> None:
-    def right(found: list[int], truth: list[int]) -> bool:
-        return len(found) == len(truth) and all(abs(a - b) <= 1 for a, b in zip(found, truth, strict=True))
-
-    rules = ["marginal likelihood", "WAIC per layer", "WAIC per dyad", "ruptures"]
+    rules = ["default", "marginal likelihood", "WAIC per layer", "WAIC per dyad", "ruptures"]
     scored = [
         {
             "kind": row["kind"],
             "runs": 1,
-            **{rule: right(row[rule], row["truth"]) for rule in rules},
+            **{rule: is_right(row[rule], row["truth"]) for rule in rules},
             "serial warning": row["serial warning"],
         }
         for row in rows
