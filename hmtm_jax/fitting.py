@@ -28,7 +28,7 @@ from hmtm_jax.run.collect import collect
 from hmtm_jax.run.drive import drive
 from hmtm_jax.run.engine import Engine
 from hmtm_jax.run.given import GivenDates
-from hmtm_jax.run.problem import check_memory, check_variation, make_problem
+from hmtm_jax.run.problem import check_memory, check_variation, make_problem, with_own_ranks
 from hmtm_jax.run.published import Published
 from hmtm_jax.run.searched import SearchedDates
 from hmtm_jax.sampler.prepare import float_type
@@ -39,7 +39,7 @@ def fit(
     network: Any,
     breaks: int | Iterable[int] | None = None,
     *,
-    rank: int = 2,
+    rank: int | str = 2,
     chains: int = 4,
     warmup: int = 500,
     draws: int = 1000,
@@ -65,7 +65,7 @@ def fit(
     Args:
         network: a `Network`, a (T, N, N) array, or anything else that `read` takes without options.
         breaks: one number of breaks, or several. By default 0 to 3, and the number that is found.
-        rank: the number of latent dimensions.
+        rank: the number of latent dimensions, or "auto" to give each regime those that its data support.
         chains: chains for each number of breaks.
         warmup: sweeps discarded at the start of each chain.
         draws: draws kept from each chain.
@@ -150,6 +150,8 @@ def _sample(
         )
 
     problem = make_problem(layers, scale, settings, data_shards)
+    if settings.rank == "auto":
+        problem = with_own_ranks(problem, layers, settings, dates)
     engine: Engine
     if dates is not None:
         engine = GivenDates(problem, settings, dates, settings.breaks[-1] if chosen is None else chosen)

@@ -20,6 +20,7 @@ CHOICES = {
 }
 _LEAST = {"rank": 1, "chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "min_length": 1}
 DEFAULT_MOST_BREAKS = 3
+MOST_DIMENSIONS = 12  # with rank="auto": thirteen groups, at about ten times the cost of the default rank
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Settings:
     """Everything that determines a result, besides the data. `hmtm_jax.fit` describes each field."""
 
     breaks: tuple[int, ...]
-    rank: int
+    rank: int | str  # or "auto"
     chains: int
     warmup: int
     draws: int
@@ -45,6 +46,10 @@ class Settings:
     constraint: str
     perturbation: tuple[float, ...] | None
 
+    def highest_rank(self, n_nodes: int) -> int:
+        """The most dimensions that a regime may have. Over half the nodes would leave hardly any noise."""
+        return self.rank if isinstance(self.rank, int) else min(MOST_DIMENSIONS, n_nodes // 2)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values, which `fit` accepts as keyword arguments and JSON can hold."""
         return asdict(self)
@@ -53,8 +58,11 @@ class Settings:
     def check(cls, n_layers: int, n_nodes: int, **options: Any) -> "Settings":
         """Settings from the user's options, or an InputError that names the one at fault."""
         by_default = options["criterion"] is None and options["breaks"] is not None
+        words = {"rank": isinstance(options["rank"], str), "thin": options["thin"] is None}
+        if words["rank"] and options["rank"] != "auto":
+            raise InputError(f"rank={options['rank']!r} is not known. Give a whole number, or 'auto'.")
         for name, least in _LEAST.items():
-            if name != "thin" or options[name] is not None:
+            if not words.get(name):
                 options[name] = whole_number(name, options[name], least)
         if options["criterion"] is None:
             options["criterion"] = "waic" if options["sampler"] == "published" else "churn"
@@ -111,7 +119,7 @@ def _check_size(settings: Settings, n_layers: int, n_nodes: int) -> None:
         raise InputError(
             f"The network has {n_nodes} node(s), which leaves no structure to fit. Give at least 3 nodes."
         )
-    if settings.rank >= n_nodes:
+    if settings.highest_rank(n_nodes) >= n_nodes:
         raise InputError(
             f"rank={settings.rank} is too large for {n_nodes} nodes. Use a rank of at most {n_nodes - 1}."
         )
@@ -173,6 +181,10 @@ def _published(settings: Settings) -> tuple[float, ...] | None:
         raise InputError(
             "The published sampler gives no marginal likelihood, and finds its own dates. Use "
             "criterion='waic' or sampler='exact'."
+        )
+    if settings.sampler == "published" and settings.rank == "auto":
+        raise InputError(
+            "The published sampler has one rank for all regimes. Give a number, or use sampler='exact'."
         )
     if settings.perturbation is None:
         return None

@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 # Options passed to `fit` under the same name, when given.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "breaks": {"help": "numbers of breaks, such as 2, 0-3 or 0,2,4 (default: as found, and 0-3)"},
-    "rank": {"type": int, "help": "latent dimensions (default 2)"},
+    "rank": {
+        "type": lambda text: int(text) if text.strip().lstrip("+-").isdecimal() else text,
+        "help": "latent dimensions, or auto (default 2)",
+    },
     "chains": {"type": int, "help": "chains for each number of breaks (default 4)"},
     "warmup": {"type": int, "help": "sweeps discarded from each chain (default 500)"},
     "draws": {"type": int, "help": "draws kept from each chain (default 1000)"},

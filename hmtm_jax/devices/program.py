@@ -38,6 +38,7 @@ class Problem:
     rank: int
     count: np.ndarray  # D_t, on the host
     in_float64: Callable[[], "Problem"]  # makes a second copy of the data
+    own_rank: Callable[[tuple[int, int]], int] | None = None  # a segment's, at most `rank`; for rank="auto"
 
     @property
     def n_layers(self) -> int:

@@ -14,7 +14,7 @@ from hmtm_jax.model.score import score_fits
 from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.likelihood import baseline
 from hmtm_jax.sampler.prepare import make_state
-from hmtm_jax.sampler.state import State
+from hmtm_jax.sampler.state import State, switched_on
 
 SAME = 0.8  # the cosine above which two loose columns are at one peak
 
@@ -29,6 +29,11 @@ class Mode:
     fit: Any  # a PointFit for this segment alone
 
     @property
+    def rank(self) -> int:
+        """The number of columns that are switched on. They come first."""
+        return int(switched_on(self.fit.rule_variance).sum())
+
+    @property
     def positions(self) -> Float[np.ndarray, "rank node"]:
         return self.fit.positions
 
@@ -40,7 +45,7 @@ class Mode:
     @property
     def order(self) -> np.ndarray:
         """The columns, strongest first."""
-        return np.lexsort((-self.fit.moments[2], -self.overlap))
+        return np.lexsort((-self.fit.moments[2], -self.overlap, ~switched_on(self.fit.rule_variance)))
 
     @property
     def magnitude(self) -> float:
@@ -104,7 +109,10 @@ def scalars_at(problem: Problem, mode: Mode) -> Float[np.ndarray, "2 scalar"]:
     prior, fit, (start, end) = problem.prior, mode.fit, mode.segment
     share = np.mean(exposure(problem, mode.segment) > 0)
     values = [*fit.rule_variance[mode.order] / share**2, fit.noise_variance]
-    terms = [*[prior.v0 + end - start] * problem.rank, prior.c0 + problem.count[start:end].sum()]
+    terms = [
+        *np.where(np.arange(problem.rank) < mode.rank, prior.v0 + end - start, np.inf),
+        prior.c0 + problem.count[start:end].sum(),
+    ]
     if problem.model.student_t:
         terms[-1] = prior.c0 + prior.nu0 * (end - start)
         values += list(fit.precision)

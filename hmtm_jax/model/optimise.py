@@ -15,9 +15,9 @@ from hmtm_jax.sampler.gaussian import multiply
 from hmtm_jax.sampler.likelihood import collapse, noise_term
 from hmtm_jax.sampler.positions import orthonormalise
 from hmtm_jax.sampler.projection import centred_energy, einsum, project
-from hmtm_jax.sampler.state import Layers, Model, Prior, Scalar
+from hmtm_jax.sampler.state import OFF, Layers, Model, Prior, Scalar
 
-POWER_STEPS = 12
+POWER_STEPS = 12  # enough for a start: an eigenvalue a fifth larger than the next gains ninefold
 OPTIMISER = optax.sgd(learning_rate=0.9, momentum=0.5)  # on gradients divided by their curvature
 
 Positions = Float[Array, "segment rank node"]
@@ -29,6 +29,7 @@ class Start(NamedTuple):
     bounds: Int[Array, "segment 2"]
     positions: Positions
     spectral: Bool[Array, " segment"]  # first move to the leading eigenvectors of the mean layer
+    on: Bool[Array, "segment rank"]  # the columns in use
 
 
 class Effort(NamedTuple):
@@ -116,7 +117,7 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
         variance, precision = noise(squares, fit.noise_variance)
         mean = total(rules) / (length + 1)
         scatter = total((rules - mean[..., None]) ** 2 + (collapsed.posterior.root**2).sum(1)) + mean**2
-        spread = (prior.v1 + scatter) / (prior.v0 + length)
+        spread = jnp.where(start.on, (prior.v1 + scatter) / (prior.v0 + length), OFF)
         fit = PointFit(positions, mean, spread, variance, precision, by_layer, squares, moments)
         return fit, constrain(optax.apply_updates(positions, updates)), momentum
 
@@ -124,7 +125,8 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
     zero = jnp.zeros((size, rank), dtype)
     variance, precision = noise(energy, jnp.ones(size, dtype))
     moments = jnp.zeros((size, 3, rank), dtype)
-    first = PointFit(positions, zero, zero + nodes**2, variance, precision, 0 * member, 0 * member, moments)
+    vague = jnp.where(start.on, zero + nodes**2, OFF)
+    first = PointFit(positions, zero, vague, variance, precision, 0 * member, 0 * member, moments)
     return jax.lax.fori_loop(0, effort.steps, step, (first, positions, OPTIMISER.init(positions)))[0]
 
 

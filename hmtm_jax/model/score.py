@@ -10,8 +10,9 @@ from hmtm_jax.devices.program import Problem
 from hmtm_jax.model.absent import observed_nodes, stiffness
 from hmtm_jax.partition.segmentations import logsumexp
 from hmtm_jax.sampler.positions import log_position_prior
+from hmtm_jax.sampler.state import switched_on
 
-_LOG_STEP = 0.4
+_LOG_STEP = 0.4  # about the posterior spread of log ψ_v in a short regime
 _LOG_VARIANCES = np.arange(-7, 12, _LOG_STEP)  # of ψ_v, around its prior scale
 
 
@@ -55,7 +56,8 @@ def score_fits(
     if problem.layers.partners is not None:
         present = observed_nodes(member @ np.asarray(problem.layers.partners), problem.rank)
     nodes = present.sum(1)
-    dimensions = nodes[:, None, None] - (problem.rank + 1) / 2
+    on = switched_on(fits.rule_variance)
+    dimensions = (nodes - (on.sum(1) + 1) / 2)[:, None, None]
 
     mean, ratio = fits.rule_mean[..., None], weight / length * fits.rule_variance[..., None]
     misfit = (square - 2 * mean * linear + mean**2 * weight) / (1 + ratio)
@@ -71,12 +73,12 @@ def score_fits(
     net = overlap**2 * gain + dimensions / 2 * np.log(np.maximum(1 - overlap, 1e-15))
     log_prior = _log_inverse_gamma(log_variance, prior["v0"], prior["v1"]) + np.log(_LOG_STEP)
     by_variance = of_noise + np.maximum(net, 0) + log_prior
-    overlap = np.take_along_axis(overlap * (net > 0), by_variance.argmax(-1)[..., None], -1)[..., 0]
+    overlap = np.take_along_axis(overlap * (net > 0), by_variance.argmax(-1)[..., None], -1)[..., 0] * on
 
     informative = prior["nu0"] * member.sum(1) if problem.model.student_t else member @ problem.count
     noise = _log_inverse_gamma(np.log(fits.noise_variance.astype(float)), prior["c0"], prior["d0"])
     noise += np.log(4 * np.pi / (informative + prior["c0"])) / 2
     positions = _log_prior(fits.positions, overlap, present)
-    columns = (logsumexp(by_variance) - plugged_in).sum(1)
+    columns = (on * (logsumexp(by_variance) - plugged_in)).sum(1)
     score = np.where(member, fits.by_layer, 0).sum(1, dtype=float) + columns + noise + positions
     return np.nan_to_num(score, nan=-1e30, neginf=-1e30), overlap

@@ -16,6 +16,7 @@ from scipy import stats
 from scipy.special import gammaln, logsumexp
 
 from hmtm_jax.devices.program import Problem, Program, stack, take
+from hmtm_jax.errors import InputError
 from hmtm_jax.partition.segmentations import PathPrior
 from hmtm_jax.priors import mean_square
 from hmtm_jax.results.answer.posterior import Posterior
@@ -77,6 +78,8 @@ def chib_deviance(fits: list[Posterior]) -> list[float]:
 def chib_terms(fits: list[Posterior]) -> list[Terms]:
     """The terms for each fit of one result. All the reduced runs of all the fits advance as one batch."""
     layers, settings = fits[0].layers, fits[0].settings
+    if settings.rank == "auto":
+        raise InputError("Chib's estimate needs one rank for all regimes. Fit again with a number for rank.")
     scale = float(np.sqrt(mean_square(layers)))
     problem = make_problem(layers, scale, settings, None)
     estimators = [Estimator(fit, problem.prior, problem.model, scale) for fit in fits]

@@ -4,11 +4,22 @@ import numpy as np
 
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.store import Kept
+from hmtm_jax.sampler.state import switched_on
 from hmtm_jax.samples.align import align
 from hmtm_jax.samples.draws import Draws, Evidence
 
 
 def _draws(kept: Kept, count: np.ndarray, scale: float) -> Draws:
+    on = switched_on(kept["rule_variance"])
+    if not on.all():  # columns that are off become zeros, and go if they are off in every regime
+        rank = max(on.sum(-1).max(), 1)
+        regime = (np.arange(len(count))[:, None] >= kept["ends"][:, :, None]).sum(-1)
+        kept = kept | {
+            "positions": (kept["positions"] * on[..., None])[:, :, :, :rank],
+            "rules": (kept["rules"] * np.take_along_axis(on, regime[..., None], 2).mT)[:, :, :rank],
+            **{name: (kept[name] * on)[..., :rank] for name in ("rule_mean", "rule_variance")},
+        }
+
     def restore(name: str, power: int) -> np.ndarray:
         return kept[name].astype(float) * scale**power
 

@@ -50,7 +50,7 @@ class Engine(ABC):
             k: PathPrior.of(settings.priors, problem.n_layers, k, settings.min_length)
             for k in settings.breaks
         }
-        self.store = Store(settings, problem.n_layers, problem.n_nodes, problem.dtype)
+        self.store = Store(settings, problem.n_layers, problem.n_nodes, problem.rank, problem.dtype)
 
     @abstractmethod
     def begin(self) -> Progress:

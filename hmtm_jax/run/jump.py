@@ -11,8 +11,9 @@ import jax
 import numpy as np
 
 from hmtm_jax.devices.program import stack, take
-from hmtm_jax.model.regime import log_order_factor, regime_of, relabel, write_regime
+from hmtm_jax.model.regime import columns_on, log_order_factor, regime_of, relabel, write_regime
 from hmtm_jax.partition.segmentations import PathPrior, Segmentations, segments_of
+from hmtm_jax.sampler.state import switched_on
 from hmtm_jax.segments.chart import MODES, fold, log_shares
 from hmtm_jax.segments.survey import posteriors
 from hmtm_jax.segments.table import EvidenceTable
@@ -23,6 +24,8 @@ class Jumper:
 
     def __init__(self, table: EvidenceTable, priors: list[PathPrior], steps: int) -> None:
         self.table, self.rows, self.steps = table, table.rows(), steps
+        on = ~table.entries.chart.idle[:, : table.annealer.problem.rank]
+        self.ranks = dict(zip(table.segments(), on.sum(1), strict=True))
         self.proposals = {p.prior.n_breaks: p for p in posteriors(table.scores(), priors)}
 
     def __call__(
@@ -30,7 +33,7 @@ class Jumper:
     ) -> tuple[Any, np.ndarray]:
         """Try a jump in these chains. Returns all the states, and the share of each one's regimes replaced.
 
-        A chain whose dates are not in the table stays, since no jump could bring it back. `opposed`
+        A chain whose regimes are not in the table stays, since no jump could bring it back. `opposed`
         proposes the opposite of a chain's dates and not a fresh draw, which mixes faster.
         """
         states, replaced = jax.tree.map(np.array, chains.state), np.zeros(len(which))
@@ -38,7 +41,8 @@ class Jumper:
         for place, index in enumerate(which):
             proposal, state = self.proposals[chains.candidate.n_breaks[index]], take(states, (index, ...))
             old = segments_of(state.ends[: proposal.prior.n_breaks], proposal.prior.n_layers)
-            if all(segment in self.rows for segment in old):
+            ranks = switched_on(state.rule_variance).sum(1)
+            if all(self.ranks.get(segment) == rank for segment, rank in zip(old, ranks, strict=False)):
                 new = proposal.opposite(old, rng) if opposed else proposal.sample(rng, 1)[0]
                 moves.append((place, state, proposal, old, new))
         if not moves:
@@ -82,7 +86,8 @@ class Jumper:
         rows, start = np.concatenate([reaching, leaving]), np.concatenate([rng.normal(size=back.shape), back])
         heat = np.repeat([[0, 1], [1, 0]], size, 0)
         outcome = self.table.annealer.run(entries, rows, start, heat, self.steps, rng, np.tile(intercepts, 2))
-        order = rng.permuted(np.tile(np.arange(rank), (size, 1)), axis=1)
-        regimes = relabel(take(outcome.regime, slice(size)), order)
+        regimes = take(outcome.regime, slice(size))
+        order = np.argsort(np.where(columns_on(regimes), rng.random((size, rank)), 1), 1, kind="stable")
+        regimes = relabel(regimes, order)
         forward, reverse = np.split(outcome.log_weight - entries.log_evidence[rows], 2)
         return regimes, forward + log_order_factor(regimes) - reverse - log_order_factor(current)

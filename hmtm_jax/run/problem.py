@@ -1,16 +1,26 @@
 """From corrected layers to a problem on the devices, refusing what cannot be fitted."""
 
+from dataclasses import replace
+from functools import cache
+from itertools import chain
+
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.devices.placement import Placement
 from hmtm_jax.devices.program import Problem
+from hmtm_jax.dimensions import supported_rank
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import memory_limit
+from hmtm_jax.partition.dates import Dates
+from hmtm_jax.partition.segmentations import PathPrior, segments_of
 from hmtm_jax.run.store import stored_values
 from hmtm_jax.sampler.prepare import float_type, make_layers, make_prior
 from hmtm_jax.sampler.state import Layers, Model
+from hmtm_jax.segments.fits import Fits
+from hmtm_jax.segments.search import search
+from hmtm_jax.segments.survey import posteriors
 from hmtm_jax.settings import Settings
 
 
@@ -50,13 +60,37 @@ def make_problem(
     placement = Placement.choose(size, len(settings.breaks) * settings.chains, data_shards)
     model = Model(settings.error == "student-t", settings.intercept, settings.min_length)
     prior = make_prior(settings.priors.resolve(layers, settings.intercept), scale)
-    count = np.asarray(data.n_dyads, float)
+    count, rank = np.asarray(data.n_dyads, float), settings.highest_rank(layers.shape[1])
 
     def place(where: Placement, data: Layers) -> Problem:
-        return Problem(where, where.put_layers(data), prior, model, settings.rank, count, in_float64)
+        return Problem(where, where.put_layers(data), prior, model, rank, count, in_float64)
 
     def in_float64() -> Problem:
         with jax.enable_x64(True):
             return place(placement.with_float64(), make_layers(layers, scale))
 
     return place(placement, data)
+
+
+def with_own_ranks(
+    problem: Problem,
+    layers: Float[np.ndarray, "time node node"],
+    settings: Settings,
+    dates: dict[int, Dates] | None,
+) -> Problem:
+    """For rank="auto": the problem with as many columns as the regimes between the best dates need.
+
+    Where no dates are given, those of a search with the default rank stand in for them.
+    """
+    supported = cache(
+        lambda segment: supported_rank(layers[slice(*segment)], problem.rank, settings.intercept)
+    )
+    if dates is None:
+        priors = [PathPrior.of(settings.priors, len(layers), k, settings.min_length) for k in settings.breaks]
+        fits = Fits(replace(problem, rank=min(2, problem.rank)), np.random.default_rng([settings.seed, 3]))
+        search(fits, priors)
+        paths = [found.best() for found in posteriors(fits.scores(), priors)]
+    else:
+        paths = [segments_of(given.index, len(layers)) for given in dates.values()]
+    rank = max(1, *map(supported, chain(*paths)))
+    return replace(problem, rank=rank, own_rank=lambda segment: min(supported(segment), rank))

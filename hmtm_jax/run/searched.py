@@ -16,6 +16,7 @@ from hmtm_jax.run.engine import Engine, Plan, Progress
 from hmtm_jax.run.jump import Jumper
 from hmtm_jax.run.marginal import chart_visited, mean_and_error
 from hmtm_jax.sampler.exact import sweep
+from hmtm_jax.sampler.state import switched_on
 from hmtm_jax.samples.draws import Evidence
 from hmtm_jax.segments.fits import FULL_STEPS, MARGIN, QUICK_STEPS, Fits
 from hmtm_jax.segments.peaks import find_peaks
@@ -135,7 +136,8 @@ class SearchedDates(Engine):
     ) -> Any:
         """Give the chains their peaks, and restart at the best dates those at clearly worse modes.
 
-        No exact jump would free them, since the table has no chart of such a place.
+        No exact jump would free them, since the table has no chart of such a place. The same goes for
+        a chain that has brought its ranks along from other dates.
         """
         scores, chains = hopes(fits, table), jax.tree.map(np.array, chains)
         best = {found.prior.n_breaks: found.best() for found in posteriors(table.scores(), self.paths)}
@@ -148,7 +150,8 @@ class SearchedDates(Engine):
         for index, own in enumerate(reached):
             modes = [fits.modes[segment][0] for segment in best[len(own) - 1]]
             fresh = self.sweeper.start(modes, fits.intercept, index % self.settings.chains, peaks)
-            if height(own) >= height(modes) - MARGIN:
+            ranks = switched_on(chains.state.rule_variance[index, : len(own)]).sum(1).tolist()
+            if height(own) >= height(modes) - MARGIN and ranks == [mode.rank for mode in own]:
                 fresh = take(chains, index)._replace(peaks=fresh.peaks)
             for array, value in zip(jax.tree.leaves(chains), jax.tree.leaves(fresh), strict=True):
                 array[index] = value

@@ -10,8 +10,10 @@ from hmtm_jax.settings import Settings
 Kept = dict[str, np.ndarray]  # each with the axes (chain, draw, ...)
 
 
-def _shapes(settings: Settings, n_breaks: int, n_layers: int, n_nodes: int) -> dict[str, tuple[int, ...]]:
-    regimes, rank = n_breaks + 1, settings.rank
+def _shapes(
+    settings: Settings, n_breaks: int, n_layers: int, n_nodes: int, rank: int
+) -> dict[str, tuple[int, ...]]:
+    regimes = n_breaks + 1
     shapes = {
         "positions": (regimes, rank, n_nodes),
         "rules": (rank, n_layers),
@@ -30,21 +32,22 @@ def _shapes(settings: Settings, n_breaks: int, n_layers: int, n_nodes: int) -> d
 
 def stored_values(settings: Settings, n_layers: int, n_nodes: int) -> int:
     """How many numbers a run keeps."""
-    shapes = [shape for k in settings.breaks for shape in _shapes(settings, k, n_layers, n_nodes).values()]
+    sizes = n_layers, n_nodes, settings.highest_rank(n_nodes)
+    shapes = [shape for k in settings.breaks for shape in _shapes(settings, k, *sizes).values()]
     return settings.chains * settings.draws * sum(map(math.prod, shapes))
 
 
 class Store:
     """Room for every candidate's draws, filled chunk by chunk."""
 
-    def __init__(self, settings: Settings, n_layers: int, n_nodes: int, dtype: np.dtype) -> None:
+    def __init__(self, settings: Settings, n_layers: int, n_nodes: int, rank: int, dtype: np.dtype) -> None:
         self.settings, self.thin = settings, settings.thin or 1
         self.arrays: dict[int, Kept] = {
             k: {
                 name: np.empty(
                     (settings.chains, settings.draws, *shape), np.int32 if name == "ends" else dtype
                 )
-                for name, shape in _shapes(settings, k, n_layers, n_nodes).items()
+                for name, shape in _shapes(settings, k, n_layers, n_nodes, rank).items()
             }
             for k in settings.breaks
         }

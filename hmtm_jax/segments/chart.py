@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.model.modes import Mode, exposure, scalars_at
-from hmtm_jax.model.regime import Regime, relabel
+from hmtm_jax.model.regime import Regime, columns_on, relabel
 from hmtm_jax.partition.segmentations import logsumexp
 from hmtm_jax.samples.columns import match_columns
 
@@ -44,7 +44,9 @@ class Chart(NamedTuple):
     rivals: Float[Array, "slot mode rank node"]  # the settled columns of the segment's modes, this one first
     handicap: Float[Array, "slot mode"]
     resting: Float[Array, "slot scalar"]  # the scalars at the mode
-    idle: Bool[Array, "slot scalar"]  # those that the segment does not use
+    idle: Bool[
+        Array, "slot scalar"
+    ]  # those that the segment does not use; so a column is off if its own is idle
 
 
 def make_chart(problem: Problem, modes: list[Mode]) -> tuple[Chart, np.ndarray, np.ndarray]:
@@ -147,7 +149,10 @@ def unfold(chart: Chart, theta: Float[Array, "slot coordinate"]) -> tuple[Regime
 def fold(chart: Any, regime: Any, rng: np.random.Generator) -> Float[np.ndarray, "slot coordinate"]:
     """A θ that unfolds to this regime, with its labelling and its spare coordinates drawn. On the host."""
     size, rank, _ = chart.axes.shape
-    order, sign = match_columns(_inner(regime.positions, chart.duals) * chart.firmness[:, None], rng)
+    suits, ranks = _inner(regime.positions, chart.duals) * chart.firmness[:, None], columns_on(regime).sum(1)
+    order, sign = np.tile(np.arange(rank), (size, 1)), np.ones((size, rank, 1))
+    for r in set(ranks.tolist()) - {0}:
+        order[ranks == r, :r], sign[ranks == r, :r] = match_columns(suits[ranks == r, :r, :r], rng)
     positions, scalars = relabel(regime, order)
     positions = sign * positions.astype(float)
     columns = (
@@ -181,10 +186,11 @@ def _log_labelling(chart: Chart, positions: Float[Array, "slot rank node"]) -> F
     """The chance that `match_columns` keeps these signs and this order, times the number of choices."""
     rank = positions.shape[1]
     suits = _inner(positions, chart.duals) * chart.firmness[:, None]
-    free = np.tril(np.ones((rank, rank), bool))[None]
+    on = ~chart.idle[:, :rank]
+    free = (np.tri(rank, dtype=bool)[None] & on[..., None]) | np.eye(rank, dtype=bool)[None]
     total = jax.nn.logsumexp(jnp.logaddexp(suits, -suits), 1, where=free)
-    kept = jnp.diagonal(suits, axis1=1, axis2=2)
-    return (kept - total).sum(1) + rank * math.log(2) + math.lgamma(rank + 1)
+    choices = jnp.log(2 * jnp.arange(1, rank + 1, dtype=suits.dtype))[None]
+    return jnp.where(on, jnp.diagonal(suits, axis1=1, axis2=2) - total + choices, 0).sum(1)
 
 
 def log_shares(chart: Any, positions: Any, xp: Any = np) -> Any:

@@ -29,7 +29,12 @@ class Fits:
         self.intercept = mean_dyad(problem) if intercept is None else intercept
         self.modes: dict[Segment, list[Mode]] = {}  # best first
         self.settled: set[Segment] = set()
-        item: Any = (np.zeros(2, np.int32), np.zeros((problem.rank, problem.n_nodes)), False)
+        item: Any = (
+            np.zeros(2, np.int32),
+            np.zeros((problem.rank, problem.n_nodes)),
+            False,
+            np.ones(problem.rank, bool),
+        )
         width = problem.placement.width(WIDTH, problem.regime_bytes())
         self.program = Program(fit_segments, problem, self._effort(0), Start(*item), width)
 
@@ -62,7 +67,8 @@ class Fits:
             if not isinstance(start, str):
                 positions[row] = start
         spectral = np.array([isinstance(start, str) and start == "spectral" for start in starts])
-        fields: Any = (np.array(segments), positions, spectral)
+        ranks = np.array(list(map(self.problem.own_rank or (lambda _: self.problem.rank), segments)))
+        fields: Any = (np.array(segments), positions, spectral, np.arange(self.problem.rank) < ranks[:, None])
         found = describe(self.problem, segments, self.program(self._effort(steps), Start(*fields)))
         self.add(found)
         return found

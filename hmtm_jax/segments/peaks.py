@@ -18,6 +18,8 @@ Found = tuple[Float[np.ndarray, "peak node"], Float[np.ndarray, " peak"]]
 
 def find_peaks(fits: Fits, segments: Iterable[Segment]) -> dict[Segment, Found]:
     """Refit each segment many times with its weakest column drawn afresh, and see where that lands."""
+    if fits.problem.own_rank:  # no column fits noise
+        return {}
     known, requests = {segment: fits.modes[segment] for segment in segments}, []
     for segment, (best, *_) in known.items():
         kept = best.positions[best.order[:-1]]

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -55,7 +56,7 @@ class Annealer:
 
     @cached_property
     def _precise(self) -> Program:
-        return self._build(self.problem.in_float64())
+        return self._build(replace(self.problem.in_float64(), rank=self.problem.rank))
 
     def run(
         self,

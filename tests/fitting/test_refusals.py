@@ -43,6 +43,8 @@ def test_bad_data(values, cause):
     [
         ({"rank": 6}, "at most 5"),
         ({"rank": 0}, "rank"),
+        ({"rank": "best"}, "'auto'"),
+        ({"rank": "auto", "sampler": "published"}, "one rank"),
         ({"rank": 1.5}, "whole number"),
         ({"breaks": 4}, "at most 3 breaks"),
         ({"breaks": range(10**12)}, "at most 3 breaks"),

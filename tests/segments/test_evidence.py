@@ -54,7 +54,9 @@ def test_the_unordered_prior_is_the_mean_over_orders(nodes, rank):
     positions = np.linalg.qr(rng.normal(size=(20, nodes, rank)) + rng.normal(size=(20, 1, rank)) ** 5)[0].mT
     each = [log_position_prior(positions.sum(-1)[:, order], nodes, np) for order in permutations(range(rank))]
     np.testing.assert_allclose(
-        log_unordered_prior(positions, np), logsumexp(each, 0) - np.log(len(each)), atol=2e-3
+        log_unordered_prior(positions, np.ones((20, rank), bool), np),
+        logsumexp(each, 0) - np.log(len(each)),
+        atol=2e-3,
     )
 
 

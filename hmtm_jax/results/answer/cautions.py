@@ -1,14 +1,18 @@
 """The warnings about a result. Only fits that could be the answer are examined."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from hmtm_jax.dimensions import supported_rank
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import count_breaks, list_times
 from hmtm_jax.results.checks.convergence import break_disagreement
+from hmtm_jax.settings import MOST_DIMENSIONS
 
+CLEAR = 1.6  # times the bar of rank="auto", which the remains of the degree correction can just pass
 PLAUSIBLE = 0.1  # posterior probability
 WIDEST_DISAGREEMENT = 0.3
 HIGHEST_R_HAT = 1.05
@@ -21,7 +25,7 @@ def cautions(result: Comparison) -> list[str]:
     """Warnings from reading the data first, then about the run, the chains and the answer."""
     warnings = [*result.network.warnings, *_interrupted(result)]
     if result.settings.criterion == "churn":
-        return [*warnings, *_unconverged(result.best), *_not_fitted(result)]
+        return [*warnings, *_unconverged(result.best), *_not_fitted(result), *_rank_too_low(result.best)]
     probability = result.evidence_table()["probability"]
     plausible = [fit for k, fit in result.items() if fit is result.best or probability[k] > PLAUSIBLE]
     return [
@@ -33,6 +37,7 @@ def cautions(result: Comparison) -> list[str]:
         *_serial_dependence(result),
         *_largest_tried(result),
         *_shortest_regime(result.best),
+        *_rank_too_low(result.best),
     ]
 
 
@@ -42,6 +47,19 @@ def _not_fitted(result: Comparison) -> Iterator[str]:
         yield (
             f"Against its churn the network has {count_breaks(found)}, and that number was not fitted."
             f"{largest} Leave out breaks to have it fitted."
+        )
+
+
+def _rank_too_low(fit: Posterior) -> Iterator[str]:
+    settings, rank = fit.settings, fit.draws.rank
+    if settings.rank == "auto" or settings.sampler != "exact":
+        return
+    supported = partial(supported_rank, most=MOST_DIMENSIONS, intercept=settings.intercept, margin=CLEAR)
+    if regimes := [span.start for span in fit.segmented.spans if supported(fit.layers[span]) > rank]:
+        starts = list_times([fit.network.times[start] for start in regimes])
+        yield (
+            f"Rank {rank} leaves clear structure in the regime{'s' * (len(regimes) > 1)} starting at "
+            f"{starts}, so the positions and groups there may be too coarse. Use rank='auto' (--rank auto)."
         )
 
 

@@ -1,0 +1,76 @@
+"""rank="auto", and the warning that a fixed rank is too low."""
+
+import numpy as np
+import pytest
+
+import hmtm_jax as hmtm
+from experiments.ranks import ranks, same_groups
+from hmtm_jax.dimensions import supported_rank
+from tests.fitting.shared import SHORT, fit, fit_at, mentions, reference_problem
+
+GROUPS = [np.arange(30) // 10, np.arange(30) // 5]
+NETWORK = hmtm.simulate(groups=GROUPS).network
+
+
+@pytest.mark.parametrize("criterion", ["churn", "marginal"])
+def test_three_groups_become_six(criterion, tmp_path):
+    options = {
+        "warmup": 200,
+        "draws": 500,
+        "rank": "auto",
+        "criterion": criterion,
+        "checkpoint": tmp_path / "run.npz",
+    }
+    fit(NETWORK, breaks=1, **options | {"draws": 5})
+    result = fit(NETWORK, breaks=1, **options)
+    best = result.best
+    assert best.break_index == [20]
+    before, after = ranks(best)  # the correction can leave part of the dimension that it takes off
+    assert before in (2, 3) and after in (5, 6)
+    assert not best.V[:20, before:].any()
+    assert all(map(same_groups, best.groups().labels, GROUPS))
+    assert best.diagnostics()["r_hat"].max() < 1.05
+    assert not mentions(result, "clear structure")
+    assert best.to_arviz().posterior["U"].shape[2:] == (2, 30, after)
+    result.save(tmp_path / "run.nc")
+    assert hmtm.load(tmp_path / "run.nc").summary() == result.summary()
+    with pytest.raises(hmtm.InputError, match="one rank"):
+        result.compare(chib=True)
+
+
+def test_a_fixed_rank_that_leaves_structure_names_the_option():
+    (warning,) = (w for w in fit(NETWORK, criterion="churn", **SHORT).warnings if "rank='auto'" in w)
+    assert "regime starting at 20" in warning
+
+
+@pytest.mark.parametrize("churn", [{}, {"persistence": 0.9}, {"pair_effects": 1}])
+@pytest.mark.parametrize(("groups", "expected"), [(1, 0), (3, 2)])
+def test_no_dimension_fits_noise_even_if_ties_persist(groups, expected, churn):
+    networks = (
+        hmtm.simulate(groups=[np.arange(30) % groups], seed=seed, **churn).network for seed in range(20)
+    )
+    found = [supported_rank(network.values, 12, intercept=True) for network in networks]
+    assert found.count(expected) >= 18
+
+
+def test_absent_nodes_and_missing_ties_add_no_dimension():
+    values = NETWORK.values[:20].astype(float)
+    hidden = np.triu(np.random.default_rng(0).random(values.shape) < 0.3, 1)
+    values[hidden | hidden.mT] = np.nan
+    values[:10, ::5] = values[:10, :, ::5] = values[10:, 1::5] = values[10:, :, 1::5] = np.nan
+    values[:, 2] = values[:, :, 2] = np.nan
+    assert supported_rank(values, 12) == 3
+    assert supported_rank(0 * values, 12) == supported_rank(np.nan * values, 12) == 0
+
+
+def test_columns_that_are_off_leave_the_model_of_the_lower_rank(monkeypatch):
+    """One regime is held to rank one, and another to rank two, in a state with two columns."""
+    layers, problem = reference_problem("rank-one")
+    monkeypatch.setattr("hmtm_jax.run.problem.supported_rank", lambda part, *_: 1 if len(part) == 10 else 2)
+    padded, plain = (
+        fit_at(layers, [(), (3,)], rank=rank, correction="none", thin=2)[0] for rank in ("auto", 1)
+    )
+    assert padded.U.shape == plain.U.shape
+    assert padded.log_marginal == pytest.approx(problem["models"]["0"]["log_marginal"], abs=0.4)
+    assert np.abs(padded.fitted() - plain.fitted()).mean() < 0.08 * np.abs(plain.fitted()).mean()
+    assert padded.waic() == pytest.approx(plain.waic(), abs=1)
