@@ -87,9 +87,11 @@ def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> di
         into, *spread = (np.interp(np.arange(times), kept, series) for series in (into, *noises))
         components = [(NOISE, np.diag(series)) for series in spread] + _slow(into, rate)
         components = [(source, views.copies.covariance(complete)) for source, complete in components]
-        courses = _courses(times, rate)
+        courses, ties = _courses(times, rate), float(np.median(steps)) / (views.one_tie + 1e-100)
         for name in VIEWS[SHAPE]:
-            found[name] = Yardstick.of(getattr(views, name), views.occupied, components, courses, least / 3)
+            found[name] = Yardstick.of(
+                getattr(views, name), views.occupied, components, courses, least / 3, ties_per_step=ties
+            )
     if volume and views.observed.sum() > 2:
         components = [(NOISE, np.eye(times)), *_slow(np.ones(times), rate)]
         found["volume"] = Yardstick.of(

@@ -117,6 +117,11 @@ class Account:
             found[:, VIEWS.index(name)] = churn.worth(share) * gain, share
         return Strength(float(_combine(*found)), found[0])
 
+    def gain(self, other: "Account") -> float:
+        """Twice the log likelihood that another account gains, with each view weighed as in this one."""
+        pairs = zip(self.churns.values(), other.churns.values(), strict=True)
+        return sum(float(own.worth(np.ones(()))) * (new.fitness - own.fitness) for own, new in pairs)
+
     def test(self, date: int) -> tuple[float, "Account"]:
         """A break's z², and the account without it."""
         without = self.refit(self.others(date))
@@ -173,18 +178,20 @@ def _best_on_the_way_down(account: Account, needed: float) -> Account:
 
 
 def _absorb_short_regimes(account: Account, min_length: int) -> Account:
-    """Call the layers of a regime that is too short passing ones, and drop the weaker of its breaks.
+    """Call the layers of a run of too short regimes passing ones, and keep at most one of their breaks.
 
     So an outlier is no break, and a change that falls inside a layer is one break and not two.
     """
-    while short := [
-        span for span in pairwise([0, *account.breaks, account.n_layers]) if span[1] - span[0] < min_length
-    ]:
-        ends = [date for date in short[0] if date in account.breaks]
-        if not ends:
-            break
-        weaker = min(ends, key=lambda date: account.profile(date)[0][date])
-        account = account.refit(account.others(weaker), [*account.passing, *range(*short[0])])
+    bounds = np.array([0, *account.breaks, account.n_layers])
+    for run in np.split(bounds, np.flatnonzero(np.diff(bounds) >= min_length) + 1):
+        if len(run) == 1:
+            continue
+        rest = [date for date in account.breaks if date not in run]
+        passing = [*account.passing, *range(run[0], run[-1])]
+        without = account.refit(rest, passing)
+        dates = run.tolist() if run[0] > 0 and run[-1] < account.n_layers else []
+        options = [without.refit([*rest, date]) for date in dates]
+        account = max(options, key=without.gain, default=without)
     return account
 
 

@@ -15,9 +15,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-# No real network follows the model exactly. These caps on the effective number of coordinates allow for
-# an error of 8% in the energy of a long contrast, and of 32% in that of a single step.
-MOST_COORDINATES, MOST_IN_ONE_STEP = 300.0, 20.0
+# No real network follows the model exactly. These caps on the effective number of coordinates allow for an
+# error of 8% in the energy of a long contrast. In that of one step they allow 16%, or up to 32% where so few
+# ties change that their count varies as much.
+MOST_COORDINATES, MOST_IN_ONE_STEP = 300.0, (20.0, 80.0)
 SETTLED = 0.3  # a scoring step that adds less than this to z² is the last
 MOST_STEPS = 30
 
@@ -51,6 +52,7 @@ class Yardstick:
     sources: Int[np.ndarray, " component"]  # what kind of churn each component is
     courses: Float[np.ndarray, "step course"]
     scalar: bool  # the view has one coordinate
+    ties_per_step: float  # the usual step, in changes of a single tie
 
     @classmethod
     def of(
@@ -61,6 +63,7 @@ class Yardstick:
         courses: Float[np.ndarray, "time course"],
         least_step: float,
         scalar: bool = False,
+        ties_per_step: float = np.inf,
     ) -> "Yardstick":
         """From squared distances, and each component's source and covariance over the layers."""
         gram = -_difference(distances, kept) / 2 + least_step * np.eye(kept.sum() - 1)
@@ -69,7 +72,9 @@ class Yardstick:
         covariances = _difference(covariances, kept)
         covariances /= np.einsum("cii->c", covariances)[:, None, None] / len(gram)
         steps = np.diff(courses[kept], axis=0)
-        return cls(gram / unit, unit, least_step / unit, kept, covariances, sources, steps, scalar)
+        return cls(
+            gram / unit, unit, least_step / unit, kept, covariances, sources, steps, scalar, ties_per_step
+        )
 
     def fit(self, events: Sequence[int], start: "Churn | None" = None) -> "Churn":
         """The best weights with these courses as events, by Fisher scoring."""
@@ -143,7 +148,9 @@ class Churn:
         sizes, steps = np.diag(self.residual), len(self.residual)
         cosines = (self.residual**2 / sizes / sizes[:, None]).sum() - steps
         by_angle = steps * (steps - 1) / cosines if cosines > 0 else MOST_COORDINATES
-        by_size = 1 / (sizes.var() / sizes.mean() ** 2 / 2 + 1 / MOST_IN_ONE_STEP)
+        most = np.clip(2 * self.yardstick.ties_per_step, *MOST_IN_ONE_STEP)
+        roots = np.cbrt(sizes)  # nearly normal, with a relative variance of 2 / 9ν (Wilson and Hilferty)
+        by_size = 1 / (4.5 * roots.var() / roots.mean() ** 2 + 1 / most)
         return by_angle, float(np.clip(by_size, 1, by_angle))
 
     def worth(self, concentration: np.ndarray) -> np.ndarray:
