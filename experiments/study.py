@@ -1,6 +1,6 @@
 """How often the number of breaks and the dates come out right, by each criterion and by `ruptures`.
 
-    python -m experiments.study [KIND ...] [--seeds 50] [--warmup 200] [--draws 200]
+    python -m experiments.study [KIND ...] [--seeds 50] [--warmup 200] [--draws 200] [--default-only]
 
 Rows go to experiments/output/study.jsonl as they finish, and finished ones are not run again.
 It needs the `experiments` extra.
@@ -64,11 +64,9 @@ def detect(kind: str, seed: int, options: dict[str, int]) -> dict[str, Any]:
     table = result.compare()
     return {
         "truth": list(simulation.break_index),
-        "default": hmtm.scan(simulation.network).break_index,  # which the default fit takes its breaks from
         "marginal likelihood": result.best.break_index,
         "WAIC per layer": result[table["waic"].idxmin()].break_index,
         "WAIC per dyad": result[table["waic_dyad"].idxmin()].break_index,
-        "ruptures": pelt(simulation.network.values, 2),
         "serial warning": any("serial dependence" in warning for warning in result.warnings),
     }
 
@@ -100,7 +98,7 @@ def cover(seed: int, options: dict[str, int]) -> dict[str, Any]:
 
 
 def report(rows: list[dict[str, Any]]) -> None:
-    rules = ["default", "marginal likelihood", "WAIC per layer", "WAIC per dyad", "ruptures"]
+    rules = ["marginal likelihood", "WAIC per layer", "WAIC per dyad"]
     scored = [
         {
             "kind": row["kind"],
@@ -121,12 +119,30 @@ def report(rows: list[dict[str, Any]]) -> None:
         )
 
 
+def without_sampling(kinds: list[str], seeds: int) -> None:
+    """Right runs of `scan`, which gives the default fit its breaks, and of ruptures with Akaike's penalty.
+
+    The BIC penalty, log T per mean, is larger than any gain at this size.
+    """
+    rows = []
+    for kind in kinds:
+        for simulation in (KINDS[kind](seed=seed) for seed in range(seeds)):
+            found = hmtm.scan(simulation.network).break_index, pelt(simulation.network.values, 2)
+            rows.append([kind, 1, *(is_right(breaks, list(simulation.break_index)) for breaks in found)])
+    table = pd.DataFrame(rows, columns=["kind", "runs", "default", "ruptures"])
+    print(table.groupby("kind", sort=False).sum().to_string(), flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("kinds", nargs="*", default=[*KINDS, "coverage"])
     for name, default in [("seeds", 50), ("warmup", 200), ("draws", 200)]:
         parser.add_argument(f"--{name}", type=int, default=default)
+    parser.add_argument("--default-only", action="store_true", help="skip the criteria that need a fit")
     args = parser.parse_args()
+    without_sampling([kind for kind in args.kinds if kind in KINDS], args.seeds)
+    if args.default_only:
+        return
     warnings.simplefilter("ignore", hmtm.HMTMWarning)
     options = {"warmup": args.warmup, "draws": args.draws}
     OUTPUT.parent.mkdir(exist_ok=True)
@@ -136,8 +152,8 @@ def main() -> None:
         return [row for row in map(json.loads, OUTPUT.read_text().splitlines()) if row["options"] == options]
 
     done = {(row["kind"], row["seed"]) for row in finished()}
-    for kind in args.kinds:
-        for seed in range(args.seeds * (2 if kind == "coverage" else 1)):
+    for seed in range(args.seeds):  # outermost, so that a study stopped early is even across the kinds
+        for kind in args.kinds:
             if (kind, seed) not in done:
                 found = cover(seed, options) if kind == "coverage" else detect(kind, seed, options)
                 with OUTPUT.open("a") as file:

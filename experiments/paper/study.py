@@ -30,12 +30,13 @@ class Study:
     seed: int = 0
 
     def fit(self, network: Any, sampler: str, breaks: Any = range(4), **options: Any) -> Result:
-        """The exact sampler at its defaults, or the published one as the paper ran it.
+        """The exact sampler on the paper's model, or the published one as the paper ran it.
 
         That is one chain, regimes of any length, and NetworkChange's prior on the rules' variance.
         """
         network = hmtm.read(network)
         defaults: dict[str, Any] = {"warmup": self.warmup, "draws": self.draws, "seed": self.seed}
+        defaults["criterion"] = "waic" if sampler == "published" else "marginal"
         if sampler == "published":
             defaults |= {"chains": 1, "min_length": 1, "priors": {"v0": 10, "v1": network.n_layers}}
         with warnings.catch_warnings():
