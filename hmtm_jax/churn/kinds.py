@@ -81,9 +81,10 @@ def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> di
         into = np.append(local[0], local)
         around = np.maximum(into, np.append(local, local[-1]))
         own /= np.append(fresh[0], fresh)
-        # Noise follows the local size of churn, or each layer's own, or strikes only the outlying layers.
+        beside = np.max([_local_median(own), np.append(own[1:], 0), np.append(0, own[:-1])], 0)
+        # Noise follows the local size of churn, or each layer's own, or strikes only lone outlying layers.
         # A layer that matches its neighbours by chance keeps a third of the usual noise (half a step).
-        noises = around, np.maximum(own, around / 6), np.maximum(own - _local_median(own), 0) + around / 1000
+        noises = around, np.maximum(own, around / 6), np.maximum(own - beside, 0) + around / 1000
         into, *spread = (np.interp(np.arange(times), kept, series) for series in (into, *noises))
         components = [(NOISE, np.diag(series)) for series in spread] + _slow(into, rate)
         components = [(source, views.copies.covariance(complete)) for source, complete in components]

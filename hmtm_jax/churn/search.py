@@ -7,7 +7,6 @@ z², the likelihood ratio against the same model refitted without it, combined o
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
