@@ -18,12 +18,11 @@ Found = tuple[Float[np.ndarray, "peak node"], Float[np.ndarray, " peak"]]
 
 def find_peaks(fits: Fits, segments: Iterable[Segment]) -> dict[Segment, Found]:
     """Refit each segment many times with its weakest column drawn afresh, and see where that lands."""
-    if fits.problem.own_rank:  # no column fits noise
-        return {}
-    known, requests = {segment: fits.modes[segment] for segment in segments}, []
+    known, requests = {s: fits.modes[s] for s in segments if fits.modes[s][0].rank}, []
     for segment, (best, *_) in known.items():
-        kept = best.positions[best.order[:-1]]
-        for fresh in fits.rng.normal(size=(STARTS * (best.overlap.min() < SHARP), 1, kept.shape[1])):
+        kept = best.positions[best.order[: best.rank - 1]]
+        starts = STARTS * (best.overlap[: best.rank].min() < SHARP)
+        for fresh in fits.rng.normal(size=(starts, *best.positions[len(kept) :].shape)):
             requests.append((segment, np.linalg.qr(np.concatenate([kept, fresh]).T)[0].T))
     found = fits.fit(requests, 2 * QUICK_STEPS)
     return {s: _distinct([*modes, *(m for m in found if m.segment == s)]) for s, modes in known.items()}
@@ -34,7 +33,7 @@ def _distinct(modes: list[Mode]) -> Found:
     top = max(mode.height for mode in modes)
     # A peak's mass falls at about half the rate of its height, since lower peaks are wider.
     high = sorted((m for m in modes if (top - m.height) / 2 < MARGIN), key=lambda m: -m.height)
-    fits = np.array([mode.positions for mode in high], float)
+    fits = np.array([mode.positions[: mode.rank] for mode in high], float)
     shared = fits[0][((fits @ fits[0].T) ** 2).sum(1).min(0) > SAME**2]
     directions, weight, count = np.zeros((PEAKS, fits.shape[2])), np.zeros(PEAKS), 0
     for mode, columns in zip(high, fits - fits @ shared.T @ shared, strict=True):
