@@ -18,7 +18,7 @@ from hmtm_jax.sampler.positions import log_position_prior
 from hmtm_jax.sampler.projection import Projection, apply_layers, einsum, project
 from hmtm_jax.sampler.state import Layers, Regimes, State, Target
 
-HOP_SHARE = 0.9  # of the proposals, in a regime that has peaks
+HOP_SHARE = 0.9  # of the proposals at rank two, in a regime with peaks; more columns need more rotations
 SHARPNESS = 16.0  # of the soft choice of the peak that U is at
 
 
@@ -115,7 +115,7 @@ def _turn(
     mirror, log_ratio = jnp.zeros_like(positions[:, 0]), jnp.zeros(size, positions.dtype)
     hopping = jnp.zeros(size, bool)
     if peaks is not None:
-        hopping = peaks.used & (peaks.weight[:, 1] > 0) & (uniform[:, 3] < (HOP_SHARE if rank > 1 else 1))
+        hopping = peaks.used & (peaks.weight[:, 1] > 0) & (uniform[:, 3] < HOP_SHARE * 2 / rank)
         mirror, log_ratio = _propose_hop(hop[..., : peaks.weight.shape[1]], positions, peaks)
         mirror, log_ratio = jnp.where(hopping[:, None], mirror, 0), jnp.where(hopping, log_ratio, 0)
 
