@@ -10,14 +10,13 @@ from scipy.special import log_softmax
 
 from hmtm_jax.churn import kinds
 from hmtm_jax.churn.effects import take_off
-from hmtm_jax.churn.search import Account, Strength, find_breaks, next_best, threshold
+from hmtm_jax.churn.search import Account, Strength, find_breaks, runners_up, threshold
 from hmtm_jax.churn.views import view_layers
 from hmtm_jax.churn.yardstick import Yardstick
 from hmtm_jax.data import Network
 from hmtm_jax.partition.dates import Dates
 
 WINDOW = 150  # layers. The work grows with the cube of a window, and churn far away says little.
-RUNNERS_UP = 3
 
 
 class Candidate(NamedTuple):
@@ -102,18 +101,15 @@ def _yardsticks(network: Network, span: slice, common_scale: bool) -> dict[str, 
 
 
 def _search_window(account: Account, min_length: int, needed: float, wanted: int) -> _Window:
-    account = find_breaks(account, min_length, needed)
+    account, further = find_breaks(account, min_length, needed)
+    if wanted > len(account.breaks) + len(further):
+        further = runners_up(account, min_length, wanted - len(account.breaks))
     found = [
         Candidate(date, True, account.strength(date, account.test(date)[1]), account.profile(date)[1])
         for date in account.breaks
     ]
-    smaller = account
-    for _ in range(max(RUNNERS_UP, wanted - len(found))):
-        if (further := next_best(smaller, min_length)) is None:
-            break
-        date, larger = further
-        found.append(Candidate(date, False, larger.strength(date, smaller), smaller.profile()[1]))
-        smaller = larger
+    odds = account.profile()[1]
+    found += [Candidate(date, False, strength, odds) for date, strength in further]
     shape = [churn for name, churn in account.churns.items() if name in kinds.VIEWS[kinds.SHAPE]]
     churns = [churn for name, churn in account.churns.items() if name != "effects"]  # those lie in the others
     drift = sum(churn.need_for(kinds.DRIFT) for churn in shape)

@@ -10,7 +10,7 @@ from hmtm_jax.churn.yardstick import Churn, Yardstick
 
 RATES = (0.4, 0.7, 0.9)  # of persistence; mixtures of these, noise and drift come close to any other rate
 NEIGHBOURS = 3  # steps on each side, whose median is the local size of churn
-# Where nothing ever changes, any change would be infinitely clear. So the usual step is topped up to two
+# Where nothing ever changes, any change would be infinitely clear. So the quiet steps are topped up to two
 # ties, or in a small network to a tenth of the pairs.
 LEAST_TIES, LEAST_SHARE = 2.0, 0.1
 LEAST_STEP = 1e-6  # likewise for weights that can change by any amount: a thousandth of the layer, squared
@@ -68,12 +68,14 @@ def _rate(steps: Series, own: Series) -> float:
 
 def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> dict[str, Yardstick]:
     """One for each view in which layers can be compared. A single step can be compared with nothing."""
-    times, kept = len(views.occupied), np.flatnonzero(views.occupied)
+    times, kept = len(views.divisor), np.flatnonzero(views.divisor)
     found, rate, courses = {}, 0.0, _courses(times, 0.0)
     if len(kept) > 2:
         distances, fresh = views.shape[np.ix_(kept, kept)], np.maximum(views.copies.fresh(kept), 0.01)
         few = min(LEAST_TIES, LEAST_SHARE * views.n_pairs) * views.one_tie
-        least = max(few - np.median(np.diag(distances, 1)), LEAST_STEP)
+        # A tie looms large in a thin layer.
+        looming = np.minimum(views.divisor[kept[:-1]], views.divisor[kept[1:]]).clip(max=1) ** -2
+        least = max(few - np.quantile(np.diag(distances, 1), 0.25), 0) * looming + LEAST_STEP
         steps, own = np.diag(distances, 1) + least, _own_noise(distances)
         rate = _rate(steps, own)
         # A run of steps that change a tie or none may be chance, so no place counts as quieter than that.
@@ -91,7 +93,7 @@ def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> di
         courses, ties = _courses(times, rate), float(np.median(steps)) / (views.one_tie + 1e-100)
         for name in VIEWS[SHAPE]:
             found[name] = Yardstick.of(
-                getattr(views, name), views.occupied, components, courses, least / 3, ties_per_step=ties
+                getattr(views, name), views.divisor > 0, components, courses, least / 3, ties_per_step=ties
             )
     if volume and views.observed.sum() > 2:
         components = [(NOISE, np.eye(times)), *_slow(np.ones(times), rate)]

@@ -18,6 +18,7 @@ from hmtm_jax.churn.yardstick import Churn, Yardstick, excess
 NEEDED = 14.0  # z² for a break in 40 layers. Unchanged networks under churn seldom reach it.
 LEAST_VOLUME = 0.1  # a smaller relative change of volume is no break, however steady the volume is
 PATIENCE = 2  # additions in a row under half the threshold, after which the overshoot ends
+RUNNERS_UP = 3
 NOTHING = 2.0  # a z² that noise reaches at some date in any series
 
 
@@ -203,25 +204,29 @@ def _prune(account: Account, needed: float) -> Account:
     return account
 
 
-def next_best(account: Account, min_length: int) -> tuple[int, Account] | None:
-    """The best date for one more break, and the account with it. None if there is no room."""
-    free = account.open_dates(min_length)
-    if not free.any():
-        return None
-    date = int(np.where(free, account.profile()[1], -np.inf).argmax())
-    return date, account.refit([*account.breaks, date])
+def runners_up(account: Account, min_length: int, count: int) -> list[tuple[int, Strength]]:
+    """The best dates for more breaks, as far as there is room, and the z² that each would have alone."""
+    found: list[tuple[int, Strength]] = []
+    larger = account
+    while len(found) < count and (free := larger.open_dates(min_length)).any():
+        date = int(np.where(free, larger.profile()[1], -np.inf).argmax())
+        alone = account.refit([*account.breaks, date])
+        larger = larger.refit([*larger.breaks, date]) if found else alone
+        found.append((date, alone.strength(date, account)))
+    return found
 
 
-def find_breaks(account: Account, min_length: int, needed: float) -> Account:
-    """From an account without breaks, one in which every break has the z² needed, and no other date."""
+def find_breaks(
+    account: Account, min_length: int, needed: float
+) -> tuple[Account, list[tuple[int, Strength]]]:
+    """From an account without breaks, one whose breaks all have the z² needed, and its runners-up."""
     account = _absorb_short_regimes(_best_on_the_way_down(_overshoot(account, needed), needed), min_length)
-    tried = set()
+    account, tried = _relocate(account, min_length)[0], set()
     while True:
-        account = _prune(_relocate(account, min_length)[0], needed)
-        if account.breaks in tried or (further := next_best(account, min_length)) is None:
-            return account
+        account = _prune(account, needed)
+        further = runners_up(account, min_length, RUNNERS_UP)
+        missed = [date for date, strength in further if strength.total >= needed]
+        if not missed or account.breaks in tried:
+            return account, further
         tried.add(account.breaks)
-        date, larger = further
-        if larger.strength(date, account).total < needed:
-            return account
-        account = larger
+        account = account.refit([*account.breaks, missed[0]])

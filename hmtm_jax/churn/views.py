@@ -48,8 +48,8 @@ class Views(NamedTuple):
     rules: Distances
     volume: Distances
     observed: Bool[np.ndarray, " time"]  # the layer has an observed pair, and so a volume
-    occupied: Bool[np.ndarray, " time"]  # it has a tie, and so a shape
-    one_tie: float  # the distance that the smallest possible change of one pair makes
+    divisor: Float[np.ndarray, " time"]  # its volume, which is zero if it has no tie and so no shape
+    one_tie: float  # the distance that the smallest possible change of one pair makes, at the usual volume
     n_pairs: float
     copies: Copies
 
@@ -192,7 +192,7 @@ def view_layers(values: Layers, symmetric: bool, one_mode: bool, as_they_are: bo
         rules=rules / unit,
         volume=(level[:, None] - level) ** 2,
         observed=observed,
-        occupied=volume > 0,
+        divisor=volume,
         one_tie=cells * float(np.diff(levels).min() if len(levels) > 1 else 0) ** 2 / unit,
         n_pairs=(mean.size - one_mode * len(mean)) / cells,
         copies=copies,

@@ -46,7 +46,9 @@ class Yardstick:
 
     gram: Square  # inner products of the steps, over `unit`
     unit: float
-    least_step: float  # the part of each step's square that is added to both the data and the model
+    least_step: Float[
+        np.ndarray, " step"
+    ]  # the part of each step's square that is added to both the data and the model
     kept: Bool[np.ndarray, " time"]  # the layers that this view sees
     components: Float[np.ndarray, "component step step"]
     sources: Int[np.ndarray, " component"]  # what kind of churn each component is
@@ -61,12 +63,13 @@ class Yardstick:
         kept: Bool[np.ndarray, " time"],
         components: list[tuple[int, Float[np.ndarray, "time time"]]],
         courses: Float[np.ndarray, "time course"],
-        least_step: float,
+        least_step: float | Float[np.ndarray, " step"],
         scalar: bool = False,
         ties_per_step: float = np.inf,
     ) -> "Yardstick":
         """From squared distances, and each component's source and covariance over the layers."""
-        gram = -_difference(distances, kept) / 2 + least_step * np.eye(kept.sum() - 1)
+        least_step = least_step * np.ones(kept.sum() - 1)
+        gram = -_difference(distances, kept) / 2 + np.diag(least_step)
         unit = float(np.trace(gram)) / len(gram)
         sources, covariances = map(np.array, zip(*components, strict=True))
         covariances = _difference(covariances, kept)
@@ -188,7 +191,7 @@ class Churn:
         yardstick, steps = self.yardstick, len(self.residual)
         levels = np.tril(np.ones((steps + 1, steps)), -1)
         levels -= levels.mean(0)
-        gram = (yardstick.gram - yardstick.least_step * np.eye(steps)) * yardstick.unit
+        gram = (yardstick.gram - np.diag(yardstick.least_step)) * yardstick.unit
         product = self.whitener.T @ self.whitener @ gram @ levels.T @ levels
         of_events = ((product @ yardstick.courses) * yardstick.courses).sum(0)
         return self.weights * (yardstick.components * product).sum((1, 2)), self.sizes * of_events
