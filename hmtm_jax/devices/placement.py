@@ -23,10 +23,10 @@ class Placement:
     @classmethod
     def choose(cls, data_bytes: int, chains: int, data_shards: int | None = None) -> "Placement":
         """Use every device that has work, and split the data only as far as it must be split."""
-        devices = jax.devices()
+        devices = _devices()
         divisors = [d for d in range(1, len(devices) + 1) if len(devices) % d == 0]
         if data_shards is None:
-            memory = _device_memory()
+            memory = _device_memory(devices[0].platform)
             fitting = [d for d in divisors if memory is None or data_bytes / d <= DATA_SHARE * memory]
             if not fitting:
                 raise InputError(
@@ -58,7 +58,7 @@ class Placement:
 
     def width(self, wanted: int, item_bytes: int) -> int:
         """How many items to run at once: equal groups that fit in memory and divide among the devices."""
-        lanes, memory = self.mesh.shape["chain"], _device_memory()
+        lanes, memory = self.mesh.shape["chain"], _device_memory(self.mesh.devices.flat[0].platform)
         workspace = CPU_WORKSPACE if memory is None else DATA_SHARE * memory * self.mesh.size
         groups = -(-wanted // max(int(workspace // item_bytes), 1))
         return -(-wanted // (groups * lanes)) * lanes
@@ -85,6 +85,12 @@ def trim(layers: Layers) -> Layers:
     return jax.tree.map(lambda x: x[:, : x.shape[2]] if x.ndim == 3 else x, layers)
 
 
-def _device_memory() -> int | None:
+def _devices() -> list[Any]:
+    """All of them, unless `jax.default_device` names a device or a platform."""
+    chosen = jax.config.values["jax_default_device"]
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def _device_memory(platform: str) -> int | None:
     """One accelerator's memory in bytes; None on a CPU."""
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return (jax.local_devices(backend=platform)[0].memory_stats() or {}).get("bytes_limit")

@@ -34,7 +34,7 @@ def kept_trace(cache: Path, description: object, make: Callable[[], Trace]) -> T
     """The trace with this description, made and saved unless a sound copy is there."""
     facts = re.sub(r" at 0x\w+", "", repr((description, _code(), sorted(jax.config.values.items()))))
     path = cache / f"trace-{hashlib.sha256(facts.encode()).hexdigest()}.zip"
-    with contextlib.suppress(OSError, zipfile.BadZipFile, KeyError, ValueError):
+    with contextlib.suppress(Exception):  # a flipped bit can raise nearly anything
         return _load(path)
     trace = make()
     with contextlib.suppress(OSError):  # a full or read-only disk only costs the tracing

@@ -137,6 +137,7 @@ def _precondition(
     nodes = positions.shape[-1]
     inside = (gradient[:, :, None] * positions[:, None]).sum(-1)
     own = jnp.diagonal(strength, axis1=1, axis2=2)[..., None]
+    # A twentieth of the columns' own curvature keeps the turn short where two rules are alike.
     turning = 0.05 * (own + own.mT) + (own + own.mT - 2 * strength)
     within = (inside - inside.mT) / (turning + nodes) - inside / (own + nodes / 4)
     step = gradient / (own + nodes / 4) + (within[..., None] * positions[:, None]).sum(2)

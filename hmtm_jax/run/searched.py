@@ -164,7 +164,7 @@ class SearchedDates(Engine):
         within = np.exp(entries.log_evidence - [scores[segment] for segment in segments])
         leading = [p.prior.n_breaks for p in found if p.log_evidence > top - MARGIN]
         torn, steps = [], FEWEST_STEPS
-        for posterior in contending(found):
+        for posterior in contending(found, self.problem):
             share = np.array(list(map(usage([posterior], segments).__getitem__, segments)))
             # Beyond a few nodes, a segment's likely modes differ in a weak column, which hops can move.
             mixed = self.problem.n_nodes < FEW_NODES and posterior.prior.n_breaks in leading

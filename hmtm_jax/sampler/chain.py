@@ -16,9 +16,9 @@ from hmtm_jax.sampler.positions import LONGEST_STEP
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target
 from hmtm_jax.sampler.turns import Peaks
 
-CHUNK = 25
+CHUNK = 25  # sweeps per call: enough to hide its cost, and few enough that their draws are small
 DWELL = 4  # sweeps between draws of given dates, in which the regimes catch up with them
-TARGET_ACCEPTANCE = 0.75
+TARGET_ACCEPTANCE = 0.75  # about the best for Hamiltonian steps
 _FIRST_STEP = math.log(0.6)
 _, _update_average = dual_averaging(gamma=0.15)
 

@@ -10,7 +10,7 @@ from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.segments.fits import MARGIN, QUICK_STEPS, Fits
 
-STARTS = 3 * PEAKS
+STARTS = 3 * PEAKS  # so that most of the peaks that are kept get a start
 SHARP = 0.97  # the overlap beyond which a column is too narrow for a hop to land on
 
 Found = tuple[Float[np.ndarray, "peak node"], Float[np.ndarray, " peak"]]

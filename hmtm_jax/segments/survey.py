@@ -4,15 +4,16 @@ from itertools import count
 
 import numpy as np
 
+from hmtm_jax.devices.program import Problem
 from hmtm_jax.partition.segmentations import PathPrior, Segment, Segmentations, Table
-from hmtm_jax.segments.fits import MARGIN, Fits
+from hmtm_jax.segments.fits import Fits
+from hmtm_jax.segments.search import FEW_NODES
 from hmtm_jax.segments.table import ROUGH_TOLERANCE, EvidenceTable
 
 PROBABLE = 0.005  # a segment less likely than this is left to the chains, which count its mass in
-BATCH, BATCHES = (
-    12,
-    3,
-)  # of likely segments besides the best ones; together they cost about as much as the chains
+BATCH = 12  # likely segments that are added at a time, so that each batch corrects the scores of the next
+BATCHES = 3  # which together cost about as much as the chains
+LOST_BY = 8.0  # nats behind a smaller candidate; with few nodes effort is cheap, and it is three times this
 NEAREST = 3  # annealed segments whose error stands for that of a rough score
 
 
@@ -21,10 +22,11 @@ def posteriors(scores: dict[Segment, float], priors: list[PathPrior]) -> list[Se
     return [Segmentations(table, prior) for prior in priors]
 
 
-def contending(found: list[Segmentations]) -> list[Segmentations]:
+def contending(found: list[Segmentations], problem: Problem) -> list[Segmentations]:
     """The candidates that no smaller one clearly beats. The others' spare breaks could be almost anywhere."""
     best = np.maximum.accumulate([posterior.log_evidence for posterior in found])
-    return [p for p, top in zip(found, best, strict=True) if p.log_evidence > top - MARGIN]
+    margin = LOST_BY * (3 if problem.n_nodes < FEW_NODES else 1)
+    return [p for p, top in zip(found, best, strict=True) if p.log_evidence > top - margin]
 
 
 def usage(found: list[Segmentations], segments: list[Segment]) -> dict[Segment, float]:
@@ -47,7 +49,7 @@ def survey(fits: Fits, table: EvidenceTable, priors: list[PathPrior]) -> None:
     table.add(fits, [segment for found in posteriors(fits.scores(), priors) for segment in found.best()])
     for batch in count():
         scores, known = hopes(fits, table), table.rows()
-        found = contending(posteriors(scores, priors))
+        found = contending(posteriors(scores, priors), fits.problem)
         share = usage(found, list(scores))
         likely = sorted(
             (s for s in scores if s not in known and share[s] > PROBABLE), key=lambda s: -share[s]
@@ -60,13 +62,14 @@ def survey(fits: Fits, table: EvidenceTable, priors: list[PathPrior]) -> None:
 
 def sharpen(table: EvidenceTable, priors: list[PathPrior]) -> None:
     """Anneal each segment for as long as its error shows in some candidate's evidence."""
+    problem = table.annealer.problem
     # A run's error grows as the root of the number of nodes, so this takes similar steps at any size.
-    fine = min(np.sqrt(table.annealer.problem.n_nodes) / 75, ROUGH_TOLERANCE)
+    fine = min(np.sqrt(problem.n_nodes) / 75, ROUGH_TOLERANCE)
 
     def allowed() -> dict[Segment, float]:
         scores = table.scores()
         found = posteriors(scores, priors)
-        some, much = usage(found, list(scores)), usage(contending(found), list(scores))
+        some, much = usage(found, list(scores)), usage(contending(found, problem), list(scores))
         return {s: 1 / max(some[s] / ROUGH_TOLERANCE, much[s] / fine, PROBABLE) for s in scores}
 
     table.refine(allowed)

@@ -77,3 +77,15 @@ def test_a_batch_too_large_for_memory_is_split(monkeypatch):
     assert widths[0] < 12
     expected = [model["log_marginal"] for model in problem["models"].values()]
     np.testing.assert_allclose(result.compare()["log_marginal"], expected, atol=0.7)
+
+
+def test_the_default_device_is_the_only_one_used():
+    script = """
+import jax
+from hmtm_jax.devices.placement import Placement
+jax.config.update("jax_num_cpu_devices", 3)
+assert Placement.choose(1, 16).mesh.size == 3
+with jax.default_device(jax.devices()[1]):
+    assert Placement.choose(1, 16).mesh.devices.ravel().tolist() == jax.devices()[1:2]
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)

@@ -56,7 +56,15 @@ def test_any_change_traces_afresh(run, monkeypatch):
     assert run()[1]
 
 
-@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b[:200] + b"junk" + b[204:]])
+def compressed_by(method):
+    """Damage to the directory's record of how the last member is packed."""
+    return lambda b: b[: (at := b.rindex(b"PK\1\2") + 10)] + bytes([method]) + b[at + 1 :]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[: len(b) // 2], lambda b: b[:200] + b"junk" + b[204:], compressed_by(1), compressed_by(8)],
+)
 def test_a_damaged_trace_is_replaced(run, tmp_path, damage):
     first, _ = run()
     (path,) = tmp_path.iterdir()
