@@ -33,7 +33,7 @@ def planted() -> pd.DataFrame:
     for seed in range(RUNS):
         network = hmtm.simulate(groups=groups, seed=seed).network
         found = hmtm.scan(network).break_index
-        options = {"rank": "auto", "criterion": "churn", "warmup": 200, "draws": 200, "seed": seed}
+        options = {"rank": "auto", "criterion": "churn", "warmup": 200, "draws": 200, "thin": 1, "seed": seed}
         best = hmtm.fit(network, len(found), progress=False, **options).best
         dated = len(found) == 1 and abs(best.break_index[0] - 20) <= 1
         rows.append((str(ranks(best)), dated, dated and all(map(same_groups, best.groups().labels, groups))))

@@ -82,9 +82,10 @@ def test_a_finished_run_extends_and_refuses_strangers(layers, unbroken, tmp_path
         fit(layers, checkpoint=path, **OPTIONS)
 
 
-def test_a_version_1_checkpoint_resumes(layers, tmp_path, monkeypatch):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_saved_checkpoint_resumes(layers, tmp_path, monkeypatch, version):
     path = tmp_path / "run.npz"
-    path.write_bytes((Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.npz").read_bytes())
+    path.write_bytes((Path(__file__).parents[1] / "fixtures" / f"checkpoint-v{version}.npz").read_bytes())
     with np.load(path) as saved:
         earlier = saved["draws.1.ends"]
     monkeypatch.setattr(Engine, "begin", lambda _: pytest.fail("the run began again"))
