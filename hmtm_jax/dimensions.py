@@ -2,51 +2,87 @@
 
 The model's own evidence would not do. It takes ties that persist, and noise that is larger within
 groups, for structure. Both widen the whole bulk of eigenvalues, which is the yardstick here.
+A directed or two-mode network has singular values in their place.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-MEDIAN = 0.404  # of the eigenvalues' sizes over their edge, for a matrix of noise (the semicircle law)
 BEYOND, FEW = 1.2, 5  # noise seldom passes BEYOND + FEW / N times the edge that its median gives
 FAINTEST = 0.01  # of the largest eigenvalue; without noise, what is smaller is no part of the picture
 ROUNDS = 8  # of balancing and of filling in, each of which settles in a few
 
 
 def supported_rank(
-    layers: Float[np.ndarray, "time node node"], most: int, intercept: bool = False, margin: float = 1.0
+    layers: Float[np.ndarray, "time row column"],
+    most: int,
+    intercept: bool = False,
+    margin: float = 1.0,
+    *,
+    two_mode: bool = False,
+    covariates: Sequence[Float[np.ndarray, "#time row column"]] = (),
 ) -> int:
-    """For one regime's corrected layers, in which NaN is unobserved. A `margin` raises the bar."""
-    count, total, squares = np.zeros((3, *layers.shape[1:]))
-    for layer in layers:
-        seen = ~np.isnan(layer) & ~np.eye(len(layer), dtype=bool)
-        count += seen
-        total += (known := np.where(seen, layer, 0).astype(float))
-        squares += known**2
-    present = np.ix_(*[count.any(1)] * 2)
-    count, total, squares = count[present], total[present], squares[present]
+    """For one regime's corrected layers and covariates, with NaN if unobserved. A `margin` raises the bar."""
+    cells = (np.eye(*layers.shape[1:3]) == 0) | two_mode
+
+    def fields(time: int) -> Float[np.ndarray, "field row column"]:
+        """A layer of ones, the layer and its covariates."""
+        stack = [cells, layers[time], *(x[time % len(x)] for x in covariates)]
+        return np.where(cells & ~np.isnan(layers[time]), np.array(stack, float), 0)
+
+    sums, products = np.zeros((2 + len(covariates), *cells.shape)), np.zeros((2 + len(covariates),) * 2)
+    for stack in map(fields, range(len(layers))):
+        sums += stack
+        products += np.tensordot(stack, stack, ((1, 2), (1, 2)))
+    regressors = [0] * intercept + list(range(2, len(sums)))
+    inverse = np.linalg.pinv(products[np.ix_(regressors, regressors)], hermitian=True)
+    slopes, squares, total = inverse @ products[regressors, 1], np.zeros(cells.shape), np.zeros(cells.shape)
+    for stack in map(fields, range(len(layers))):
+        total += (rest := stack[1] - np.tensordot(slopes, stack[regressors], 1))
+        squares += rest**2
+    present = np.ix_(sums[0].any(1), sums[0].any(0))
+    count, total, squares, design = (
+        sums[0][present],
+        total[present],
+        squares[present],
+        sums[regressors][:, *present],
+    )
     if not squares.any():
         return 0
     mean = total / np.maximum(count, 1)
     # Busy nodes are noisier. Scaling rows and columns to equal noise changes no rank.
     noise = (squares - total * mean) / np.maximum(count, 1) ** 2
     noise += noise.mean() / 4 + 1e-6 * np.mean(mean**2)  # a node that never varies is not known exactly
-    weight = np.ones(len(mean))
+    rows, columns = map(np.ones, mean.shape)
     for _ in range(ROUNDS):
-        weight = np.sqrt(weight / (noise @ weight))
-    mean = (mean - intercept * total.sum() / count.sum()) * np.sqrt(np.outer(weight, weight))
+        rows, columns = np.sqrt(rows / (noise @ columns)), np.sqrt(columns / (rows @ noise))
+    weight, size = np.sqrt(np.outer(rows, columns)), min(mean.shape)
+    symmetric, median = np.array_equal(total, total.T), _median_over_edge(size / max(mean.shape))
 
-    # The diagonal and the unobserved ties are filled in from the dimensions found so far.
-    filled, nodes = np.zeros_like(mean), len(mean)
+    # The diagonal and the unobserved ties are filled in from the dimensions found so far, and the
+    # covariates give back what they took of those.
+    filled = np.zeros_like(mean)
     for _ in range(ROUNDS):
-        values, vectors = np.linalg.eigh(np.where(count > 0, mean, filled))
-        order = np.argsort(-np.abs(values))
-        sizes = np.abs(values[order])
-        edges = [np.median(sizes[r + 1 :]) / MEDIAN for r in range(min(most, nodes // 2))]
-        excess = sizes[: len(edges)] / np.maximum(edges, FAINTEST * sizes[0] + 1e-12) / (BEYOND + FEW / nodes)
-        kept = order[: _last(excess > 1)]
-        filled = vectors[:, kept] * values[kept] @ vectors[:, kept].T
+        taken = np.tensordot(
+            inverse @ np.tensordot(design, filled / weight) * (len(covariates) > 0), design, 1
+        )
+        known = (total + taken) / np.maximum(count, 1) * weight
+        left, sizes, right = np.linalg.svd(np.where(count > 0, known, filled), False, hermitian=symmetric)
+        edges = [np.median(sizes[r + 1 :]) / median for r in range(min(most, size // 2))]
+        bar = np.maximum(edges, FAINTEST * sizes[0] + 1e-12) * (BEYOND + FEW / np.sqrt(mean.size))
+        kept = slice(_last((excess := sizes[: len(edges)] / bar) > 1))
+        filled = left[:, kept] * sizes[kept] @ right[kept]
     return _last(excess > margin)
+
+
+def _median_over_edge(aspect: float) -> float:
+    """Of the singular values of a matrix of noise, by Marchenko and Pastur's law: 0.404 if it is square."""
+    low, high = 1 - np.sqrt(aspect), 1 + np.sqrt(aspect)
+    sizes = low + (high - low) * (np.arange(2000) + 0.5) / 2000
+    mass = np.cumsum(np.sqrt((high**2 - sizes**2) * (sizes**2 - low**2)) / sizes)
+    return float(np.interp(mass[-1] / 2, mass, sizes) / high)
 
 
 def _last(passed: Bool[np.ndarray, " rank"]) -> int:

@@ -17,8 +17,9 @@ from hmtm_jax._version import __version__
 from hmtm_jax.api import Fit, Result
 from hmtm_jax.churn.findings import find
 from hmtm_jax.churn.scanning import Scan
-from hmtm_jax.correction import correct
-from hmtm_jax.data import Network, read
+from hmtm_jax.correction import correct, correct_with_covariates
+from hmtm_jax.data import Network
+from hmtm_jax.data.covariates import Covariates, read_with_covariates
 from hmtm_jax.data.network import undirected_only
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.partition.dates import Dates
@@ -39,6 +40,7 @@ def fit(
     network: Any,
     breaks: int | Iterable[int] | None = None,
     *,
+    covariates: Any = None,
     rank: int | str = 2,
     chains: int = 4,
     warmup: int = 500,
@@ -65,6 +67,8 @@ def fit(
     Args:
         network: a `Network`, a (T, N, N) array, or anything else that `read` takes without options.
         breaks: one number of breaks, or several. By default 0 to 3, and the number that is found.
+        covariates: a dict of name: covariate, or the names of an edge list's columns, besides the
+            network's own. Each regime has its own coefficients.
         rank: the number of latent dimensions, or "auto" to give each regime those that its data support.
         chains: chains for each number of breaks.
         warmup: sweeps discarded at the start of each chain.
@@ -94,8 +98,10 @@ def fit(
         InputError: if the data or an option cannot be used, before anything is compiled.
     """
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
-    network = undirected_only(read(network), "fit")
-    settings = Settings.check(network.n_layers, network.n_nodes, **options)
+    network = read_with_covariates(network, covariates)
+    settings = Settings.check(network.n_layers, min(network.values.shape[1:]), **options)
+    if settings.sampler == "published":
+        undirected_only(network, "The published sampler")
     if criterion is None and settings.criterion == "churn" and checkpoint and searched_for_dates(checkpoint):
         settings = replace(settings, criterion="marginal")  # a run goes on as it began
     scan, dates, chosen = None, None, None
@@ -135,13 +141,11 @@ def _sample(
 
     The thinning then suits the `chosen` number of breaks, or else the largest.
     """
-    check_variation(network.values)
-    check_memory(network.values, settings)
-    saved = (
-        None if checkpoint is None else Checkpoint(checkpoint, network.values, settings, float_type(), dates)
-    )
-    layers = correct(network.values, settings.correction, common_scale=settings.common_scale)
-    scale = float(np.sqrt(mean_square(layers)))
+    check_variation(network)
+    check_memory(network, settings)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, network, settings, float_type(), dates)
+    layers, covariates = _corrected(network, settings)
+    scale = float(np.sqrt(mean_square(layers, network.two_mode)))
     if not scale > 1e-7 * (
         1 if settings.common_scale else max(np.nanmax(network.values), -np.nanmin(network.values))
     ):
@@ -149,7 +153,15 @@ def _sample(
             f"The {correction!r} correction leaves no variation in these layers. Use correction='none'."
         )
 
-    problem = make_problem(layers, scale, settings, data_shards)
+    problem = make_problem(
+        layers,
+        scale,
+        settings,
+        data_shards,
+        directed=network.directed,
+        two_mode=network.two_mode,
+        covariates=covariates.values if covariates else (),
+    )
     if settings.rank == "auto":
         problem = with_own_ranks(problem, layers, settings, dates)
     engine: Engine
@@ -161,8 +173,22 @@ def _sample(
     settings = replace(settings, thin=engine.store.thin)
     del engine, problem  # frees the devices' copy of the data
     return Result(
-        {k: Fit(network, layers, settings, *parts, scan=scan) for k, parts in found.items()}, _versions()
+        {k: Fit(network, layers, settings, *parts, covariates, scan) for k, parts in found.items()},
+        _versions(),
     )
+
+
+def _corrected(network: Network, settings: Settings) -> tuple[np.ndarray, Covariates | None]:
+    options = {
+        "common_scale": settings.common_scale,
+        "directed": network.directed,
+        "two_mode": network.two_mode,
+    }
+    if network.covariates is None:
+        return correct(network.values, settings.correction, **options), None
+    named = dict(zip(network.covariates.names, network.covariates.values, strict=True))
+    layers, values = correct_with_covariates(network.values, named, settings.correction, **options)
+    return layers, Covariates(network.covariates.names, values)
 
 
 def _versions() -> dict[str, str]:
@@ -183,7 +209,7 @@ def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any
         raise InputError(
             "compare_ranks needs some ranks and the exact sampler, and takes no rank or checkpoint option."
         )
-    network, rows = read(network), {}
+    network, rows = read_with_covariates(network, options.pop("covariates", None)), {}
     for rank in sorted(ranks, reverse=True):  # a rank that is too large is refused before any work
         result = fit(network, rank=rank, **options)
         best, evidence = result.best, result.evidence_table()

@@ -9,6 +9,8 @@ from jaxtyping import Float
 
 from hmtm_jax.errors import InputError
 
+MOST_RECIPROCITY = 0.99  # the bound of its uniform prior; a symmetric regime has an infinite likelihood at 1
+
 
 @dataclass(frozen=True)
 class Priors:
@@ -25,6 +27,7 @@ class Priors:
             that shows above the noise in a single layer.
         c0, d0: σ² ~ InverseGamma(c0/2, d0/2). Default d0 = s².
         b0, B0: mean and variance of the normal prior on the intercept. Default B0 = s².
+            A coefficient times its covariate's standard deviation is N(0, B0).
         nu0, nu1: γ ~ Gamma(nu0/2, rate nu1/2), for Student-t errors.
         a, b: the probability of staying in a regime is Beta(a, b). Default a = b x round(T / M).
     """
@@ -53,29 +56,36 @@ class Priors:
                 raise InputError(f"The prior constant {field.name} is {value!r}. Give a number above zero.")
             object.__setattr__(self, field.name, float(value))
 
-    def resolve(self, layers: Float[np.ndarray, "time node node"], intercept: bool = False) -> "Priors":
-        """Fill in the defaults that depend on the corrected layers."""
-        mean, square = _moments(layers)
+    def resolve(
+        self, layers: Float[np.ndarray, "time row column"], intercept: bool = False, *, two_mode: bool = False
+    ) -> "Priors":
+        """Fill in the defaults that depend on the corrected layers. N is the root of rows times columns."""
+        mean, square = moments(layers, two_mode)
         spread = max(square - mean**2, 1e-6 * square) if intercept else square
-        return replace(
-            self, v1=self.v1 or layers.shape[1] * spread, d0=self.d0 or spread, B0=self.B0 or square
-        )
+        nodes = math.sqrt(layers.shape[1] * layers.shape[2])
+        return replace(self, v1=self.v1 or nodes * spread, d0=self.d0 or spread, B0=self.B0 or square)
 
     def stay(self, n_layers: int, n_regimes: int) -> tuple[float, float]:
         """The Beta constants (a, b) for a model with this many regimes."""
         return self.a or self.b * max(round(n_layers / n_regimes), 1), self.b
 
 
-def mean_square(layers: Float[np.ndarray, "time node node"]) -> float:
+def mean_square(layers: Float[np.ndarray, "time row column"], two_mode: bool = False) -> float:
     """The mean square of the observed dyads."""
-    return _moments(layers)[1]
+    return moments(layers, two_mode)[1]
 
 
-def _moments(layers: Float[np.ndarray, "time node node"]) -> tuple[float, float]:
-    upper = np.triu(np.ones(layers.shape[1:], bool), 1)
+def standard_deviation(covariate: Float[np.ndarray, "time row column"], two_mode: bool = False) -> float:
+    """Over the observed dyads: the unit in which a covariate's coefficient has the prior N(0, B0)."""
+    return math.sqrt(mean_square(covariate - moments(covariate, two_mode)[0], two_mode))
+
+
+def moments(layers: Float[np.ndarray, "time row column"], two_mode: bool = False) -> tuple[float, float]:
+    """The mean and the mean square of the observed dyads."""
+    cells = (np.eye(*layers.shape[1:3]) == 0) | two_mode
     total, squares, count = 0.0, 0.0, 0
     for layer in layers:
-        dyads = layer[upper].astype(np.float64)
+        dyads = layer[cells].astype(np.float64)
         total += float(np.nansum(dyads))
         squares += float(np.nansum(dyads**2))
         count += int(np.count_nonzero(~np.isnan(dyads)))

@@ -21,15 +21,18 @@ def data_dir():
 
 @pytest.fixture
 def problem_of():
-    """Place layers of order one on the devices, as `fit` would with these options."""
+    """Place layers of order one on the devices, as `fit` would with these options and this `form` of network."""
     import hmtm_jax as hmtm
     from hmtm_jax.run.problem import make_problem
     from hmtm_jax.settings import Settings
 
     defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
-    return lambda layers, **options: make_problem(
-        layers, 1.0, Settings.check(*layers.shape[:2], **defaults | options), None
-    )
+
+    def place(layers, form=None, **options):
+        settings = Settings.check(len(layers), min(layers.shape[1:]), **defaults | options)
+        return make_problem(layers, 1.0, settings, None, **form or {})
+
+    return place
 
 
 @pytest.fixture(scope="session")

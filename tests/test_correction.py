@@ -88,7 +88,7 @@ def test_large_layers_match_a_full_eigendecomposition(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr(np.linalg, "eigh")
         iterative = correct(values, "eigen")
-    monkeypatch.setattr(correction, "_DENSE_NODES", 1000)
+    monkeypatch.setattr(correction.nulls, "_DENSE_NODES", 1000)
     np.testing.assert_allclose(iterative, correct(values, "eigen"), atol=1e-7)
 
 

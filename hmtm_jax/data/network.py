@@ -220,7 +220,7 @@ def make_network(
 def undirected_only(network: Network, fitter: str) -> Network:
     """Refuse a directed or two-mode network, or one with covariates, on behalf of the function named."""
     if network.covariates:
-        raise InputError(f"{fitter} takes no covariates. Read the data without {option('covariates')}.")
+        raise InputError(f"{fitter} takes no covariates. Leave them out, or use hmtm.fit with its defaults.")
     if network.directed:
         kind, remedy = "directed", f"read the data with {option('directed', 'sum')} or 'mean'"
     elif network.two_mode:
@@ -228,6 +228,6 @@ def undirected_only(network: Network, fitter: str) -> Network:
     else:
         return network
     raise InputError(
-        f"{fitter} is for undirected networks, and this one is {kind}. Find its breaks with hmtm.scan "
-        f"(hmtm scan). To fit it as undirected, {remedy}."
+        f"{fitter} is for undirected networks, and this one is {kind}. hmtm.fit with its defaults, and "
+        f"hmtm.scan, take it as it is. To fit it as undirected, {remedy}."
     )

@@ -71,7 +71,7 @@ class Placement:
         """Place the data once. Rows are padded to divide among the shards; `trim` undoes that."""
 
         def put(array: np.ndarray) -> jax.Array:
-            if array.ndim < 3:
+            if array.ndim != 3:
                 return self.put(array, self.sharding())
             if extra := -array.shape[1] % self.mesh.shape["row"]:
                 array = np.pad(array, ((0, 0), (0, extra), (0, 0)))
@@ -82,7 +82,7 @@ class Placement:
 
 def trim(layers: Layers) -> Layers:
     """Drop the padding rows, inside a compiled program, where XLA allows uneven shards."""
-    return jax.tree.map(lambda x: x[:, : x.shape[2]] if x.ndim == 3 else x, layers)
+    return jax.tree.map(lambda x: x[:, : layers.kind.rows or x.shape[2]] if x.ndim == 3 else x, layers)
 
 
 def _devices() -> list[Any]:

@@ -1,6 +1,7 @@
 """A compiled function over a batch, called with NumPy arrays of any batch size."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from jaxtyping import Float
 from hmtm_jax.devices import traces
 from hmtm_jax.devices.packing import Packing
 from hmtm_jax.devices.placement import Placement, trim
+from hmtm_jax.sampler.kind import Kind
 from hmtm_jax.sampler.state import Layers, Model, Prior
 
 # The programs are a few hundred small kernels. These settings halve both their compile time and
@@ -39,31 +41,33 @@ class Problem:
     count: np.ndarray  # D_t, on the host
     in_float64: Callable[[], "Problem"]  # makes a second copy of the data
     own_rank: Callable[[tuple[int, int]], int] | None = None  # a segment's, at most `rank`; for rank="auto"
+    # On the host, each with the standard deviation by which the devices' copy is divided.
+    covariates: tuple[tuple[Float[np.ndarray, "#time row column"], float], ...] = ()
 
     @property
     def n_layers(self) -> int:
         return self.layers.values.shape[0]
 
     @property
+    def kind(self) -> Kind:
+        return self.layers.kind
+
+    @property
     def n_nodes(self) -> int:
-        return self.layers.values.shape[2]
+        """The length of the positions' node axis, which holds both sides if there are two."""
+        return self.layers.values.shape[2] + (self.kind.rows or 0)
 
     @property
     def dtype(self) -> np.dtype:
         return self.layers.values.dtype
 
-    def exposure(self, start: int, end: int) -> Float[np.ndarray, " node"]:
-        """How often each node is observed in a run of layers, against the node that is observed most."""
-        if self.layers.partners is None:
-            return np.ones(self.n_nodes)
-        dyads = np.asarray(self.layers.partners)[start:end].sum(0, dtype=float)
-        return dyads / dyads.max() if np.count_nonzero(dyads) > self.rank else np.ones(self.n_nodes)
-
     def regime_bytes(self) -> int:
         """An estimate of the temporaries that one regime needs."""
         matrices = 2 if self.layers.observed is None else 4 + self.rank
         vectors = 3 * self.rank * (1 if self.layers.observed is None else self.rank + 3)
-        return self.dtype.itemsize * self.n_nodes * (matrices * self.n_nodes + vectors * self.n_layers)
+        vectors += 3 * self.rank * sum(len(x) > 1 for x in self.layers.covariates)
+        cells, sides = math.prod(self.layers.values.shape[1:]), len(self.kind.sides)
+        return self.dtype.itemsize * sides * (matrices * cells + vectors * self.n_nodes * self.n_layers)
 
 
 class Program:

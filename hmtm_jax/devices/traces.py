@@ -21,11 +21,19 @@ import jax
 import numpy as np
 
 from hmtm_jax.devices.packing import Packing
-from hmtm_jax.sampler.state import Layers
+from hmtm_jax.sampler.kind import Kind
+from hmtm_jax.sampler.state import Layers, Ties
 
 Trace = tuple[jax.export.Exported, Packing]  # a program, and the layout of its results
 
 jax.export.register_namedtuple_serialization(Layers, serialized_name="hmtm_jax.Layers")
+jax.export.register_namedtuple_serialization(Ties, serialized_name="hmtm_jax.Ties")
+jax.export.register_pytree_node_serialization(
+    Kind,
+    serialized_name="hmtm_jax.Kind",
+    serialize_auxdata=lambda kind: json.dumps([kind.rows, kind.directed]).encode(),
+    deserialize_auxdata=lambda text: Kind(*json.loads(text)),
+)
 
 folder: Path | None = None  # nothing is kept until `use_compilation_cache` names one
 
@@ -70,7 +78,9 @@ def _load(path: Path) -> Trace:
 
 
 def _describe(tree: Any) -> dict[str, Any]:
-    """Nested tuples, named or not, of arrays."""
+    """Nested tuples, named or not, of arrays and None."""
+    if tree is None:
+        return {}
     if not isinstance(tree, tuple):
         return {"shape": tree.shape, "dtype": tree.dtype.name}
     return {"module": type(tree).__module__, "name": type(tree).__name__, "parts": list(map(_describe, tree))}
@@ -78,5 +88,5 @@ def _describe(tree: Any) -> dict[str, Any]:
 
 def _rebuild(node: dict[str, Any]) -> Any:
     if "parts" not in node:
-        return jax.ShapeDtypeStruct(node["shape"], np.dtype(node["dtype"]))
+        return jax.ShapeDtypeStruct(node["shape"], np.dtype(node["dtype"])) if node else None
     return tuple.__new__(vars(sys.modules[node["module"]])[node["name"]], map(_rebuild, node["parts"]))

@@ -1,8 +1,7 @@
 """Point fits of one regime to many segments at once."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +9,24 @@ import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from hmtm_jax.model.absent import oblique_step, observed_nodes, unit_columns
+from hmtm_jax.model.effects import Estimate, as_effects, first_estimate, with_coefficients, with_reciprocity
 from hmtm_jax.sampler.blocks import noise_level_mode
 from hmtm_jax.sampler.gaussian import multiply
+from hmtm_jax.sampler.kind import join
 from hmtm_jax.sampler.likelihood import collapse, noise_term
 from hmtm_jax.sampler.positions import orthonormalise
-from hmtm_jax.sampler.projection import centred_energy, einsum, project
+from hmtm_jax.sampler.projection import (
+    Projection,
+    Statistics,
+    centred_energy,
+    einsum,
+    measure,
+    sum_layers,
+    terms,
+    weigh,
+)
+from hmtm_jax.sampler.reciprocity import paired_residuals
+from hmtm_jax.sampler.regression import unexplained
 from hmtm_jax.sampler.state import OFF, Layers, Model, Prior, Scalar
 
 POWER_STEPS = 12  # enough for a start: an eigenvalue a fifth larger than the next gains ninefold
@@ -48,6 +60,7 @@ class PointFit(NamedTuple):
     by_layer: Float[Array, "segment time"]  # log likelihood of every layer, v_t integrated out
     squares: Float[Array, "segment time"]  # the residual sum of squares of every layer
     moments: Float[Array, "segment 3 rank"]  # Σp, Σpy, Σpy² for each rule's estimate y of precision p
+    effects: Estimate
 
 
 def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, start: Start) -> PointFit:
@@ -58,17 +71,9 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
     length, count = member.sum(1, keepdims=True), layers.n_dyads[None]
     energy = centred_energy(layers, effort.intercept)[None]
 
-    present = None
+    kind, present = layers.kind, None
     if layers.partners is not None:
-        present = observed_nodes(einsum("mt,ti->mi", member, layers.partners), rank)
-
-    def either(orthonormal: Positions, oblique: Callable[[Any], Positions]) -> Positions:
-        if present is None:
-            return orthonormal
-        return jnp.where(present.all(1)[:, None, None], orthonormal, oblique(present))
-
-    def constrain(positions: Positions) -> Positions:
-        return either(orthonormalise(positions), partial(unit_columns, positions))
+        present = observed_nodes(kind, einsum("mt,ti->mi", member, layers.partners), rank)
 
     def total(values: Float[Array, "segment rank time"]) -> Float[Array, "segment rank"]:
         return (member[:, None] * values).sum(-1)
@@ -82,7 +87,20 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
 
     def step(_: Array, carry: tuple[PointFit, Positions, optax.OptState]) -> tuple:
         fit, positions, momentum = carry
-        projection, pull_back = jax.vjp(lambda u: project(layers, u), positions)
+        statistics, pull_back = jax.vjp(partial(measure, layers), positions)
+        estimate, effects = fit.effects, as_effects(layers, fit.effects[:, 0], jnp)
+        if layers.covariates:
+            stale = weigh(layers, statistics, effects)
+            collapsed = collapse(stale, effort.intercept, fit.precision, fit.rule_variance)
+            products = unexplained(layers, stale, collapsed, effects.reciprocity, member > 0, fit.precision)
+            estimate = with_coefficients(estimate, products, prior, effort.intercept)
+            effects = as_effects(layers, estimate[:, 0], jnp)
+
+        def weighed(statistics: Statistics) -> tuple[list[Array], Projection]:
+            projection = weigh(layers, statistics, effects)
+            return [projection.linear, projection.ones, projection.gram], projection
+
+        moving, weigh_back, projection = jax.vjp(weighed, statistics, has_aux=True)
         collapsed = collapse(projection, effort.intercept, fit.precision, fit.rule_variance)
         rules = collapsed.expected_rules(fit.rule_mean)
         weight = member * fit.precision
@@ -90,15 +108,17 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
         quadratic = -weighted[:, None] * rules[:, :, None] / 2
         slopes = weighted, -effort.intercept * weighted, quadratic
         parts = [
-            p if p.shape == q.shape else p.sum(-1, keepdims=True)
-            for p, q in zip(slopes, projection, strict=True)
+            p if p.shape == q.shape else p.sum(-1, keepdims=True) for p, q in zip(slopes, moving, strict=True)
         ]
-        (gradient,) = pull_back(type(projection)(*parts))
-        strength = (quadratic * (count / (nodes * (nodes - 1) / 2))[None, None]).sum(-1) * -2
-        ascent = either(
-            _precondition(gradient, positions, strength),
-            partial(oblique_step, gradient, positions, -2 * quadratic, layers),
-        )
+        (gradient,) = pull_back(*weigh_back(parts))
+        strength = -2 * quadratic
+        if effects.reciprocity is not None:
+            strength /= 1 - effects.reciprocity[:, None, None, None] ** 2
+            residuals = paired_residuals(
+                layers, projection, effects.coefficients, effort.intercept, rules, weight
+            )
+            estimate = with_reciprocity(estimate, residuals)
+        ascent = _ascent(layers, gradient, positions, strength, present)
         updates, momentum = OPTIMISER.update(-ascent, momentum)
 
         by_layer = collapsed.layer_evidence(fit.rule_mean) + noise_term(
@@ -109,50 +129,101 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
             by_layer += (prior.nu0 * jnp.log(gamma) - prior.nu1 * gamma) / 2
         residual = collapsed.linear - multiply(collapsed.quadratic, rules)
         own = jnp.maximum(jnp.diagonal(collapsed.quadratic, axis1=1, axis2=2).mT, 1e-12)
-        estimate = rules + residual / own
-        moments = jnp.stack([total(own * estimate**power) for power in range(3)], 1)
+        moments = jnp.stack([total(own * (rules + residual / own) ** power) for power in range(3)], 1)
 
         explained = (rules * (collapsed.linear + residual)).sum(1) / fit.precision
+        if projection.excess is not None:
+            explained -= projection.excess.squares(effort.intercept)
         squares = jnp.maximum(energy - explained, 0)
         variance, precision = noise(squares, fit.noise_variance)
         mean = total(rules) / (length + 1)
         scatter = total((rules - mean[..., None]) ** 2 + (collapsed.posterior.root**2).sum(1)) + mean**2
         spread = jnp.where(start.on, (prior.v1 + scatter) / (prior.v0 + length), OFF)
-        fit = PointFit(positions, mean, spread, variance, precision, by_layer, squares, moments)
-        return fit, constrain(optax.apply_updates(positions, updates)), momentum
+        fit = PointFit(positions, mean, spread, variance, precision, by_layer, squares, moments, estimate)
+        return fit, _constrain(layers, optax.apply_updates(positions, updates), present), momentum
 
-    positions = constrain(_leading_eigenvectors(layers, member, start))
+    estimate = first_estimate(layers, prior, effort.intercept, member > 0)
+    positions = _constrain(layers, _leading_vectors(layers, member, estimate, start), present)
     zero = jnp.zeros((size, rank), dtype)
     variance, precision = noise(energy, jnp.ones(size, dtype))
     moments = jnp.zeros((size, 3, rank), dtype)
     vague = jnp.where(start.on, zero + nodes**2, OFF)
-    first = PointFit(positions, zero, vague, variance, precision, 0 * member, 0 * member, moments)
+    first = PointFit(positions, zero, vague, variance, precision, 0 * member, 0 * member, moments, estimate)
     return jax.lax.fori_loop(0, effort.steps, step, (first, positions, OPTIMISER.init(positions)))[0]
 
 
-def _precondition(
-    gradient: Positions, positions: Positions, strength: Float[Array, "segment rank rank"]
+def _constrain(
+    layers: Layers, positions: Positions, present: Bool[Array, "segment node"] | None
 ) -> Positions:
-    """Divide by the curvature: Σλv_r² out of the span of U, and Σλ(v_r - v_s)² for turns within it."""
+    """Orthonormal columns, or unit ones on a side with absent nodes."""
+    if present is None:
+        return layers.kind.each(orthonormalise, positions)
+
+    def side(columns: Positions, seen: Array) -> Positions:
+        return jnp.where(seen.all(1)[:, None, None], orthonormalise(columns), unit_columns(columns, seen))
+
+    return layers.kind.each(side, positions, present)
+
+
+def _ascent(
+    layers: Layers,
+    gradient: Positions,
+    positions: Positions,
+    strength: Float[Array, "segment rank rank time"],
+    present: Bool[Array, "segment node"] | None,
+) -> Positions:
+    """Nearly Newton's step, where `strength` is λ_t v_t v_t' in the segment's layers."""
+    kind, steps = layers.kind, []
+    total = (strength * (layers.n_dyads / kind.cells(positions.shape[-1]))[None, None, None]).sum(-1)
+    if present is not None and kind.two_sided:  # a side with absent nodes does not turn along with the other
+        total *= present.all(1)[:, None, None] | jnp.eye(total.shape[1], dtype=bool)[None]
+    for side, other in zip(kind.sides, kind.sides[::-1], strict=True):
+        own, opposite = ((gradient[..., part], positions[..., part]) for part in (side, other))
+        steps.append(_precondition(*own, total, opposite))
+        if present is not None and layers.partners is not None:
+            oblique = oblique_step(*own, strength, layers.partners[:, side], opposite[1], present[:, side])
+            steps[-1] = jnp.where(present[:, side].all(1)[:, None, None], steps[-1], oblique)
+    return join(steps)
+
+
+def _precondition(
+    gradient: Positions,
+    positions: Positions,
+    strength: Float[Array, "segment rank rank"],
+    opposite: tuple[Positions, Positions],
+) -> Positions:
+    """Divide by the curvature: Σλv_r² out of the span of U, and Σλ(v_r ∓ v_s)² for turns within it.
+
+    The sign is - for a turn along with the `opposite` side's, whose gradient and positions are given.
+    """
     nodes = positions.shape[-1]
-    inside = (gradient[:, :, None] * positions[:, None]).sum(-1)
+    inside, across = ((g[:, :, None] * u[:, None]).sum(-1) for g, u in ((gradient, positions), opposite))
     own = jnp.diagonal(strength, axis1=1, axis2=2)[..., None]
     # A twentieth of the columns' own curvature keeps the turn short where two rules are alike.
-    turning = 0.05 * (own + own.mT) + (own + own.mT - 2 * strength)
-    within = (inside - inside.mT) / (turning + nodes) - inside / (own + nodes / 4)
+    within = -inside / (own + nodes / 4)
+    for sense in (1, -1):
+        torque = (inside + sense * across) / 2
+        within += (torque - torque.mT) / (1.05 * (own + own.mT) - 2 * sense * strength + nodes)
     step = gradient / (own + nodes / 4) + (within[..., None] * positions[:, None]).sum(2)
     return step * jax.lax.rsqrt(1 + (step**2).sum(-1, keepdims=True))
 
 
-def _leading_eigenvectors(layers: Layers, member: Float[Array, "segment time"], start: Start) -> Positions:
+def _leading_vectors(
+    layers: Layers, member: Float[Array, "segment time"], estimate: Estimate, start: Start
+) -> Positions:
     """Subspace iteration on each segment's summed layer, for the starts that ask for it."""
-    summed = einsum("mt,tij->mij", member, layers.values)
+    kind, coefficients = layers.kind, as_effects(layers, estimate[:, 0], jnp).coefficients
+    summed = sum(sum_layers(ties, member, coefficients) for ties, flipped in terms(layers) if not flipped)
 
-    def iterate(_: Array, positions: Positions) -> Positions:
+    def towards(image: Positions, positions: Positions) -> Positions:
         # The small shift separates eigenvalues of opposite sign, and keeps a low-rank layer's basis whole.
-        image = einsum("mri,mij->mrj", positions, summed)
         size = jnp.sqrt((image**2).sum((1, 2), keepdims=True))
         return orthonormalise(image + (0.03 * size + 1e-6) * positions)
+
+    def iterate(_: Array, positions: Positions) -> Positions:
+        u, w = kind.ends(positions)
+        w = towards(einsum("mri,mij->mrj", u, summed), w)
+        return join([towards(einsum("mrj,mij->mri", w, summed), u), w]) if kind.two_sided else w
 
     leading = jax.lax.fori_loop(0, POWER_STEPS, iterate, start.positions)
     return jnp.where(start.spectral[:, None, None], leading, start.positions)

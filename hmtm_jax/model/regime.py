@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from hmtm_jax.model.effects import as_effects, as_numbers, count_effects, log_effect_prior
 from hmtm_jax.partition.segmentations import Segment
+from hmtm_jax.sampler.kind import Kind
 from hmtm_jax.sampler.likelihood import collapse, noise_term
 from hmtm_jax.sampler.positions import log_position_prior
 from hmtm_jax.sampler.projection import project
@@ -23,12 +25,19 @@ class Regime(NamedTuple):
     """A batch of regimes: orthonormal columns, and real numbers of which the first R go with the columns."""
 
     positions: Float[Array, "slot rank node"]
-    scalars: Float[Array, "slot scalar"]  # log ψ_v, log σ² and, for Student-t errors, each layer's log λ_t
+    # log ψ_v, log σ², the numbers of `as_effects` and, for Student-t errors, each layer's log λ_t
+    scalars: Float[Array, "slot scalar"]
 
 
 def columns_on(regime: Any, xp: Any = np) -> Any:
     """Which columns are switched on. They come first."""
     return switched_on(xp.exp(regime.scalars[:, : regime.positions.shape[1]]))
+
+
+def _split(layers: Layers, regime: Any, xp: Any = np) -> list[Any]:
+    """The four parts of the scalars."""
+    rank = regime.positions.shape[-2]
+    return xp.split(regime.scalars, [rank, rank + 1, rank + 1 + count_effects(layers)], -1)
 
 
 def log_joint(
@@ -43,11 +52,11 @@ def log_joint(
 
     It is the same for any signs and order of the columns that are on. The others stay uniform.
     """
-    rank = regime.positions.shape[1]
-    log_spread, log_noise, log_precision = jnp.split(regime.scalars, [rank, rank + 1], 1)
+    log_spread, log_noise, numbers, log_precision = _split(layers, regime, jnp)
     precision = jnp.exp(log_precision if model.student_t else -log_noise)
     shift = intercept[:, None] if model.intercept else jnp.zeros((1, 1), precision.dtype)
-    collapsed = collapse(project(layers, regime.positions), shift[..., None], precision, jnp.exp(log_spread))
+    projection = project(layers, regime.positions, effects=as_effects(layers, numbers, jnp))
+    collapsed = collapse(projection, shift[..., None], precision, jnp.exp(log_spread))
     by_layer, value = collapsed.regime_evidence(member)
     by_layer += noise_term(layers, shift, precision)
     if model.student_t:
@@ -55,7 +64,9 @@ def log_joint(
     value += _log_gamma_density(-log_noise[:, 0], prior.c0, prior.d0)
     on = columns_on(regime, jnp)
     value += jnp.where(on, _log_gamma_density(jnp.where(on, -log_spread, 0), prior.v0, prior.v1), 0).sum(1)
-    value += log_unordered_prior(regime.positions, on)
+    value += log_effect_prior(layers, prior, numbers, jnp)
+    if not layers.kind.two_sided:
+        value += log_unordered_prior(regime.positions, on)
     return value + jnp.where(member, by_layer, 0).sum(1)
 
 
@@ -82,8 +93,10 @@ def log_unordered_prior(positions: Any, on: Any, xp: Any = jnp) -> Any:
     return xp.log(mean) - (nodes + rank + 1) / 2 * xp.log(rest[:, 0]) - rank / 2 * math.log(nodes + 1)
 
 
-def log_order_factor(regime: Any) -> Float[np.ndarray, " slot"]:
+def log_order_factor(kind: Kind, regime: Any) -> Float[np.ndarray, " slot"]:
     """What turns `log_joint` into the density of the columns in the order that they have."""
+    if kind.two_sided:
+        return np.zeros(len(regime.positions))
     positions = regime.positions.astype(float)
     ordered = log_position_prior(positions.sum(-1), positions.shape[-1], np)
     return ordered - log_unordered_prior(positions, columns_on(regime), np)
@@ -100,13 +113,18 @@ def regime_of(state: Any, index: int, model: Model) -> Any:
     """One regime of a chain's state on the host."""
     noise = state.noise_variance[index]
     precision = state.layer_weight / noise if model.student_t else []
-    scalars: Any = np.log(np.concatenate([state.rule_variance[index], [noise], precision], dtype=float))
+    logs = np.log([*state.rule_variance[index], noise], dtype=float), np.log(precision, dtype=float)
+    scalars: Any = np.concatenate([logs[0], as_numbers(state.effects, index), logs[1]])
     return Regime(state.positions[index], scalars)
 
 
-def write_regime(state: Any, index: int, segment: Segment, regime: Any, model: Model) -> None:
+def write_regime(state: Any, index: int, segment: Segment, regime: Any, layers: Layers, model: Model) -> None:
     """The reverse of `regime_of`. V and μ_v are left stale, and the sweep does not read them."""
-    spread, (noise,), precision = np.split(np.exp(regime.scalars), len(regime.positions) + np.arange(2))
+    log_spread, log_noise, numbers, log_precision = _split(layers, regime)
+    spread, (noise,), precision = np.exp(log_spread), np.exp(log_noise), np.exp(log_precision)
+    for field, value in zip(state.effects, as_effects(layers, numbers), strict=True):
+        if field is not None:
+            field[index] = value
     state.positions[index], state.ends[index] = regime.positions, segment[1]
     state.rule_variance[index], state.noise_variance[index] = spread, noise
     if model.student_t:

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
+from hmtm_jax.data.network import undirected_only
 from hmtm_jax.devices.program import Problem, Program, stack, take
 from hmtm_jax.errors import InputError
 from hmtm_jax.partition.segmentations import PathPrior
@@ -77,6 +78,7 @@ def chib_deviance(fits: list[Posterior]) -> list[float]:
 
 def chib_terms(fits: list[Posterior]) -> list[Terms]:
     """The terms for each fit of one result. All the reduced runs of all the fits advance as one batch."""
+    undirected_only(fits[0].network, "Chib's estimate")
     layers, settings = fits[0].layers, fits[0].settings
     if settings.rank == "auto":
         raise InputError("Chib's estimate needs one rank for all regimes. Fit again with a number for rank.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from hmtm_jax.devices.lanes import Lane
 from hmtm_jax.devices.program import Problem, Program, stack, take
+from hmtm_jax.model.effects import as_effects, count_effects
 from hmtm_jax.model.modes import Mode, start_state
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.partition.segmentations import Segment
@@ -32,10 +33,17 @@ class Sweeper:
         lanes = problem.placement.mesh.shape["chain"]
         sizes = tuple(k + 1 for k in settings.breaks for _ in range(settings.chains))
         self.lane = Lane.to_hold(sizes, self.width // lanes, -(-chains // self.width) * lanes)
-        state = make_state(np.zeros((self.regimes, problem.rank, problem.n_nodes)), [], problem.n_layers)
+        effects = as_effects(problem.layers, np.zeros((self.regimes, count_effects(problem.layers))))
+        positions = np.zeros((self.regimes, problem.rank, problem.n_nodes))
+        state = make_state(positions, [], problem.n_layers, **effects._asdict())
         item = stack([self._chain(state, settings.breaks[0], [0])] * self.lane.chains)
         self.program = Program(advance, problem, _schedule(0, 0), item, lanes, (sweep, self.lane.regimes))
-        work = 2 * sum(sizes) * problem.rank * problem.layers.values.size
+        work = (
+            2
+            * sum(sizes)
+            * problem.rank
+            * sum(x.size for x in (problem.layers.values, *problem.layers.covariates))
+        )
         self.chunk = int(np.clip(CHUNK_WORK // work, 1, CHUNK)) if problem.placement.on_cpu else CHUNK
 
     def _chain(self, state: Any, n_breaks: int, entropy: list[int]) -> Any:

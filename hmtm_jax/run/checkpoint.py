@@ -5,13 +5,14 @@ import json
 import os
 import time
 import zipfile
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
+from hmtm_jax.data.network import Network
 from hmtm_jax.errors import InputError
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.run.engine import Plan, Progress
@@ -55,15 +56,16 @@ class Checkpoint:
     def __init__(
         self,
         path: str | os.PathLike,
-        values: Float[np.ndarray, "time node node"],
+        network: Network,
         settings: Settings,
         dtype: np.dtype,
         dates: dict[int, Dates] | None = None,
     ) -> None:
         self.path = Path(path).expanduser()
         self._partial = self.path.with_name(f"{self.path.name}.partial")
-        digest = hashlib.sha256(str(values.shape).encode())
-        for layer in values:
+        kind = "directed" * network.directed + "two-mode" * network.two_mode
+        digest = hashlib.sha256(f"{network.values.shape}{kind}".encode())
+        for layer in chain(network.values, *(network.covariates.values if network.covariates else ())):
             digest.update(np.nan_to_num(layer.astype("<f8") + 0.0, nan=np.inf).tobytes())
         options = {name: value for name, value in settings.to_dict().items() if name not in _MAY_CHANGE}
         options["dates"] = dates and [list(map(int, dates[k].index)) for k in settings.breaks]
@@ -109,7 +111,7 @@ class Checkpoint:
                 array[...] = arrays.pop(f"draws.{k}.{name}")
 
         def read(kind: Any, prefix: str) -> Any:
-            return kind(*(arrays[f"{prefix}.{name}"] for name in kind._fields))
+            return kind(*(arrays.get(f"{prefix}.{name}") for name in kind._fields))
 
         seeds: Any = arrays["seed"]
         peaks: Any = arrays["peaks"], arrays["peak_weights"]
@@ -149,6 +151,7 @@ class Checkpoint:
             arrays |= {
                 f"{prefix}.{name}": x
                 for name, x in (group if isinstance(group, dict) else group._asdict()).items()
+                if x is not None
             }
         with self._partial.open("wb") as file:
             np.savez(file, header=json.dumps(header | {"plan": progress.plan, "thin": store.thin}), **arrays)

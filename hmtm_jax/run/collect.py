@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hmtm_jax.devices.program import Problem
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.state import switched_on
@@ -9,7 +10,8 @@ from hmtm_jax.samples.align import align
 from hmtm_jax.samples.draws import Draws, Evidence
 
 
-def _draws(kept: Kept, count: np.ndarray, scale: float) -> Draws:
+def _draws(kept: Kept, problem: Problem, scale: float) -> Draws:
+    count, units = problem.count, np.array([unit for _, unit in problem.covariates])
     on = switched_on(kept["rule_variance"])
     if not on.all():  # columns that are off become zeros, and go if they are off in every regime
         rank = max(on.sum(-1).max(), 1)
@@ -23,8 +25,9 @@ def _draws(kept: Kept, count: np.ndarray, scale: float) -> Draws:
     def restore(name: str, power: int) -> np.ndarray:
         return kept[name].astype(float) * scale**power
 
+    u, w = problem.kind.ends(kept["positions"])
     draws = Draws(
-        positions=kept["positions"].mT,
+        positions=u.mT,
         rules=restore("rules", 1).mT,
         rule_mean=restore("rule_mean", 1),
         rule_variance=restore("rule_variance", 2),
@@ -35,9 +38,17 @@ def _draws(kept: Kept, count: np.ndarray, scale: float) -> Draws:
         acceptance=kept["acceptance"].mean((2, 3)),
         layer_weight=kept.get("layer_weight"),
         intercept=restore("intercept", 1) if "intercept" in kept else None,
+        column_positions=w.mT if problem.kind.two_sided else None,
+        reciprocity=kept.get("reciprocity"),
+        coefficients=restore("coefficients", 1) / units if len(units) else None,
     )
     variance = draws.layer_variance()
     draws.log_likelihood[:] = -(count * np.log(2 * np.pi * variance) + draws.log_likelihood / variance) / 2
+    if draws.reciprocity is not None:
+        reciprocity = np.take_along_axis(draws.reciprocity.astype(float), draws.regimes(), -1)
+        draws.log_likelihood[:] -= (
+            np.asarray(problem.layers.products)[0, 0, 0] / 4 * np.log1p(-(reciprocity**2))
+        )
     align(draws)
     return draws
 
@@ -51,6 +62,9 @@ def collect(engine: Engine, progress: Progress, scale: float) -> dict[int, tuple
     count = engine.problem.count
     units = float(count.sum() * np.log(scale))
     return {
-        k: (_draws(kept, count, scale), evidence[k]._replace(log_marginal=evidence[k].log_marginal - units))
+        k: (
+            _draws(kept, engine.problem, scale),
+            evidence[k]._replace(log_marginal=evidence[k].log_marginal - units),
+        )
         for k, kept in engine.store.kept(progress.sweeps).items()
     }

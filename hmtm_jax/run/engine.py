@@ -15,7 +15,7 @@ from hmtm_jax.devices.program import Problem, take
 from hmtm_jax.model.modes import mean_layer
 from hmtm_jax.partition.segmentations import PathPrior, Segmentation, segments_of
 from hmtm_jax.run.chains import Sweeper
-from hmtm_jax.run.store import Store
+from hmtm_jax.run.store import Sizes, Store
 from hmtm_jax.run.thinning import PROBE, SHORTEST_PROBE, choose_thinning, most_thinning
 from hmtm_jax.samples.draws import Evidence
 from hmtm_jax.settings import Settings
@@ -50,7 +50,10 @@ class Engine(ABC):
             k: PathPrior.of(settings.priors, problem.n_layers, k, settings.min_length)
             for k in settings.breaks
         }
-        self.store = Store(settings, problem.n_layers, problem.n_nodes, problem.rank, problem.dtype)
+        sizes = Sizes(
+            problem.n_layers, problem.n_nodes, problem.rank, problem.kind.directed, len(problem.covariates)
+        )
+        self.store = Store(settings, sizes, problem.dtype)
 
     @abstractmethod
     def begin(self) -> Progress:

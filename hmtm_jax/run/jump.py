@@ -47,13 +47,13 @@ class Jumper:
                 moves.append((place, state, proposal, old, new))
         if not moves:
             return states, replaced
-        model = self.table.annealer.problem.model
+        problem = self.table.annealer.problem
         slots = [
             (state, m, *pair)
             for _, state, _, old, new in moves
             for m, pair in enumerate(zip(old, new, strict=True))
         ]
-        current = stack([regime_of(state, m, model) for state, m, _, _ in slots])
+        current = stack([regime_of(state, m, problem.model) for state, m, _, _ in slots])
         regimes, gains = self._anneal(
             current, *zip(*((s.intercept, a, b) for s, _, a, b in slots), strict=True), rng=rng
         )
@@ -64,7 +64,7 @@ class Jumper:
             threshold = np.log(rng.random(len(old)))
             accepted = np.where(linked, gain[linked].sum() > threshold[linked.argmax()], gain > threshold)
             for m in np.flatnonzero(accepted).tolist():
-                write_regime(state, m, new[m], take(regimes, first + m), model)
+                write_regime(state, m, new[m], take(regimes, first + m), problem.layers, problem.model)
             k = proposal.prior.n_breaks  # the jump integrated p out
             state.stay[:k] = proposal.prior.draw_stay(np.diff(state.ends[:k], prepend=0), rng)
             replaced[place], first = accepted.mean(), first + len(old)
@@ -73,15 +73,15 @@ class Jumper:
     def _anneal(self, current: Any, *slots: tuple, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
         """For each (intercept, old segment, new segment), a new regime and its log acceptance ratio."""
         (intercepts, old, new), entries = slots, self.table.entries
-        size, rank, _ = current.positions.shape
+        (size, rank, _), kind = current.positions.shape, self.table.annealer.problem.kind
         leaving = np.array([self.rows[segment][0] for segment in old])
-        shares = log_shares(take(entries.chart, leaving), current.positions)
+        shares = log_shares(kind, take(entries.chart, leaving), current.positions)
         leaving += (shares + rng.gumbel(size=(size, MODES))).argmax(1)
         reaching = [
             rows[(entries.log_evidence[rows] + rng.gumbel(size=len(rows))).argmax()]
             for rows in map(self.rows.__getitem__, new)
         ]
-        theta = fold(take(entries.chart, leaving), current, rng)
+        theta = fold(kind, take(entries.chart, leaving), current, rng)
         back = take(entries.gaussian, leaving).whiten(theta[:, None])[:, 0]
         rows, start = np.concatenate([reaching, leaving]), np.concatenate([rng.normal(size=back.shape), back])
         heat = np.repeat([[0, 1], [1, 0]], size, 0)
@@ -90,4 +90,4 @@ class Jumper:
         order = np.argsort(np.where(columns_on(regimes), rng.random((size, rank)), 1), 1, kind="stable")
         regimes = relabel(regimes, order)
         forward, reverse = np.split(outcome.log_weight - entries.log_evidence[rows], 2)
-        return regimes, forward + log_order_factor(regimes) - reverse - log_order_factor(current)
+        return regimes, forward + log_order_factor(kind, regimes) - reverse - log_order_factor(kind, current)

@@ -1,7 +1,7 @@
 """The kept draws on the host, without padding and in the sampler's units."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,18 @@ from hmtm_jax.settings import Settings
 Kept = dict[str, np.ndarray]  # each with the axes (chain, draw, ...)
 
 
-def _shapes(
-    settings: Settings, n_breaks: int, n_layers: int, n_nodes: int, rank: int
-) -> dict[str, tuple[int, ...]]:
-    regimes = n_breaks + 1
+class Sizes(NamedTuple):
+    """What decides the shapes of the draws."""
+
+    layers: int
+    nodes: int  # of both sides, if there are two
+    rank: int
+    directed: bool = False
+    covariates: int = 0
+
+
+def _shapes(settings: Settings, n_breaks: int, sizes: Sizes) -> dict[str, tuple[int, ...]]:
+    regimes, (n_layers, n_nodes, rank, directed, covariates) = n_breaks + 1, sizes
     shapes = {
         "positions": (regimes, rank, n_nodes),
         "rules": (rank, n_layers),
@@ -25,29 +33,32 @@ def _shapes(
         "residual_squares": (n_layers,),
         "acceptance": (regimes, rank),
     }
+    if directed:
+        shapes["reciprocity"] = (regimes,)
+    if covariates:
+        shapes["coefficients"] = (regimes, covariates)
     if settings.error == "student-t":
         shapes["layer_weight"] = (n_layers,)
     return {**shapes, "intercept": ()} if settings.intercept else shapes
 
 
-def stored_values(settings: Settings, n_layers: int, n_nodes: int) -> int:
+def stored_values(settings: Settings, sizes: Sizes) -> int:
     """How many numbers a run keeps."""
-    sizes = n_layers, n_nodes, settings.highest_rank(n_nodes)
-    shapes = [shape for k in settings.breaks for shape in _shapes(settings, k, *sizes).values()]
+    shapes = [shape for k in settings.breaks for shape in _shapes(settings, k, sizes).values()]
     return settings.chains * settings.draws * sum(map(math.prod, shapes))
 
 
 class Store:
     """Room for every candidate's draws, filled chunk by chunk."""
 
-    def __init__(self, settings: Settings, n_layers: int, n_nodes: int, rank: int, dtype: np.dtype) -> None:
+    def __init__(self, settings: Settings, sizes: Sizes, dtype: np.dtype) -> None:
         self.settings, self.thin = settings, settings.thin or 1
         self.arrays: dict[int, Kept] = {
             k: {
                 name: np.empty(
                     (settings.chains, settings.draws, *shape), np.int32 if name == "ends" else dtype
                 )
-                for name, shape in _shapes(settings, k, n_layers, n_nodes, rank).items()
+                for name, shape in _shapes(settings, k, sizes).items()
             }
             for k in settings.breaks
         }

@@ -15,12 +15,12 @@ def most_thinning(cells: int) -> int:
     return 7 if cells < 200_000 else 2 if cells < 1_000_000 else 1
 
 
-def autocorrelation_time(columns: Columns, rules: Rules) -> float:
-    """Of the matrix Σ_r v_r u_r u_r', which no labelling of the columns affects."""
+def autocorrelation_time(u: Columns, w: Columns, rules: Rules) -> float:
+    """Of the matrix Σ_r v_r u_r w_r', which no labelling of the columns affects."""
 
     def product(first: tuple, second: tuple) -> np.ndarray:
         weights = rules[first][..., None] * rules[second][..., None, :]
-        return ((columns[first] @ columns[second].mT) ** 2 * weights).sum((2, 3))
+        return ((u[first] @ u[second].mT) * (w[first] @ w[second].mT) * weights).sum((2, 3))
 
     def squared_change(lag: int) -> float:
         early, late = np.s_[:, : -lag or None], np.s_[:, lag:]
@@ -31,6 +31,6 @@ def autocorrelation_time(columns: Columns, rules: Rules) -> float:
     return float(2 * np.trapezoid(np.maximum(1 - distance / max(distance[-1], 1e-12), 0), lags))
 
 
-def choose_thinning(regimes: list[tuple[Columns, Rules]], cells: int) -> int:
+def choose_thinning(regimes: list[tuple[Columns, Columns, Rules]], cells: int) -> int:
     slowest = max((autocorrelation_time(*regime) for regime in regimes), default=0)
     return int(np.clip(round(slowest / WANTED), 1, most_thinning(cells)))

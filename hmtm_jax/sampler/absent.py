@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from hmtm_jax.sampler.kind import join
 from hmtm_jax.sampler.noise import normal, open_uniform
-from hmtm_jax.sampler.positions import log_position_prior, orthonormalise
+from hmtm_jax.sampler.positions import log_prior_of, orthonormalise
 from hmtm_jax.sampler.state import State, Target, membership, own, switched_on
 
 Columns = Float[Array, "regime rank node"]
@@ -41,16 +42,29 @@ def draw_absent_nodes(key: PRNGKeyArray, state: State, target: Target) -> State:
     Each column's observed part is stretched to a fresh squared length a, and V, μ_v and ψ_v shrink
     to match. The n absent rows are spun, and given the Gram matrix G that keeps U orthonormal. For
     uniform U, logit a has the density det(G)^((n - R - 1)/2) Π a^((N - n)/2) (1 - a). A regime
-    with no more absent nodes than columns is left alone.
+    with no more absent nodes than columns is left alone. W moves likewise, after U.
     """
-    partners, prior, member = target.layers.partners, target.prior, membership(state)
+    kind, partners = target.layers.kind, target.layers.partners
     if partners is None:
         return state
+    moved = []
+    for side, (positions, seen) in enumerate(
+        zip(kind.split(state.positions), kind.split(partners), strict=True)
+    ):
+        state = _draw_side(
+            jax.random.fold_in(key, 1 + side), state._replace(positions=positions), target, seen
+        )
+        moved.append(state.positions)
+    return state._replace(positions=join(moved))
+
+
+def _draw_side(key: PRNGKeyArray, state: State, target: Target, partners: Float[Array, "time node"]) -> State:
+    kind, prior, member = target.layers.kind, target.prior, membership(state)
     size, rank, nodes = state.positions.shape
     dtype, on = state.positions.dtype, switched_on(state.rule_variance)
     absent = 1 - (member[..., None] & (partners[None] > 0)).any(1)[:, None].astype(dtype)
     n = absent.sum(-1)
-    uniform = open_uniform(jax.random.fold_in(key, 1), (size, rank, nodes + 2), dtype)
+    uniform = open_uniform(key, (size, rank, nodes + 2), dtype)
     noise, place = absent * normal(uniform[..., 2:]), uniform[..., 1]
 
     # A point fit leaves the absent rows at zero, where they have no direction to turn.
@@ -60,6 +74,7 @@ def draw_absent_nodes(key: PRNGKeyArray, state: State, target: Target) -> State:
     logit = centre + width * (jnp.log(place) - jnp.log1p(-place))
     stretch = jax.nn.sigmoid(logit) / length
     stretched = seen * jnp.sqrt(stretch)[..., None]
+    stretch = jnp.sqrt(stretch) if kind.two_sided else stretch  # of the fitted values
     root = _cholesky(jnp.eye(rank, dtype=dtype)[None] - _inner(stretched, stretched))
     proposal = stretched + _combine(root, _spin(basis, noise, absent))
 
@@ -69,7 +84,7 @@ def draw_absent_nodes(key: PRNGKeyArray, state: State, target: Target) -> State:
         terms = (n - rank - 1) * jnp.log(jnp.diagonal(root, axis1=1, axis2=2)) + 2 * jnp.logaddexp(z, -z)
         terms += (nodes - n) / 2 * jax.nn.log_sigmoid(logit) + jax.nn.log_sigmoid(-logit)
         terms -= jnp.where(on, prior.v0 * jnp.log(variance) + prior.v1 / variance, 0) / 2
-        return terms.sum(1) + log_position_prior(positions.sum(-1), nodes)
+        return terms.sum(1) + log_prior_of(kind, positions.sum(-1), nodes)
 
     before = jnp.log(length / (unseen**2).sum(-1)), _inner(unseen, basis), state.rule_variance
     change = log_weight(proposal, logit, root, state.rule_variance / stretch**2)

@@ -7,6 +7,7 @@ from hmtm_jax.sampler.hmm import draw_dates, draw_ends
 from hmtm_jax.sampler.likelihood import Collapsed, collapse, noise_term
 from hmtm_jax.sampler.noise import Noise, gamma, normal
 from hmtm_jax.sampler.projection import Projection
+from hmtm_jax.sampler.regression import Products, coefficient_posterior, intercept_posterior, unexplained
 from hmtm_jax.sampler.state import (
     OFF,
     Prior,
@@ -25,23 +26,24 @@ def collapse_rules(state: State, target: Target, projection: Projection) -> Coll
     return collapse(projection, state.intercept, layer_precision(state, target.model), state.rule_variance)
 
 
+def _regress(state: State, target: Target, projection: Projection) -> Products:
+    collapsed, precision = collapse_rules(state, target, projection), layer_precision(state, target.model)
+    return unexplained(target.layers, projection, collapsed, state.reciprocity, membership(state), precision)
+
+
 def draw_intercept(noise: Noise, state: State, target: Target, projection: Projection) -> State:
-    """β | U, S, σ², γ, ψ_v: normal, with V and μ_v integrated out.
-
-    A column of U can imitate the intercept, so β given V would hardly move.
-    """
-    layers, prior, member = target.layers, target.prior, membership(state)
-    precision = layer_precision(state, target.model)
-    collapsed = collapse(projection, jnp.zeros_like(state.intercept), precision, state.rule_variance)
-
-    def unexplained(total: Float[Array, " time"], fit: Collapsed) -> Array:
-        explained = (projection.ones * fit.expected_rules(fit.pool(member)[0])).sum(1)
-        return own(member, precision * (total[None] - explained)).sum()
-
-    of_ones = collapsed._replace(linear=precision[:, None] * projection.ones)
-    variance = 1 / (1 / prior.B0 + jnp.maximum(unexplained(layers.n_dyads, of_ones), 0))
-    mean = variance * (prior.b0 / prior.B0 + unexplained(layers.total, collapsed))
+    """β | U, S, σ², γ, ρ, ψ_v: normal, with V, μ_v and the coefficients integrated out."""
+    mean, variance = intercept_posterior(_regress(state, target, projection), target.prior)
     return state._replace(intercept=mean + jnp.sqrt(variance) * normal(noise.intercept))
+
+
+def draw_coefficients(noise: Noise, state: State, target: Target, projection: Projection) -> State:
+    """α_m | U, S, σ², γ, ρ, β, ψ_v: normal, with V and μ_v integrated out."""
+    assert noise.coefficients is not None
+    mean, posterior = coefficient_posterior(
+        _regress(state, target, projection), target.prior, state.intercept
+    )
+    return state._replace(coefficients=mean + posterior.colour(normal(noise.coefficients)[..., None])[..., 0])
 
 
 def draw_rule_mean(noise: Noise, state: State, collapsed: Collapsed) -> State:

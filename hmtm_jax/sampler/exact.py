@@ -11,6 +11,8 @@ from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import draw_noise
 from hmtm_jax.sampler.padding import Pool
 from hmtm_jax.sampler.positions import draw_positions
+from hmtm_jax.sampler.projection import reweigh
+from hmtm_jax.sampler.reciprocity import draw_reciprocity
 from hmtm_jax.sampler.state import State, Target
 from hmtm_jax.sampler.turns import Peaks, turn_positions
 
@@ -50,6 +52,9 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     state, projection = turn_positions(noise, state, target, tuning.peaks, tuning.pool)
     if target.model.intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
+    if target.layers.covariates:
+        state = blocks.draw_coefficients(noise, state, target, projection)
+        projection = reweigh(target.layers, projection, state.effects)
     collapsed = blocks.collapse_rules(state, target, projection)
     state = blocks.draw_rule_mean(noise, state, collapsed)
     state = blocks.draw_stay(noise, state, target)
@@ -57,6 +62,9 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
         state = unless(tuning.hold_breaks, state, blocks.draw_breaks(noise, state, target, collapsed))
     state = blocks.draw_rules(noise, state, collapsed)
     state = blocks.draw_rule_spread(noise, state, target)
+    if target.layers.kind.directed:
+        state = draw_reciprocity(noise, state, target, projection)
+        projection = reweigh(target.layers, projection, state.effects)
     squares = residual_squares(state, target.layers, projection)
     if target.model.student_t:
         state = blocks.draw_layer_weights(noise, state, target, squares)

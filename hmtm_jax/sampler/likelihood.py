@@ -17,6 +17,8 @@ def residual_squares(state: State, layers: Layers, projection: Projection) -> Fl
     member = membership(state)
     signal = own(member, projection.signal(state.intercept))
     explained = (state.rules * (2 * signal - multiply(own(member, projection.gram), state.rules))).sum(0)
+    if projection.excess is not None:
+        explained -= own(member, projection.excess.squares(state.intercept))
     return jnp.maximum(centred_energy(layers, state.intercept) - explained, 0)
 
 
@@ -50,6 +52,7 @@ class Collapsed(NamedTuple):
     quadratic: Float[Array, "regime rank rank #time"]  # λQ
     variance: Float[Array, "regime rank"]  # ψ_v
     posterior: Posterior  # of v_t given μ_v
+    offset: Float[Array, "regime time"] | None = None  # what the regime's `Effects` add to `noise_term`
 
     def surprise(self, mean: Float[Array, "regime rank"]) -> Float[Array, "regime rank time"]:
         """λ(h - Qμ), the linear term of v_t - μ_v."""
@@ -60,10 +63,11 @@ class Collapsed(NamedTuple):
         return mean[..., None] + self.posterior.solve(self.surprise(mean))
 
     def layer_evidence(self, mean: Float[Array, "regime rank"]) -> Float[Array, "regime time"]:
-        """log ∫ N(v | μ, ψ) exp(λ v·h - λ v'Qv / 2) dv."""
+        """log ∫ N(v | μ, ψ) exp(λ v·h - λ v'Qv / 2) dv, and the offset."""
         surprise = self.surprise(mean)
         terms = mean[..., None] * (self.linear + surprise) + self.posterior.whiten(surprise) ** 2
-        return terms.sum(1) / 2 - self.posterior.log_shrinkage
+        value = terms.sum(1) / 2 - self.posterior.log_shrinkage
+        return value if self.offset is None else value + self.offset
 
     def pool(self, member: Bool[Array, "regime time"]) -> tuple[Float[Array, "regime rank"], Posterior]:
         """The mean and covariance of μ_v given a regime's layers, with every v_t integrated out."""
@@ -96,4 +100,6 @@ def collapse(
     """Prepare the integral over v_t for layers of precision λ and rules of variance ψ_v."""
     quadratic = precision[:, None, None] * projection.gram
     linear = precision[:, None] * projection.signal(intercept)
-    return Collapsed(linear, quadratic, variance, condition(quadratic, variance))
+    excess = projection.excess
+    offset = None if excess is None else -(precision * excess.squares(intercept) + excess.log_determinant) / 2
+    return Collapsed(linear, quadratic, variance, condition(quadratic, variance), offset)

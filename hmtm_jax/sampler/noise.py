@@ -32,6 +32,8 @@ class Noise(NamedTuple):
     stay: Float[Array, "regime 3 2"]
     path: Float[Array, " regime"]
     noise_variance: Float[Array, "regime 3"]
+    reciprocity: Float[Array, "regime 2"] | None = None
+    coefficients: Float[Array, "regime covariate"] | None = None
 
 
 def draw_noise(key: PRNGKeyArray, state: State) -> Noise:
@@ -50,6 +52,8 @@ def draw_noise(key: PRNGKeyArray, state: State) -> Noise:
         (),
         (GAMMA_UNIFORMS,),
     ]
+    if state.reciprocity is not None or state.coefficients is not None:
+        each += [(2,), (0,) if state.coefficients is None else state.coefficients.shape[1:]]
     n_shared, n_each = (sum(map(math.prod, shapes)) for shapes in (shared, each))
     uniform = open_uniform(key, (n_shared + regimes * n_each,), state.positions.dtype)
     head, tail = jax.lax.split(uniform, (n_shared, regimes * n_each))

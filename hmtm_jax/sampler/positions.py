@@ -3,6 +3,7 @@
 U = GramSchmidt(X) does not see the scale or the triangular factor of X. With those and (μ_u, ψ_u)
 integrated out, U has a closed-form prior, so the chain moves on the orthonormal matrices directly:
 here each column along the sphere that the others leave it, and in `turns` all of them rigidly.
+In a directed or two-mode network U and W are uniform a priori, and a column of each moves as one.
 """
 
 import math
@@ -12,12 +13,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
+from hmtm_jax.sampler.kind import Kind, join
 from hmtm_jax.sampler.noise import Noise, normal
 from hmtm_jax.sampler.padding import Pool, for_real_regimes
-from hmtm_jax.sampler.projection import einsum
-from hmtm_jax.sampler.state import Regimes, State, Target
+from hmtm_jax.sampler.projection import einsum, sum_layers, term_weights, terms
+from hmtm_jax.sampler.state import Regimes, State, Target, Ties
 
 # Two steps of π/4 carry a Gaussian column to an independent point, and four to the opposite one.
 LONGEST_STEP = 0.9
@@ -25,6 +28,7 @@ CHEAP_NODES = 256  # up to here, four steps cost little more than two
 WEAK = 8.0  # Σ λ v² over N + T_m. A column that fits noise has 2 to 5.
 
 Column = Float[Array, "regime node"]
+Forces = Callable[[Column], tuple[Column, Column, Column | None]]
 
 
 def log_position_prior(sums: Any, nodes: int, xp: ModuleType = jnp) -> Any:
@@ -40,6 +44,11 @@ def log_position_prior(sums: Any, nodes: int, xp: ModuleType = jnp) -> Any:
         remaining = xp.maximum(remaining - sums[..., k] ** 2 / (nodes + 1), 1 / (nodes + 1))
         value -= xp.log(remaining) * (1 if k < rank - 1 else (nodes - rank + 1) / 2)
     return value
+
+
+def log_prior_of(kind: Kind, sums: Any, nodes: int, xp: ModuleType = jnp) -> Any:
+    """`log_position_prior` for an undirected network, and zero for the others."""
+    return xp.zeros_like(sums[..., 0]) if kind.two_sided else log_position_prior(sums, nodes, xp)
 
 
 def orthonormalise(vectors: Float[Array, "regime rank node"]) -> Float[Array, "regime rank node"]:
@@ -60,39 +69,98 @@ def _apply(matrix: Float[Array, "regime node node"], column: Column) -> Column:
     return einsum("mij,mj->mi", matrix, column)
 
 
-def _column_likelihood(
+def _masked_sums(
+    regimes: Regimes,
+    target: Target,
+    ties: Ties,
+    pull: Float[Array, "regime time"],
+    others: Float[Array, "regime rank node"],
+    chosen: Float[Array, " rank"],
+) -> tuple[Float[Array, "regime row column"], Float[Array, "regime row column"]]:
+    """Over the observed cells: the sum of pull_t times what the column has to fit, and of pull_t v_tr."""
+    kind, shared, observed = target.layers.kind, pull[:, None] * regimes.rules, ties.observed
+    summed, level, (left, right) = (
+        sum_layers(ties, pull, regimes.effects.coefficients),
+        pull,
+        kind.ends(others),
+    )
+    if observed is None:
+        observed = 1 - kind.hollow * jnp.eye(summed.shape[1], summed.shape[2], dtype=summed.dtype)[None]
+        shared, level = shared.sum(-1, keepdims=True), pull.sum(-1, keepdims=True)
+    overlap = einsum("mst,tij->msij", shared, observed)
+    summed -= (overlap * left[..., None] * right[:, :, None]).sum(1)
+    if target.model.intercept:
+        summed -= regimes.intercept * einsum("mt,tij->mij", level, observed)
+    return summed, (overlap * chosen[None, :, None, None]).sum(1)
+
+
+def _one_sided_likelihood(
     regimes: Regimes,
     target: Target,
     pull: Float[Array, "regime time"],
     others: Float[Array, "regime rank node"],
     chosen: Float[Array, " rank"],
-) -> Callable[[Column], tuple[Column, Column]]:
-    """The map u -> (Cu, Gu²), where a column's log likelihood is u'Cu / 2 - (u²)'G(u²) / 4.
+) -> Forces:
+    """The map u -> (Cu, Gu², None), where a column's log likelihood is u'Cu / 2 - (u²)'G(u²) / 4.
 
-    `pull` is 1[S_t = m] λ_t v_tr. Summing the layers with it is the step's one pass over the data.
+    `pull` is 1[S_t = m] λ_t v_tr.
     """
-    layers = target.layers
-    summed = einsum("mt,tij->mij", pull, layers.values)
-    shared = pull[:, None] * regimes.rules
-    if layers.observed is not None:
-        overlap = einsum("mst,tij->msij", shared, layers.observed)
-        summed -= (overlap * others[..., None] * others[:, :, None]).sum(1)
-        if target.model.intercept:
-            summed -= regimes.intercept * einsum("mt,tij->mij", pull, layers.observed)
-        quartic = (overlap * chosen[None, :, None, None]).sum(1)
-        return lambda u: (_apply(summed, u), _apply(quartic, u**2))
+    ((ties, _),) = terms(target.layers)
+    if ties.observed is not None:
+        summed, quartic = _masked_sums(regimes, target, ties, pull, others, chosen)
+        return lambda u: (_apply(summed, u), _apply(quartic, u**2), None)
 
     # For complete data the sums over dyads are sums over all cells, less the diagonal.
-    strength = shared.sum(-1)
+    summed = sum_layers(ties, pull, regimes.effects.coefficients)
+    strength = (pull[:, None] * regimes.rules).sum(-1)
     diagonal = (strength[..., None] * others**2).sum(1)
     own_strength = _dot(strength, chosen[None])
     level = regimes.intercept[:, 0] * pull.sum(-1, keepdims=True)
 
-    def forces(u: Column) -> tuple[Column, Column]:
+    def forces(u: Column) -> tuple[Column, Column, None]:
         linear = _apply(summed, u) + diagonal * u
         if target.model.intercept:
             linear -= level * (u.sum(-1, keepdims=True) - u)
-        return linear, own_strength * (_dot(u, u) - u**2)
+        return linear, own_strength * (_dot(u, u) - u**2), None
+
+    return forces
+
+
+def _two_sided_likelihood(
+    regimes: Regimes,
+    target: Target,
+    pull: Float[Array, "regime time"],
+    others: Float[Array, "regime rank node"],
+    chosen: Float[Array, " rank"],
+) -> Forces:
+    """The same for the log likelihood u'Cw - (u²)'G(w²) / 2 - (uw)'H(uw) / 2, where H comes from reciprocity.
+
+    (u, w) maps to (Cw, C'u), (Gw², G'u²) and (Huw, Huw).
+    """
+    layers, kind = target.layers, target.layers.kind
+    weights = term_weights(layers, regimes.effects.reciprocity)[..., None, None]
+    summed, quartic = _masked_sums(regimes, target, terms(layers)[0][0], pull, others, chosen)
+    mutual = quartic
+    if kind.directed:
+        summed = weights[:, 0] * summed + weights[:, 1] * summed.mT
+        quartic, mutual = weights[:, 0] * quartic, weights[:, 1] * quartic
+    if layers.lone is not None:
+        more = _masked_sums(regimes, target, layers.lone, pull, others, chosen)
+        summed, quartic = summed + more[0], quartic + more[1]
+
+    def apply_counts(matrix: Array, column: Column) -> Column:
+        if layers.observed is not None:
+            return _apply(matrix, column)
+        return matrix[:, 0, -1:] * (column.sum(-1, keepdims=True) - (column if kind.hollow else 0))
+
+    def forces(column: Column) -> tuple[Column, Column, Column | None]:
+        u, w = kind.ends(column)
+        squares = (
+            jnp.zeros_like(u) + apply_counts(quartic, w**2),
+            jnp.zeros_like(w) + apply_counts(quartic.mT, u**2),
+        )
+        both = join([apply_counts(mutual, u * w)] * 2) if kind.directed else None
+        return join([_apply(summed, w), einsum("mij,mi->mj", summed, u)]), join(list(squares)), both
 
     return forces
 
@@ -106,32 +174,42 @@ def _move_column(
     step_size: Float[Array, " regime"],
 ) -> tuple[Float[Array, "regime rank node"], Float[Array, " regime"]]:
     """One Hamiltonian move of the one-hot `chosen` column in every regime, along great circles."""
-    nodes = momentum.shape[-1]
+    kind, size = target.layers.kind, momentum.shape[-1]
+    nodes = size // len(kind.sides)
     start = (regimes.positions * chosen[None, :, None]).sum(1)
     others = regimes.positions * (1 - chosen)[None, :, None]
     other_sums = others.sum(-1)
     rule = (regimes.rules * chosen[None, :, None]).sum(1)
     pull = regimes.weight * rule
-    likelihood = _column_likelihood(regimes, target, pull, others, chosen)
+    make_likelihood = _two_sided_likelihood if kind.two_sided else _one_sided_likelihood
+    likelihood = make_likelihood(regimes, target, pull, others, chosen)
 
     def log_prior(total: Float[Array, "regime 1"]) -> Float[Array, "regime 1"]:
-        return log_position_prior(other_sums + total * chosen[None], nodes)[:, None]
+        return log_prior_of(kind, other_sums + total * chosen[None], nodes)[:, None]
+
+    def along(a: Column, b: Column) -> Column:
+        return kind.total(a * b)
 
     def free(vector: Column) -> Column:
-        return vector - (others * (others * vector[:, None]).sum(-1, keepdims=True)).sum(1)
+        return vector - (others * kind.total(others * vector[:, None])).sum(1)
 
-    def evaluate(u: Column) -> tuple[Column, Column, Array, Column]:
-        linear, quartic = likelihood(u)
+    def cubic(u: Column, quartic: Column, mutual: Column | None) -> Column:
+        return u * quartic if mutual is None else u * quartic + join(kind.split(u)[::-1]) * mutual
+
+    def evaluate(u: Column) -> tuple[tuple, Array, Column]:
+        forces = likelihood(u)
         total = u.sum(-1, keepdims=True)
         prior, slope = jax.jvp(log_prior, (total,), (jnp.ones_like(total),))
-        gradient = free(linear - u * quartic + slope)
-        return linear, quartic, prior, gradient - u * _dot(u, gradient)
+        gradient = free(forces[0] - cubic(u, *forces[1:]) + slope)
+        return forces, prior, gradient - u * along(u, gradient)
 
     # The data give each direction a precision near Σ λ v², and the sphere alone gives N. In those
     # units a kick of tan(ε/2) and a drift of sin ε follow a Gaussian without error.
-    seen = target.layers.n_dyads[None] / (nodes * (nodes - 1) / 2)
+    seen = target.layers.n_dyads[None] / kind.cells(size)
     strength = _dot(pull, rule * seen)
-    scale = jax.lax.rsqrt(strength + nodes)
+    if regimes.effects.reciprocity is not None:
+        strength /= 1 - regimes.effects.reciprocity[:, None] ** 2
+    scale = jax.lax.rsqrt(strength + kind.total(np.ones((1, size), strength.dtype)))
     step = step_size[:, None] * (1 - uniform[:, :1] ** 4)  # now and then short, for stiff corners
     steps = 4 if nodes <= CHEAP_NODES else 2
     # A weak column and its rules hold each other in place. Overshooting doubles the pace of their drift.
@@ -142,22 +220,23 @@ def _move_column(
     def leapfrog(carry: tuple, _: None) -> tuple[tuple, None]:
         u, p, values = carry
         p += kick * values[-1]
-        speed = jnp.sqrt(_dot(p, p))
+        speed = jnp.sqrt(along(p, p))
         cos, sin = jnp.cos(speed * drift), jnp.sin(speed * drift)
         u, p = u * cos + p * (sin / speed), p * cos - u * (speed * sin)
         values = evaluate(u)
         return (u, p + kick * values[-1], values), None
 
-    first = free(momentum) - start * _dot(start, momentum)
+    first = free(momentum) - start * along(start, momentum)
     before = evaluate(start)
     (end, last, after), _ = jax.lax.scan(leapfrog, (start, first, before), length=steps)
 
     # The log likelihood can be millions of nats, so its change is formed from differences.
-    slope = (before[0] + after[0]) / 2 - (start + end) * (before[1] + after[1]) / 4
-    change = _dot(end - start, slope) + after[2] - before[2] - _dot(last - first, last + first) / 2
+    linear, *rest = jax.tree.map(jnp.add, before[0], after[0])
+    slope = linear / 2 - cubic(start + end, *rest) / 4
+    change = _dot(end - start, slope) + after[1] - before[1] - _dot(last - first, last + first) / 2
     probability = jnp.where(jnp.isnan(change), 0, jnp.exp(jnp.minimum(change, 0)))
     column = free(jnp.where(uniform[:, 1:] < probability, end, start))
-    column *= jax.lax.rsqrt(_dot(column, column))
+    column *= jax.lax.rsqrt(along(column, column))
     return others + column[:, None] * chosen[None, :, None], probability[:, 0]
 
 

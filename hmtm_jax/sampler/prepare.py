@@ -6,10 +6,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from hmtm_jax.priors import Priors
-from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target
+from hmtm_jax.priors import Priors, standard_deviation
+from hmtm_jax.sampler.kind import Kind
+from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target, Ties
+
+Stack = Float[np.ndarray, "#time row column"]
 
 
 def float_type() -> np.dtype:
@@ -17,22 +20,61 @@ def float_type() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def make_layers(values: Float[np.ndarray, "time node node"], scale: float = 1.0) -> Layers:
-    """Layers divided by `scale`, from symmetric ones in which NaN means unobserved."""
-    dtype, off_diagonal = float_type(), ~np.eye(values.shape[1], dtype=bool)
-    filled = np.empty(values.shape, dtype)
-    sums = np.empty((3, len(values)), dtype)
-    complete = True
-    for t, layer in enumerate(values):
-        seen = ~np.isnan(layer) & off_diagonal
-        complete &= np.array_equal(seen, off_diagonal)
-        filled[t] = np.where(seen, layer.astype(np.float64) / scale, 0)
-        stored = filled[t].astype(np.float64)
-        sums[:, t] = seen.sum() / 2, stored.sum() / 2, (stored**2).sum() / 2
-    observed = None if complete else (~np.isnan(values) & off_diagonal).astype(dtype)
-    partners = None if observed is None else observed.sum(2)
-    arrays: list[Any] = [filled, observed, *sums, None if partners is None or partners.all() else partners]
-    return Layers(*arrays)
+def make_layers(
+    values: Stack,
+    scale: float = 1.0,
+    *,
+    directed: bool = False,
+    two_mode: bool = False,
+    covariates: Sequence[Stack] = (),
+) -> Layers:
+    """Layers divided by `scale`, from ones in which NaN means unobserved.
+
+    Each covariate has one layer or all, and is divided by its `standard_deviation`.
+    """
+    kind, dtype = Kind(values.shape[1] if directed or two_mode else None, directed), float_type()
+    cells = (np.eye(*values.shape[1:3]) == 0) | two_mode
+    seen = ~np.isnan(values) & cells[None]
+    complete = np.count_nonzero(seen) == len(seen) * np.count_nonzero(cells)
+    units = [scale, *(standard_deviation(covariate, two_mode) for covariate in covariates)]
+
+    def ties(where: Bool[np.ndarray, "time row column"]) -> Any:
+        fields: list[Any] = []
+        for field, unit in zip((values, *covariates), units, strict=True):
+            fields.append(np.empty((len(field) if complete else len(values), *cells.shape), dtype))
+            for t, layer in enumerate(fields[-1]):
+                layer[:] = np.where(where[t], field[t % len(field)].astype(np.float64) / unit, 0)
+        observed: Any = None if complete else where.astype(dtype)
+        return Ties(fields[0], observed, tuple(fields[1:]))
+
+    paired = seen & seen.mT if directed else seen
+    main, lone = ties(paired), None if np.array_equal(paired, seen) else ties(seen & ~paired)
+    partners: Any = None
+    if not complete:
+        partners = np.concatenate([seen.sum(2), seen.sum(1)][: len(kind.sides)], 1).astype(dtype)
+    return assemble(kind, main, lone, None if partners is None or partners.all() else partners)
+
+
+def assemble(kind: Kind, ties: Any, lone: Any, partners: Any) -> Layers:
+    """Layers from `Ties` of NumPy arrays, with their sums taken in float64."""
+    times, rows, columns = ties.values.shape
+    cells = ~np.eye(rows, columns, dtype=bool) | (not kind.hollow)
+    sums: list[list[Any]] = []
+    for part in filter(None, (ties, lone)):
+        fields = cells[None] if part.observed is None else part.observed, part.values, *part.covariates
+        straight, flipped = [], []
+        for t in range(times):
+            layer = np.array([field[t % len(field)] for field in fields], np.float64)
+            flat = layer.reshape(len(fields), -1)
+            straight.append(flat @ flat.T / (1 if kind.two_sided else 2))
+            if kind.directed and part is ties:
+                flipped.append(flat @ layer.mT.reshape(flat.shape).T)
+        sums += filter(None, (straight, flipped))
+    products: Any = np.moveaxis(np.array(sums), 1, -1)
+    whole: Any = products[::2].sum(0).astype(ties.values.dtype)
+    products = products.astype(whole.dtype) if kind.directed or ties.covariates else None
+    totals = whole[0, 0], whole[0, 1], whole[1, 1]
+    return Layers(ties.values, ties.observed, *totals, partners, kind, ties.covariates, products, lone)
 
 
 def make_prior(priors: Priors, scale: float = 1.0) -> Prior:
@@ -52,16 +94,25 @@ def make_candidate(priors: Priors, n_layers: int, n_breaks: int) -> Candidate:
 
 
 def make_target(
-    layers: Float[np.ndarray, "time node node"],
+    layers: Stack,
     n_breaks: int,
     priors: Priors | None = None,
     model: Model | None = None,
+    *,
+    directed: bool = False,
+    two_mode: bool = False,
+    covariates: Sequence[Stack] = (),
 ) -> Target:
-    """The posterior for corrected layers, which should be of order one, and a number of breaks."""
+    """The posterior for corrected layers, which should be of order one, and a number of breaks.
+
+    A directed network needs a state with `reciprocity`. Covariates need one with `coefficients`, which
+    are per standard deviation.
+    """
     model = model or Model()
-    priors = (priors or Priors()).resolve(layers, model.intercept)
+    priors = (priors or Priors()).resolve(layers, model.intercept, two_mode=two_mode)
     candidate = make_candidate(priors, len(layers), n_breaks)
-    return jax.device_put(Target(make_layers(layers), make_prior(priors), candidate, model))
+    data = make_layers(layers, directed=directed, two_mode=two_mode, covariates=covariates)
+    return jax.device_put(Target(data, make_prior(priors), candidate, model))
 
 
 def make_state(
@@ -69,6 +120,7 @@ def make_state(
 ) -> State:
     """A state with these orthonormal positions and breaks. Regimes beyond the breaks are padding.
 
+    For a directed or two-mode network, the positions are U and then W along the node axis.
     Other fields of `State` may be given by name. They default to values that suit layers of order one.
     """
     regimes, rank, nodes = positions.shape
@@ -82,6 +134,8 @@ def make_state(
         "intercept": 0.0,
         "stay": np.full(regimes, 0.9),
     }
-    arrays: dict[str, Any] = {name: np.asarray(x, float_type()) for name, x in (defaults | fields).items()}
+    arrays: dict[str, Any] = {
+        name: np.asarray(x, float_type()) for name, x in (defaults | fields).items() if x is not None
+    }
     arrays["ends"] = np.array([*breaks, *[n_layers] * (regimes - len(breaks))], np.int32)
     return State(**arrays)

@@ -2,6 +2,7 @@
 
 Arrays keep their long axis last, so positions are stored as (regime, rank, node) and rules as
 (rank, time). Every candidate is padded to the same number of regimes; a padded regime owns no layer.
+A directed or two-mode network has U and then W on the node axis, as `Kind` describes.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from hmtm_jax.sampler.kind import Kind
+
 Scalar = Float[Array, ""]
+Fields = tuple[Float[Array, "#time row column"], ...]
 # A column whose ψ_v is this is switched off: its rules are zero, and the sweep leaves them so. If the last
 # columns are off, the others have the model of the lower rank. The formulas divide by it, so it is not zero.
 OFF = 1e-20
@@ -21,15 +25,41 @@ def switched_on(rule_variance: Any) -> Any:
     return rule_variance > OFF**0.5  # halfway, so that no rescaling switches a column on
 
 
-class Layers(NamedTuple):
-    """The corrected layers. Sums run over the observed dyads of the upper triangle."""
+class Ties(NamedTuple):
+    """Some of the dyads, as in `Layers`."""
 
-    values: Float[Array, "time node node"]  # B_t, zero on the diagonal and where unobserved
-    observed: Float[Array, "time node node"] | None  # ones and zeros; None for complete data
+    values: Float[Array, "time row column"]
+    observed: Float[Array, "time row column"] | None
+    covariates: Fields
+
+
+class Layers(NamedTuple):
+    """The corrected layers. Sums run over the observed dyads, of the upper triangle if undirected."""
+
+    values: Float[Array, "time row column"]  # B_t, zero on the diagonal and where unobserved
+    observed: Float[Array, "time row column"] | None  # ones and zeros; None for complete data
     n_dyads: Float[Array, " time"]  # D_t
     total: Float[Array, " time"]  # Σ b
     energy: Float[Array, " time"]  # Σ b²
     partners: Float[Array, "time node"] | None = None  # each node's observed dyads; None if none is absent
+    kind: Kind = Kind()
+    covariates: Fields = ()  # zero wherever the values must be
+    # Each term of the inner products among a layer of ones, B_t and the covariates. None without `Effects`.
+    products: Float[Array, "term field field time"] | None = None
+    lone: Ties | None = None  # directed ties whose reverse is unobserved; the three arrays above omit them
+
+    @property
+    def pairs(self) -> Float[Array, " time"]:
+        """The pairs of a directed network that are observed both ways."""
+        assert self.products is not None
+        return self.products[0, 0, 0] / 2
+
+
+class Effects(NamedTuple):
+    """The parameters that only some models have."""
+
+    reciprocity: Float[Array, " regime"] | None = None  # ρ
+    coefficients: Float[Array, "regime covariate"] | None = None  # α
 
 
 class Prior(NamedTuple):
@@ -86,6 +116,12 @@ class State(NamedTuple):
     intercept: Scalar  # β
     ends: Int[Array, " regime"]  # S, as one past each regime's last layer; T from the last regime on
     stay: Float[Array, " regime"]  # p_mm
+    reciprocity: Float[Array, " regime"] | None = None  # ρ, in a directed network
+    coefficients: Float[Array, "regime covariate"] | None = None  # α
+
+    @property
+    def effects(self) -> Effects:
+        return Effects(self.reciprocity, self.coefficients)
 
 
 def starts(state: State) -> Int[Array, " regime"]:
@@ -126,6 +162,7 @@ class Regimes(NamedTuple):
     rules: Float[Array, "regime rank time"]
     rule_variance: Float[Array, "regime rank"]
     intercept: Float[Array, "regime 1 1"]
+    effects: Effects
 
     @classmethod
     def of(cls, state: State, model: Model) -> "Regimes":
@@ -133,7 +170,15 @@ class Regimes(NamedTuple):
         rules = jnp.broadcast_to(state.rules, (size, *state.rules.shape))
         intercept = jnp.broadcast_to(state.intercept, (size, 1, 1))
         precision = layer_precision(state, model)
-        return cls(state.positions, membership(state), precision, rules, state.rule_variance, intercept)
+        return cls(
+            state.positions,
+            membership(state),
+            precision,
+            rules,
+            state.rule_variance,
+            intercept,
+            state.effects,
+        )
 
     @property
     def weight(self) -> Float[Array, "regime time"]:

@@ -11,11 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from hmtm_jax.sampler.kind import Kind, join
 from hmtm_jax.sampler.likelihood import collapse
 from hmtm_jax.sampler.noise import Noise, normal
 from hmtm_jax.sampler.padding import Pool, for_real_regimes
-from hmtm_jax.sampler.positions import log_position_prior
-from hmtm_jax.sampler.projection import Projection, apply_layers, einsum, project
+from hmtm_jax.sampler.positions import log_prior_of
+from hmtm_jax.sampler.projection import (
+    Projection,
+    apply_layers,
+    einsum,
+    field_weights,
+    measure,
+    over_fields,
+    project,
+    term_weights,
+    weigh,
+    weighted,
+)
 from hmtm_jax.sampler.state import Layers, Regimes, State, Target
 
 HOP_SHARE = 0.9  # of the proposals at rank two, in a regime with peaks; more columns need more rotations
@@ -29,64 +41,81 @@ class Peaks(NamedTuple):
     do not carry it from one to the next.
     """
 
-    directions: Float[Array, "regime peak node"]  # unit vectors
+    directions: Float[Array, "regime peak node"]  # unit vectors on each side
     weight: Float[Array, "regime peak"]  # how often to propose each; a regime needs two above zero
     used: Bool[Array, ""]  # false skips the product that a hop needs; keep it unbatched under vmap
 
 
 def _propose_rotation(
-    uniform: Float[Array, "regime 4"], cross: Float[Array, "regime rank rank time"], weight: Array
-) -> Float[Array, "regime rank rank"]:
-    """A turn of one random pair of columns, as wide as the data leave their angle."""
+    kind: Kind, uniform: Float[Array, "regime 4"], cross: Float[Array, "regime rank rank time"], weight: Array
+) -> tuple[Float[Array, "regime rank rank"], Float[Array, "regime rank rank"]]:
+    """A turn of one random pair of columns, as wide as the data leave their angle, for U and for W.
+
+    W turns with U or against it, which suits rules that are alike or opposite.
+    """
     size, rank = cross.shape[:2]
     identity = jnp.broadcast_to(jnp.eye(rank, dtype=cross.dtype), (size, rank, rank))
     if rank == 1:
-        return identity
+        return identity, identity
     pairs = np.stack(np.triu_indices(rank, 1), 1)
-    pair = jnp.asarray(np.eye(rank)[pairs], cross.dtype)[(uniform[:, 0] * len(pairs)).astype(int)]
+    choice = (uniform[:, 0] * len(pairs) * len(kind.sides)).astype(int)
+    pair = jnp.asarray(np.eye(rank)[pairs], cross.dtype)[choice % len(pairs)]
+    sense = jnp.where(choice < len(pairs), 1, -1).astype(cross.dtype)[:, None, None]
     a, b = pair[:, 0, :, None], pair[:, 1, :, None]
     aa, bb, ab = a * a.mT, b * b.mT, a * b.mT
     # A turn by φ multiplies x + iy by exp(2iφ). The width depends on its modulus alone, so the
     # proposal is symmetric.
-    x, y = ((cross * form[..., None]).sum((1, 2)) for form in ((aa - bb) / 2, ab))
+    forms = (
+        ((aa - sense * bb) / 8**0.5, (sense * ab + ab.mT) / 8**0.5) if kind.two_sided else ((aa - bb) / 2, ab)
+    )
+    x, y = ((cross * form[..., None]).sum((1, 2)) for form in forms)
     amplitude = jnp.hypot((weight * (x**2 - y**2)).sum(1), (weight * 2 * x * y).sum(1))
     angle = (normal(uniform[:, 1]) * 0.6 * jax.lax.rsqrt(amplitude + 1))[:, None, None]
-    return identity + (jnp.cos(angle) - 1) * (aa + bb) + jnp.sin(angle) * (ab - ab.mT)
+    even, odd = identity + (jnp.cos(angle) - 1) * (aa + bb), jnp.sin(angle) * (ab - ab.mT)
+    return even + odd, even + sense * odd
 
 
 def _propose_hop(
-    uniform: Float[Array, "regime 2 peak"], positions: Float[Array, "regime rank node"], peaks: Peaks
+    kind: Kind,
+    uniform: Float[Array, "regime 2 peak"],
+    positions: Float[Array, "regime rank node"],
+    peaks: Peaks,
 ) -> tuple[Float[Array, "regime node"], Float[Array, " regime"]]:
-    """The mirror that swaps the peak that U is at with another, and the log ratio of the proposal."""
+    """Each side's mirror that swaps the peak that U is at with another, and the log ratio of the proposal."""
     index, log_weight = jnp.arange(peaks.weight.shape[1])[None], jnp.log(peaks.weight)
-    overlap = (peaks.directions[:, None] * positions[:, :, None]).sum(-1)
 
-    def nearness(overlap: Array) -> Array:
-        return jnp.where(peaks.weight > 0, SHARPNESS * (overlap**2).sum(1), -jnp.inf)
+    def products(first: Array, second: Array) -> list[Array]:
+        return [(a * b).sum(-1) for a, b in zip(kind.split(first), kind.split(second), strict=True)]
+
+    def nearness(overlap: list[Array]) -> Array:
+        squares = sum((side**2).sum(1) for side in overlap) / len(overlap)
+        return jnp.where(peaks.weight > 0, SHARPNESS * squares, -jnp.inf)
 
     def pick(chosen: Array, values: Array) -> Array:
         return jnp.where(chosen, values, 0).sum(1)
 
-    gumbel = -jnp.log(-jnp.log(uniform))
+    overlap, gumbel = products(peaks.directions[:, None], positions[:, :, None]), -jnp.log(-jnp.log(uniform))
     here = index == (nearness(overlap) + gumbel[:, 0]).argmax(1, keepdims=True)
     there = index == jnp.where(here, -jnp.inf, log_weight + gumbel[:, 1]).argmax(1, keepdims=True)
     start, end = (pick(chosen[..., None], peaks.directions) for chosen in (here, there))
-    mirror = start - jnp.where((start * end).sum(1, keepdims=True) < 0, -end, end)
-    mirror *= jax.lax.rsqrt((mirror**2).sum(1, keepdims=True) + 1e-20)
-    of_columns, of_peaks = ((vectors * mirror[:, None]).sum(-1) for vectors in (positions, peaks.directions))
-    along = of_columns[..., None] * of_peaks[:, None]
+    mirror = start - jnp.where(kind.total(start * end) < 0, -end, end)
+    mirror *= jax.lax.rsqrt(kind.total(mirror**2) + 1e-20)
+    of_columns, of_peaks = (products(vectors, mirror[:, None]) for vectors in (positions, peaks.directions))
+    after = [
+        x - 2 * (a[..., None] * b[:, None]) for x, a, b in zip(overlap, of_columns, of_peaks, strict=True)
+    ]
 
-    def chance(overlap: Array, leaving: Array, reaching: Array) -> Array:
+    def chance(overlap: list[Array], leaving: Array, reaching: Array) -> Array:
         near = jnp.exp(nearness(overlap))
         return pick(leaving, near) / near.sum(1) * pick(reaching, peaks.weight) / pick(~leaving, peaks.weight)
 
-    return mirror, jnp.log(chance(overlap - 2 * along, there, here) / chance(overlap, here, there))
+    return mirror, jnp.log(chance(after, there, here) / chance(overlap, here, there))
 
 
 def turn_positions(
     noise: Noise, state: State, target: Target, peaks: Peaks | None = None, pool: Pool | None = None
 ) -> tuple[State, Projection]:
-    """One Metropolis move of U_m | S, σ², γ, β, ψ_v: a rotation of two columns, or a hop between peaks.
+    """One Metropolis move of U_m | S, σ², γ, ρ, α, β, ψ_v: a rotation of two columns, or a hop between peaks.
 
     The rotation matters when two rules are alike, since the data then barely fix the angle. This
     block makes the sweep's other pass over the data, and returns the new state's projection.
@@ -108,42 +137,60 @@ def _turn(
     hop: Float[Array, "regime 2 peak"],
     peaks: Peaks | None,
 ) -> tuple[Float[Array, "regime rank node"], Projection]:
-    positions, member = regimes.positions, regimes.member
+    positions, member, effects, kind = regimes.positions, regimes.member, regimes.effects, layers.kind
     size, rank, nodes = positions.shape
     if rank == 1 and peaks is None:
-        return positions, project(layers, positions)
+        return positions, project(layers, positions, effects=effects)
     mirror, log_ratio = jnp.zeros_like(positions[:, 0]), jnp.zeros(size, positions.dtype)
     hopping = jnp.zeros(size, bool)
     if peaks is not None:
         hopping = peaks.used & (peaks.weight[:, 1] > 0) & (uniform[:, 3] < HOP_SHARE * 2 / rank)
-        mirror, log_ratio = _propose_hop(hop[..., : peaks.weight.shape[1]], positions, peaks)
+        mirror, log_ratio = _propose_hop(kind, hop[..., : peaks.weight.shape[1]], positions, peaks)
         mirror, log_ratio = jnp.where(hopping[:, None], mirror, 0), jnp.where(hopping, log_ratio, 0)
 
-    # u_r'B_t u_s / 2, with the mirror n as one more column, gives h after any rotation or reflection.
-    def cross_forms(count: int) -> Float[Array, "regime vector vector time"]:
-        vectors = jnp.concatenate([positions, mirror[:, None]], 1)[:, :count]
-        forms = einsum("msi,mrit->msrt", vectors, apply_layers(layers.values, vectors)) / 2
-        return jnp.pad(forms, ((0, 0), (0, rank + 1 - count), (0, rank + 1 - count), (0, 0)))
+    def form(matrices: Array, left: Array, right: Array, flipped: bool) -> Array:
+        found = einsum("msi,mrit->msrt", left, apply_layers(matrices, right))
+        return found.swapaxes(1, 2) if flipped else found if kind.two_sided else found / 2
+
+    # <B_t, u_r w_s'>, with the mirror n as one more column, gives h after any rotation or reflection.
+    def cross_forms(count: int) -> Float[Array, "regime term field vector vector time"]:
+        forms = over_fields(layers, jnp.concatenate([positions, mirror[:, None]], 1)[:, :count], form)
+        return jnp.pad(forms, (*[(0, 0)] * 3, *[(0, rank + 1 - count)] * 2, (0, 0)))
 
     forms = (
         cross_forms(rank)
         if peaks is None
         else jax.lax.cond(peaks.used, lambda: cross_forms(rank + 1), lambda: cross_forms(rank))
     )
-    cross, mixed, of_mirror = forms[:, :rank, :rank], forms[:, rank, :rank], forms[:, rank, rank:]
-    identity = jnp.broadcast_to(jnp.eye(rank, dtype=cross.dtype), (size, rank, rank))
-    rotation = jnp.where(hopping[:, None, None], identity, _propose_rotation(uniform, cross, regimes.weight))
-    push = 2 * (positions * mirror[:, None]).sum(-1, keepdims=True)
+    cross = weighted(term_weights(layers, effects.reciprocity), forms[..., :rank, :rank, :])
+    cross = weighted(field_weights(layers, effects.coefficients), cross)
+    identity = jnp.broadcast_to(jnp.eye(rank, rank + 1, dtype=cross.dtype), (size, rank, rank + 1))
+    rotations = _propose_rotation(kind, uniform, cross, regimes.weight)
+    pushes = [-2 * part.sum(-1, keepdims=True) for part in kind.split(positions * mirror[:, None])]
+    # Each side's new columns, as combinations of the old ones and the mirror.
+    turns = [
+        jnp.stack(
+            [identity, jnp.dstack([jnp.where(hopping[:, None, None], identity[..., :-1], rotation), push])]
+        )
+        for rotation, push in zip(rotations, pushes, strict=False)
+    ]
+    vectors = kind.split(jnp.concatenate([positions, mirror[:, None]], 1))
+    # Under vmap, XLA's CPU backend miscompiles a sum over as many axes as the forms have.
+    flat = forms.reshape(size, -1, 1, (rank + 1) ** 2, forms.shape[-1])
 
-    def evaluate(turn: Float[Array, "regime rank rank"], push: Float[Array, "regime rank 1"]) -> tuple:
-        moved = (turn[..., None] * positions[:, None]).sum(2) - push * mirror[:, None]
-        linear = ((turn[:, :, :, None] * turn[:, :, None])[..., None] * cross[:, None]).sum((2, 3))
-        projection = project(layers, moved, linear + push * (push * of_mirror - 2 * mixed))
-        collapsed = collapse(projection, regimes.intercept, regimes.precision, regimes.rule_variance)
+    def evaluate(turns: list[Float[Array, "regime rank vector"]]) -> tuple:
+        moved = join(
+            [(turn[..., None] * old[:, None]).sum(2) for turn, old in zip(turns, vectors, strict=True)]
+        )
+        both = (turns[0][..., None] * turns[-1][:, :, None]).reshape(size, 1, rank, -1, 1)
+        diagonal = (both * flat).sum(3).reshape(*forms.shape[:3], rank, -1)
+        projection = weigh(layers, measure(layers, moved, diagonal), effects)
+        moving = projection._replace(excess=None)  # which is large, and the same for any positions
+        collapsed = collapse(moving, regimes.intercept, regimes.precision, regimes.rule_variance)
         by_layer, rest = collapsed.regime_evidence(member)
-        return (moved, projection), by_layer, rest + log_position_prior(moved.sum(-1), nodes)
+        return (moved, projection), by_layer, rest + log_prior_of(kind, moved.sum(-1), nodes)
 
-    options, by_layer, rest = jax.vmap(evaluate)(jnp.stack([identity, rotation]), jnp.stack([0 * push, push]))
+    options, by_layer, rest = jax.vmap(evaluate)(turns)
     change = jnp.where(member, by_layer[1] - by_layer[0], 0).sum(1) + rest[1] - rest[0]
     accepted = jnp.log(uniform[:, 2]) < change + log_ratio
     return jax.tree.map(

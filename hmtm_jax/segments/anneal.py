@@ -68,7 +68,7 @@ def anneal(layers: Layers, prior: Prior, model: Model, steps: Int[Array, ""], ru
         """The posterior's density over the standard normal one."""
         along = gaussian.stretch * (gaussian.directions * z[:, None]).sum(-1)
         theta = gaussian.mean + gaussian.scale * (z + (along[..., None] * gaussian.directions).sum(1))
-        regime, value = unfold(chart, theta)
+        regime, value = unfold(layers.kind, chart, theta)
         value += (z**2).sum(1) / 2 + log_joint(layers, prior, model, member, run.intercept, regime)
         return value.sum(), (value, regime)
 

@@ -6,6 +6,8 @@ the ridges of the posterior, as where two rules are alike, are straight lines.
 
 θ has more coordinates than the regime: the lost part of Z, the columns' lengths, and what
 orthogonalising takes off them. Each gets a normal density given the regime, which changes no integral.
+
+Where there are two sides, each has its own Z and B. U decides the order of the columns for both.
 """
 
 import math
@@ -20,6 +22,7 @@ from hmtm_jax.devices.program import Problem
 from hmtm_jax.model.modes import Mode, exposure, scalars_at
 from hmtm_jax.model.regime import Regime, columns_on, relabel
 from hmtm_jax.partition.segmentations import logsumexp
+from hmtm_jax.sampler.kind import Kind, join
 from hmtm_jax.samples.columns import match_columns
 
 MODES = 4  # the most that share one segment; each costs a chart
@@ -29,7 +32,7 @@ SLACK = 0.1  # the least variance of a spare coordinate, in units of 1/N; a thin
 
 
 class Chart(NamedTuple):
-    """A batch of charts. Columns are in order of strength."""
+    """A batch of charts. Columns are in order of strength, and two sides share each field's last axis."""
 
     bounds: Int[Array, "slot 2"]
     axes: Float[Array, "slot rank node"]  # F: unit columns, zero for absent nodes
@@ -49,32 +52,55 @@ class Chart(NamedTuple):
     ]  # those that the segment does not use; so a column is off if its own is idle
 
 
+_BY_NODE = "axes", "duals", "present", "softness", "rivals"
+_BY_COLUMN = "centre", "mixing", "lost_spread", "length_spread", "firmness"
+
+
+def _sides(kind: Kind, chart: Any) -> list[Any]:
+    """Each side's own chart."""
+    rank = chart.axes.shape[1]
+    return [
+        chart._replace(
+            **{name: getattr(chart, name)[..., nodes] for name in _BY_NODE},
+            **{name: getattr(chart, name)[..., k * rank : (k + 1) * rank] for name in _BY_COLUMN},
+        )
+        for k, nodes in enumerate(kind.sides)
+    ]
+
+
 def make_chart(problem: Problem, modes: list[Mode]) -> tuple[Chart, np.ndarray, np.ndarray]:
     """The chart of the first of a segment's modes, and a first guess at θ's mean and standard deviation."""
-    mode, nodes, rank = modes[0], problem.n_nodes, problem.rank
-    seen, overlap = exposure(problem, mode.segment), mode.overlap[mode.order]
-    axes, share = mode.positions[mode.order].astype(float), np.mean(seen > 0)
+    sides, scales = zip(*(_make_side(problem, modes, k) for k in range(len(problem.kind.sides))), strict=True)
+    handicap: Any = np.full(MODES, 1e30)
+    handicap[: len(modes)] = [SHARPNESS * np.square(mode.overlaps).sum(1).mean() / 2 for mode in modes]
+    scalars, spread = scalars_at(problem, modes[0])
+    fields = {name: join([side[name] for side in sides]) for name in sides[0]}
+    bounds: Any = np.array(modes[0].segment, np.int32)
+    chart = Chart(bounds, handicap=handicap, resting=scalars, idle=spread == 0, **fields)
+    mean = np.concatenate([np.zeros(sum(map(len, scales))), np.where(spread > 0, scalars, 0)])
+    return chart, mean, np.concatenate([*scales, spread + (spread == 0)])
+
+
+def _make_side(problem: Problem, modes: list[Mode], number: int) -> tuple[dict[str, Any], np.ndarray]:
+    """One side's fields of the chart, and the spread of its Z and B."""
+    mode, side, rank = modes[0], problem.kind.sides[number], problem.rank
+    seen, overlap = exposure(problem, mode.segment)[side], mode.overlaps[number][mode.order]
+    axes, share, nodes = mode.positions[mode.order, side].astype(float), np.mean(seen > 0), len(seen)
     duals = np.linalg.solve(axes * seen @ axes.T, axes * seen)
     variance = 1 / (nodes * (1 + seen * (overlap / (1 - overlap))[:, None]))
     second = variance[min(rank - 1, 1)]  # the first column to be orthogonalised
     softness = second if share < 1 else np.full(nodes, max(second.mean(), SLACK / nodes))
     lost_spread = np.sqrt(variance @ duals.T**2)
     length_spread = np.sqrt(np.maximum(1 - overlap**2, SLACK) / (2 * share * nodes))
-    rivals, handicap = np.zeros((MODES, rank, nodes)), np.full(MODES, 1e30)
+    rivals, sharpness = np.zeros((MODES, rank, nodes)), SHARPNESS / len(problem.kind.sides)
     for k, rival in enumerate(modes):
-        rivals[k] = rival.positions * np.sqrt(SHARPNESS * rival.overlap / share)[:, None]
-        handicap[k] = SHARPNESS * (rival.overlap**2).sum() / 2
-    scalars, spread = scalars_at(problem, mode)
-    fields: Any = (
-        *(np.array(mode.segment, np.int32), axes, duals, np.sqrt(overlap * share)),
-        np.outer(overlap, np.sqrt(overlap / share)) * (1 - np.eye(rank)),
-        *((seen > 0) * 1.0, softness, lost_spread, length_spread),
-        np.minimum(nodes * np.sqrt(overlap) / (1 - overlap), FIRMEST) / np.sqrt(share),
-        *(rivals, handicap, scalars, spread == 0),
-    )
-    mean = np.concatenate([np.zeros(rank * (nodes + rank)), np.where(spread > 0, scalars, 0)])
-    turns = np.maximum(lost_spread, np.diag(length_spread))
-    return Chart(*fields), mean, np.concatenate([np.sqrt(variance), turns, spread + (spread == 0)], None)
+        rivals[k] = rival.positions[:, side] * np.sqrt(sharpness * rival.overlaps[number] / share)[:, None]
+    by_node = axes, duals, (seen > 0) * 1.0, softness, rivals
+    mixing = np.outer(overlap, np.sqrt(overlap / share)) * (1 - np.eye(rank))
+    firmness = np.minimum(nodes * np.sqrt(overlap) / (1 - overlap), FIRMEST) / np.sqrt(share)
+    by_column = np.sqrt(overlap * share), mixing, lost_spread, length_spread, firmness
+    fields = dict(zip(_BY_NODE + _BY_COLUMN, by_node + by_column, strict=True))
+    return fields, np.concatenate([np.sqrt(variance), np.maximum(lost_spread, np.diag(length_spread))], None)
 
 
 def _inner(first: Any, second: Any) -> Any:
@@ -116,10 +142,25 @@ def _usual_products(chart: Any) -> Any:
     return _inner(chart.axes, chart.axes) * chart.centre[:, None] * chart.centre[..., None]
 
 
-def unfold(chart: Chart, theta: Float[Array, "slot coordinate"]) -> tuple[Regime, Float[Array, " slot"]]:
+def unfold(
+    kind: Kind, chart: Chart, theta: Float[Array, "slot coordinate"]
+) -> tuple[Regime, Float[Array, " slot"]]:
     """The regime at θ, and the log factor that makes its density into θ's for this mode's share of it."""
+    rank, sides = chart.axes.shape[1], _sides(kind, chart)
+    *parts, scalars = jnp.split(theta, np.cumsum([rank * (side.axes.shape[2] + rank) for side in sides]), 1)
+    value = jnp.where(chart.idle, -(scalars**2 + math.log(2 * math.pi)) / 2, 0).sum(1)
+    found: list[Array] = []
+    for side, part in zip(sides, parts, strict=True):
+        positions, factor = _unfold_side(side, part)
+        value += factor + _log_labelling(side, positions, ordering=not found)
+        found.append(positions)
+    value += log_shares(kind, chart, join(found), jnp)[:, 0]
+    return Regime(join(found), jnp.where(chart.idle, chart.resting, scalars)), value
+
+
+def _unfold_side(chart: Chart, theta: Float[Array, "slot coordinate"]) -> tuple[Array, Float[Array, " slot"]]:
     size, rank, nodes = chart.axes.shape
-    noise, turns, scalars = jnp.split(theta, [rank * nodes, rank * (nodes + rank)], 1)
+    noise, turns = jnp.split(theta, [rank * nodes], 1)
     noise, turns = noise.reshape(size, rank, nodes), turns.reshape(size, rank, rank)
     identity = jnp.eye(rank, dtype=theta.dtype)[None]
     turns += identity * chart.centre[:, None] - jnp.triu(turns, 1).mT  # so one coordinate makes a rotation
@@ -141,20 +182,29 @@ def unfold(chart: Chart, theta: Float[Array, "slot coordinate"]) -> tuple[Regime
         value -= (nodes - r) * jnp.log(lengths[r][:, 0])
     positions = jnp.stack([column for column, _ in done], 1)
     value += _log_normal(jnp.log(_gauge(chart, positions, jnp) * jnp.hstack(lengths)), chart.length_spread)
-    value += jnp.where(chart.idle, -(scalars**2 + math.log(2 * math.pi)) / 2, 0).sum(1)
-    value += _log_labelling(chart, positions) + log_shares(chart, positions, jnp)[:, 0]
-    return Regime(positions, jnp.where(chart.idle, chart.resting, scalars)), value
+    return positions, value
 
 
-def fold(chart: Any, regime: Any, rng: np.random.Generator) -> Float[np.ndarray, "slot coordinate"]:
+def fold(
+    kind: Kind, chart: Any, regime: Any, rng: np.random.Generator
+) -> Float[np.ndarray, "slot coordinate"]:
     """A θ that unfolds to this regime, with its labelling and its spare coordinates drawn. On the host."""
-    size, rank, _ = chart.axes.shape
-    suits, ranks = _inner(regime.positions, chart.duals) * chart.firmness[:, None], columns_on(regime).sum(1)
+    (size, rank, _), sides, on = chart.axes.shape, _sides(kind, chart), columns_on(regime)
+    suits, ranks = _suits(sides[0], kind.split(regime.positions)[0]), on.sum(1)
     order, sign = np.tile(np.arange(rank), (size, 1)), np.ones((size, rank, 1))
     for r in set(ranks.tolist()) - {0}:
         order[ranks == r, :r], sign[ranks == r, :r] = match_columns(suits[ranks == r, :r, :r], rng)
     positions, scalars = relabel(regime, order)
-    positions = sign * positions.astype(float)
+    u, w = kind.ends(positions.astype(float))
+    parts = [_fold_side(sides[0], sign * u, rng)]
+    if kind.two_sided:
+        flipped = on & (rng.logistic(size=on.shape) > 2 * _suits(sides[1], w).diagonal(0, 1, 2))
+        parts.append(_fold_side(sides[1], np.where(flipped[..., None], -w, w), rng))
+    return np.column_stack([*parts, np.where(chart.idle, rng.normal(size=scalars.shape), scalars)])
+
+
+def _fold_side(chart: Any, positions: Any, rng: np.random.Generator) -> Float[np.ndarray, "slot coordinate"]:
+    size, rank, _ = positions.shape
     columns = (
         positions * (np.exp(rng.normal(0, chart.length_spread)) / _gauge(chart, positions, np))[..., None]
     )
@@ -169,8 +219,7 @@ def fold(chart: Any, regime: Any, rng: np.random.Generator) -> Float[np.ndarray,
     noise = np.linalg.solve(np.eye(rank) + chart.mixing * turns, columns - turns @ chart.axes)
     noise += rng.normal(0, chart.lost_spread) @ chart.axes
     turns += np.triu(turns, 1).mT - np.eye(rank) * chart.centre[:, None]
-    scalars = np.where(chart.idle, rng.normal(size=scalars.shape), scalars)
-    return np.column_stack([noise.reshape(size, -1), turns.reshape(size, -1), scalars])
+    return np.column_stack([noise.reshape(size, -1), turns.reshape(size, -1)])
 
 
 def _log_determinant(matrix: Float[Array, "slot rank rank"]) -> Float[Array, " slot"]:
@@ -182,19 +231,26 @@ def _log_determinant(matrix: Float[Array, "slot rank rank"]) -> Float[Array, " s
     return value
 
 
-def _log_labelling(chart: Chart, positions: Float[Array, "slot rank node"]) -> Float[Array, " slot"]:
-    """The chance that `match_columns` keeps these signs and this order, times the number of choices."""
-    rank = positions.shape[1]
-    suits = _inner(positions, chart.duals) * chart.firmness[:, None]
-    on = ~chart.idle[:, :rank]
-    free = (np.tri(rank, dtype=bool)[None] & on[..., None]) | np.eye(rank, dtype=bool)[None]
+def _suits(chart: Any, positions: Any) -> Any:
+    """How well each column suits each axis."""
+    return _inner(positions, chart.duals) * chart.firmness[:, None]
+
+
+def _log_labelling(
+    chart: Chart, positions: Float[Array, "slot rank node"], ordering: bool
+) -> Float[Array, " slot"]:
+    """The chance that `fold` keeps these signs, and this order if it is `ordering`, times its choices."""
+    rank, suits = positions.shape[1], _suits(chart, positions)
+    on, later = ~chart.idle[:, :rank], np.tri(rank, dtype=bool) if ordering else np.eye(rank, dtype=bool)
+    free = (later[None] & on[..., None]) | np.eye(rank, dtype=bool)[None]
     total = jax.nn.logsumexp(jnp.logaddexp(suits, -suits), 1, where=free)
-    choices = jnp.log(2 * jnp.arange(1, rank + 1, dtype=suits.dtype))[None]
+    choices = np.log(2 * later.sum(1), dtype=suits.dtype)[None]
     return jnp.where(on, jnp.diagonal(suits, axis1=1, axis2=2) - total + choices, 0).sum(1)
 
 
-def log_shares(chart: Any, positions: Any, xp: Any = np) -> Any:
+def log_shares(kind: Kind, chart: Any, positions: Any, xp: Any = np) -> Any:
     """How the segment's modes share these positions: most goes to the one with the nearest span."""
-    suits = ((chart.rivals[:, :, :, None] * positions[:, None, None]).sum(-1) ** 2).sum((2, 3))
-    suits -= chart.handicap
+    suits = -chart.handicap
+    for rivals, columns in zip(kind.split(chart.rivals), kind.split(positions), strict=True):
+        suits = suits + ((rivals[:, :, :, None] * columns[:, None, None]).sum(-1) ** 2).sum((2, 3))
     return jax.nn.log_softmax(suits) if xp is jnp else suits - logsumexp(suits)[:, None]

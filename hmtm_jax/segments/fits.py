@@ -21,6 +21,10 @@ MARGIN = 6.0  # nats below a segment's best mode, where another holds 0.2% of it
 Request = tuple[Segment, Float[np.ndarray, "rank node"] | str]
 
 
+def orthonormal(columns: Float[np.ndarray, "... rank node"]) -> Float[np.ndarray, "... rank node"]:
+    return np.linalg.qr(columns.mT)[0].mT
+
+
 class Fits:
     """The modes found so far, given an intercept. Two of these with different generators are independent."""
 
@@ -62,7 +66,7 @@ class Fits:
             return []
         segments, starts = map(list, zip(*requests, strict=True))
         shape = (len(requests), self.problem.n_nodes, self.problem.rank)
-        positions = np.linalg.qr(self.rng.normal(size=shape))[0].mT
+        positions = self.problem.kind.each(orthonormal, self.rng.normal(size=shape).mT)
         for row, start in enumerate(starts):
             if not isinstance(start, str):
                 positions[row] = start

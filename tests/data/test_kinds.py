@@ -86,8 +86,7 @@ def test_bipartite_graphs():
         read([nx.cycle_graph(3)], two_mode=True)
 
 
-@pytest.mark.parametrize("name", ["fit", "fit_probit"])
-def test_the_samplers_refuse_them(name):
+def test_the_probit_model_refuses_them():
     for network in (read(ARCS, directed="keep"), read(VISITS, two_mode=True)):
         with pytest.raises(InputError, match=r"hmtm\.scan.*as undirected"):
-            getattr(hmtm, name)(network)
+            hmtm.fit_probit(network)

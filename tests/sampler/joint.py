@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hmtm_jax.priors import Priors
+from hmtm_jax.priors import MOST_RECIPROCITY, Priors
 from hmtm_jax.sampler import State, Target, Tuning
+from hmtm_jax.sampler.kind import Kind
 from hmtm_jax.sampler.prepare import make_candidate, make_prior
-from hmtm_jax.sampler.state import Layers
+from hmtm_jax.sampler.state import Layers, Ties
 from hmtm_jax.sampler.turns import Peaks
 
+UNDIRECTED = Kind()
 PRIORS = Priors(v0=8, v1=24, c0=12, d0=6, b0=0.3, B0=0.5, nu0=8, nu1=8, a=3, b=1.5)
 
 
@@ -34,15 +36,38 @@ def draw_paths(rng, n, times, n_breaks, min_length, priors):
     return lengths[allowed][:n].cumsum(1), stay[allowed][:n]
 
 
-def draw_joint(
-    n, model, *, nodes=5, times=8, rank=2, n_breaks=2, padding=1, hidden=0.0, absent=0, priors=PRIORS
-):
-    rng = np.random.default_rng(0)
-    regimes = n_breaks + 1 + padding
-    psi_u = inverse_gamma(rng, priors.u0, priors.u1, (n, regimes, 1, rank))
-    x = np.sqrt(psi_u) * (rng.normal(size=psi_u.shape) + rng.normal(size=(n, regimes, nodes, rank)))
+def gram_schmidt(x):
     q, r = np.linalg.qr(x)
-    positions = (q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[:, :, None]).swapaxes(2, 3)
+    return (q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[:, :, None]).swapaxes(2, 3)
+
+
+def draw_joint(
+    n,
+    model,
+    *,
+    nodes=5,
+    times=8,
+    rank=2,
+    n_breaks=2,
+    padding=1,
+    hidden=0.0,
+    absent=0,
+    priors=PRIORS,
+    directed=False,
+    columns=None,
+    covariates=0,
+):
+    """`columns` makes the network two-mode. The first covariate is fixed in time, and the others vary."""
+    rng, kind = np.random.default_rng(0), Kind(nodes if directed or columns else None, directed)
+    regimes, shape = n_breaks + 1 + padding, (times, nodes, columns or nodes)
+    if kind.two_sided:
+        positions = np.concatenate(
+            [gram_schmidt(rng.normal(size=(n, regimes, k, rank))) for k in shape[1:]], -1
+        )
+    else:
+        psi_u = inverse_gamma(rng, priors.u0, priors.u1, (n, regimes, 1, rank))
+        x = np.sqrt(psi_u) * (rng.normal(size=psi_u.shape) + rng.normal(size=(n, regimes, nodes, rank)))
+        positions = gram_schmidt(x)
     breaks, stay = draw_paths(rng, n, times, n_breaks, model.min_length, priors)
     regime = (np.arange(times)[None, :, None] >= breaks[:, None]).sum(2)
     pick = np.arange(n)[:, None], regime
@@ -56,17 +81,49 @@ def draw_joint(
     ends = np.pad(breaks, pad, constant_values=times).astype(np.int32)
     stay = np.pad(stay, pad, constant_values=1)
     state = State(positions, rules.swapaxes(1, 2), mu_v, psi_v, sigma2, gamma, beta, ends, stay)
+    if directed:
+        state = state._replace(reciprocity=rng.uniform(-MOST_RECIPROCITY, MOST_RECIPROCITY, (n, regimes)))
+    if covariates:
+        state = state._replace(coefficients=rng.normal(0, np.sqrt(priors.B0), (n, regimes, covariates)))
 
-    seen = np.triu(rng.random((times, nodes, nodes)) >= hidden, 1)
+    def mirrored(cells):
+        return cells if kind.two_sided else np.triu(cells, 1) + np.triu(cells, 1).mT
+
+    seen = mirrored(rng.random(shape) >= hidden) & (~np.eye(*shape[1:], dtype=bool) | (not kind.hollow))
     if hidden:
         seen[3] = False
-    seen[:5, :absent] = seen[5:, :, nodes - absent :] = False
-    deviation = np.sqrt(sigma2[pick] / gamma)[..., None, None]
-    upper = seen * (fitted(state) + deviation * rng.normal(size=(n, times, nodes, nodes)))
-    observed = (seen | seen.mT).astype(float) if hidden or absent else None
-    sums = seen.sum((1, 2)).astype(float), upper.sum((2, 3)), (upper**2).sum((2, 3))
-    layers = Layers(upper + upper.mT, observed, *sums, observed.sum(2) if absent else None)
+    seen[:5, :absent] = seen[5:, :, shape[2] - absent :] = False
+    seen = mirrored(seen)
+    fields = [mirrored(0.3 + 0.4 * rng.normal(size=shape)[: times if k else 1]) for k in range(covariates)]
+    errors = mirrored(rng.normal(size=(n, *shape)))
+    if directed:
+        rho = state.reciprocity[pick][..., None, None]
+        errors = np.triu(errors) + np.tril(rho * errors.mT + np.sqrt(1 - rho**2) * errors)
+    values = fitted(state, kind, fields) + np.sqrt(sigma2[pick] / gamma)[..., None, None] * errors
+    layers = batch_of_layers(kind, values, fields, seen, complete=not (hidden or absent))
+    if absent:
+        layers = layers._replace(partners=np.hstack([seen.sum(2), seen.sum(1)][: len(kind.sides)]) * 1.0)
     return state, Target(layers, make_prior(priors), make_candidate(priors, times, n_breaks), model)
+
+
+def batch_of_layers(kind, values, covariates, seen, complete):
+    """`Layers` whose values have a leading axis of replicates."""
+
+    def ties(cells):
+        masked = tuple(x * (cells[: len(x)] if complete else cells) for x in covariates)
+        return Ties(values * cells, None if complete else cells * 1.0, masked)
+
+    def products(cells, flipped=False):
+        fields = np.stack(np.broadcast_arrays(1.0, values, *covariates), 1) * cells
+        return np.einsum("nftij,ngtij->nfgt", fields, fields.mT if flipped else fields) / (2 - kind.two_sided)
+
+    paired = seen & seen.mT if kind.directed else seen
+    lone, terms, whole = seen & ~paired, [products(paired)], products(seen)
+    if kind.directed:
+        terms += [products(paired, True), *([products(lone)] if lone.any() else [])]
+    main, sums = ties(paired), (whole[0, 0, 0], whole[:, 0, 1], whole[:, 1, 1])
+    terms = np.stack(terms, 1) if kind.directed or covariates else None
+    return Layers(*main[:2], *sums, None, kind, main.covariates, terms, ties(lone) if lone.any() else None)
 
 
 def regimes_of(state):
@@ -74,16 +131,19 @@ def regimes_of(state):
     return np.arange(len(state.ends))[:, None], (times[None, :, None] >= state.ends[:, None]).sum(2)
 
 
-def fitted(state):
-    u = state.positions[regimes_of(state)]
-    return state.intercept[:, None, None, None] + np.einsum("ntri,nrt,ntrj->ntij", u, state.rules, u)
+def fitted(state, kind=UNDIRECTED, covariates=()):
+    u, w = kind.ends(state.positions[regimes_of(state)])
+    mean = state.intercept[:, None, None, None] + np.einsum("ntri,nrt,ntrj->ntij", u, state.rules, w)
+    for k, covariate in enumerate(covariates):
+        mean = mean + state.coefficients[regimes_of(state)][..., k, None, None] * covariate
+    return mean
 
 
 def statistics(state, target):
     """Functions of the parameters, and of the parameters with the data, whose means must not move."""
-    layers, real = target.layers, int(target.candidate.n_breaks) + 1
-    seen = 1 - np.eye(layers.values.shape[-1]) if layers.observed is None else layers.observed
-    mean = fitted(state)
+    layers, real, kind = target.layers, int(target.candidate.n_breaks) + 1, target.layers.kind
+    seen = 1 - kind.hollow * np.eye(*layers.values.shape[2:]) if layers.observed is None else layers.observed
+    mean = fitted(state, kind, layers.covariates)
     precision = state.layer_weight / state.noise_variance[regimes_of(state)]
     u, mu, psi = state.positions[:, :real], state.rule_mean, state.rule_variance
     standard = (state.rules.mT - mu[regimes_of(state)]) ** 2 / psi[regimes_of(state)]
@@ -91,8 +151,9 @@ def statistics(state, target):
     found = {
         "scaled residuals": precision * (seen * (layers.values - mean) ** 2).sum((2, 3)),
         "fit": np.tanh((layers.values * mean).mean((2, 3))),
-        "column sums": u.sum(-1) ** 2,
-        "at peaks": (u @ np.asarray(random_peaks(state).directions[:real]).mT) ** 2,
+        "column sums": np.stack([side.sum(-1) ** 2 for side in kind.split(u)], -1),
+        "at peaks": (u @ np.asarray(random_peaks(state, kind).directions[:real]).mT) ** 2,
+        "length on the last nodes": (u[..., -3:] ** 2).sum(-1),
         "length on the first nodes": (u[..., :3] ** 2).sum(-1),
         "sum on the first nodes": u[..., :3].sum(-1) ** 2,
         "kurtosis": (u**4).sum(-1),
@@ -109,27 +170,44 @@ def statistics(state, target):
         "lengths": lengths,
         "stay": np.concatenate([state.stay[:, :real], state.stay[:, :real] * lengths], 1),
     }
+    residuals = seen * (layers.values - mean) * np.sqrt(precision)[..., None, None]
+    if kind.directed:
+        rho = state.reciprocity[regimes_of(state)][..., None, None]
+        found["reciprocity"] = np.hstack([state.reciprocity[:, :real], state.reciprocity[:, :real] ** 2])
+        found["unreciprocated"] = ((residuals - rho * residuals.mT) ** 2 / (1 - rho**2)).sum((2, 3))
+        found["senders as receivers"] = np.multiply(*kind.ends(u)).sum(-1) ** 2
+    if layers.lone is not None:
+        lone = layers.lone.values - layers.lone.observed * fitted(state, kind, layers.lone.covariates)
+        found["lone residuals"] = precision * (lone**2).sum((2, 3))
+    if layers.covariates:
+        found["coefficients"] = np.hstack([state.coefficients[:, :real], state.coefficients[:, :real] ** 2])
+        found["left to explain"] = np.hstack(
+            [(residuals * x).sum((1, 2, 3))[:, None] ** 2 for x in layers.covariates]
+        )
     flat = {name: value.reshape(len(value), -1) for name, value in found.items()}
     return {name: np.column_stack([value, value.mean(1)]) for name, value in flat.items()}
 
 
-def random_peaks(state):
+def random_peaks(state, kind=UNDIRECTED):
     rng, (_, regimes, _, nodes) = np.random.default_rng(1), state.positions.shape
     directions = rng.normal(size=(regimes, 4, nodes))
-    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+    directions /= np.sqrt(kind.total(directions**2))
     return Peaks(
         jnp.asarray(directions), jnp.tile(jnp.array([1, 0.5, 0.1, 0]), (regimes, 1)), jnp.array(True)
     )
 
 
 def run_sweeps(sweep, state, target, sweeps=6):
-    tuning = Tuning(np.full(state.ends.shape[1], 0.7, np.float32), np.False_, np.False_, random_peaks(state))
+    layers = target.layers
+    peaks = random_peaks(state, layers.kind)
+    tuning = Tuning(np.full(state.ends.shape[1], 0.7, np.float32), np.False_, np.False_, peaks)
 
     def chain(key, state, target):
         step = lambda state, key: (sweep(key, state, target, tuning)[0], None)  # noqa: E731
         return jax.lax.scan(step, state, jax.random.split(key, sweeps))[0]
 
-    axes = Target(Layers(0, None, None, 0, 0), None, None, target.model)
+    lone = layers.lone and Ties(0, None, None)
+    axes = Target(Layers(0, None, None, 0, 0, None, layers.kind, None, 0, lone), None, None, target.model)
     keys = jax.random.split(jax.random.key(1), len(state.ends))
     return jax.device_get(jax.jit(jax.vmap(chain, (0, 0, axes)))(keys, state, target))
 

@@ -86,10 +86,12 @@ def test_a_regime_folds_into_its_chart_and_back(problem_of, absent):
     fits = Fits(problem := problem_of(layers, rank=3), rng)
     fits.settle([(0, 6)])
     chart, mean, scale = stack([make_chart(problem, fits.modes[0, 6])] * 10)
-    regime = Regime(*map(np.asarray, unfold(chart, rng.normal(mean, scale).astype(np.float32))[0]))
+    regime = Regime(
+        *map(np.asarray, unfold(problem.kind, chart, rng.normal(mean, scale).astype(np.float32))[0])
+    )
     np.testing.assert_allclose(regime.positions @ regime.positions.mT - np.eye(3), 0, atol=1e-5)
     shuffled = Regime(-regime.positions[:, [2, 0, 1]], regime.scalars[:, [2, 0, 1, 3]])
-    again = unfold(chart, fold(chart, shuffled, rng).astype(np.float32))[0]
+    again = unfold(problem.kind, chart, fold(problem.kind, chart, shuffled, rng).astype(np.float32))[0]
     before, after = (r.positions.mT * r.scalars[:, None, :3] @ r.positions for r in (regime, again))
     np.testing.assert_allclose(after, before, atol=1e-4)
 

@@ -21,7 +21,7 @@ def test_observed_rows_need_not_be_orthogonal(problem_of):
     assert np.abs(fit.positions @ truth.T).max(0).min() > 0.999
     assert fit.noise_variance < 0.013
 
-    whole = complete(fit, present)
+    whole = complete(fits.problem.kind, fit, present)
     np.testing.assert_allclose(whole.positions @ whole.positions.T, np.eye(2), atol=1e-5)
     before, after = (f.positions[:, present].T * f.rule_mean @ f.positions[:, present] for f in (fit, whole))
     np.testing.assert_allclose(after, before, atol=1e-4)

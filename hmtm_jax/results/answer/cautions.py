@@ -1,7 +1,6 @@
 """The warnings about a result. Only fits that could be the answer are examined."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -54,8 +53,21 @@ def _rank_too_low(fit: Posterior) -> Iterator[str]:
     settings, rank = fit.settings, fit.draws.rank
     if settings.rank == "auto" or settings.sampler != "exact":
         return
-    supported = partial(supported_rank, most=MOST_DIMENSIONS, intercept=settings.intercept, margin=CLEAR)
-    if regimes := [span.start for span in fit.segmented.spans if supported(fit.layers[span]) > rank]:
+
+    def supported(span: slice) -> int:
+        covariates = [
+            x if len(x) == 1 else x[span] for x in (fit.covariates.values if fit.covariates else ())
+        ]
+        return supported_rank(
+            fit.layers[span],
+            MOST_DIMENSIONS,
+            settings.intercept,
+            CLEAR,
+            two_mode=fit.network.two_mode,
+            covariates=covariates,
+        )
+
+    if regimes := [span.start for span in fit.segmented.spans if supported(span) > rank]:
         starts = list_times([fit.network.times[start] for start in regimes])
         yield (
             f"Rank {rank} leaves clear structure in the regime{'s' * (len(regimes) > 1)} starting at "
