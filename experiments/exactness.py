@@ -1,6 +1,6 @@
 """Our answers against two independent ones: brute-force annealing, and NUTS on the NumPyro model.
 
-python -m experiments.exactness [modes] [nuts]
+python -m experiments.exactness [modes] [nuts] [kinds]
 """
 
 import json
@@ -13,9 +13,9 @@ import pandas as pd
 
 import hmtm_jax as hmtm
 from experiments.reference_problems import FIXTURE
-from hmtm_jax.correction import correct
 
 SEEDS = 5
+GROUPS = [np.arange(15) // 5, np.arange(15) % 3]
 
 
 def modes() -> pd.DataFrame:
@@ -47,29 +47,63 @@ def run_nuts(layers: np.ndarray, best: Any, chains: int, warmup: int, draws: int
 
     from hmtm_jax.numpyro_model import model
 
-    kernel = NUTS(model, init_strategy=init_to_value(values={"X": best.U * 2, "V": best.V}))
-    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False)
-    mcmc.run(jax.random.key(0), layers, best.break_index, rank=best.settings.rank)
+    network, start = best.network, {"X": best.U * 2, "V": best.V}
+    if best.draws.column_positions is not None:
+        start["Z"] = best.W * 2
+    mcmc = MCMC(
+        NUTS(model, init_strategy=init_to_value(values=start)),
+        num_warmup=warmup,
+        num_samples=draws,
+        num_chains=chains,
+        progress_bar=False,
+    )
+    form = {"directed": network.directed, "two_mode": network.two_mode}
+    form["covariates"] = best.covariates.values if best.covariates else ()
+    mcmc.run(jax.random.key(0), layers, best.break_index, rank=best.settings.rank, **form)
     return mcmc
 
 
 def identified(draws: dict[str, np.ndarray], regime: np.ndarray) -> np.ndarray:
-    """σ² and 24 fitted values, as (chain, draw, quantity)."""
-    rng, (u, v) = np.random.default_rng(0), (draws["U"], draws["V"])
+    """σ², any reciprocities and coefficients, and 24 fitted values, as (chain, draw, quantity)."""
+    rng, (u, v, w) = np.random.default_rng(0), (draws["U"], draws["V"], draws.get("W", draws["U"]))
     cells = [(rng.integers(len(regime)), *rng.choice(u.shape[3], 2, replace=False)) for _ in range(24)]
-    fitted = [(u[:, :, regime[t], i] * v[:, :, t] * u[:, :, regime[t], j]).sum(-1) for t, i, j in cells]
-    return np.concatenate([draws["sigma2"], np.stack(fitted, -1)], -1)
+    fitted = [(u[:, :, regime[t], i] * v[:, :, t] * w[:, :, regime[t], j]).sum(-1) for t, i, j in cells]
+    others = [
+        draws[name].reshape(*v.shape[:2], -1) for name in ("reciprocity", "coefficient") if name in draws
+    ]
+    return np.concatenate([draws["sigma2"], *others, np.stack(fitted, -1)], -1)
 
 
 def nuts() -> pd.DataFrame:
     """Means and standard deviations of identified quantities, given a break that is certain."""
+    return against_nuts(hmtm.simulate(groups=GROUPS, breaks=[10], n_layers=20, within=0.7).network)
+
+
+def kinds() -> pd.DataFrame:
+    """The same for the other kinds of network. A tenth of the directed ties are missing."""
+    rng, tables = np.random.default_rng(0), {}
+    shared: dict[str, Any] = {"groups": GROUPS, "breaks": [10], "n_layers": 20, "within": 0.7, "noise": 0.4}
+    place = rng.random((20, 15, 1))
+    covariates = {"fixed": np.abs(place[0] - place[0].T), "varying": np.abs(place - place.mT)}
+    directed = hmtm.simulate(directed=True, reciprocity=0.5, **shared).network.values
+    effects: dict[str, Any] = {"fixed": [-0.2, -0.5], "varying": 0.2}
+    networks = {
+        "directed": hmtm.Network(np.where(rng.random(directed.shape) < 0.1, np.nan, directed), directed=True),
+        "two-mode": hmtm.simulate(n_columns=21, **shared).network,
+        "covariates": hmtm.simulate(covariates=covariates, coefficients=effects, **shared).network,
+    }
+    for name, network in networks.items():
+        tables[name] = against_nuts(network).assign(kind=name)
+        print(tables[name], file=sys.stderr, flush=True)
+    return pd.concat(tables.values())
+
+
+def against_nuts(network: hmtm.Network) -> pd.DataFrame:
     from numpyro.diagnostics import effective_sample_size
 
-    groups = [np.arange(15) // 5, np.arange(15) % 3]
-    network = hmtm.simulate(groups=groups, breaks=[10], n_layers=20, within=0.7).network
     best = hmtm.fit(network, 1, draws=3000, criterion="marginal", progress=False).best
     assert best.break_probability[10] == 1
-    layers, regime = correct(network.values, "eigen"), (np.arange(20) >= 10).astype(int)
+    layers, regime = best.layers, (np.arange(20) >= 10).astype(int)
     ours = identified({name: x.values for name, x in best.to_arviz().posterior.data_vars.items()}, regime)
     theirs = identified(
         {name: np.asarray(x) for name, x in run_nuts(layers, best, 4, 500, 1500).get_samples(True).items()},
@@ -86,6 +120,6 @@ def nuts() -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    studies = {"modes": modes, "nuts": nuts}
+    studies = {"modes": modes, "nuts": nuts, "kinds": kinds}
     for study in sys.argv[1:] or studies:
         print(studies[study]().round(3).to_string(index=False), flush=True)

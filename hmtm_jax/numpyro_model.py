@@ -25,7 +25,7 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int
 
 from hmtm_jax.errors import InputError
-from hmtm_jax.priors import Priors
+from hmtm_jax.priors import MOST_RECIPROCITY, Priors, standard_deviation
 
 __all__ = ["model"]
 
@@ -34,7 +34,7 @@ _FORBIDDEN = -1e30
 
 
 def model(
-    layers: Float[np.ndarray, "time node node"],
+    layers: Float[np.ndarray, "time row column"],
     breaks: Sequence[int] | None = None,
     *,
     rank: int = 2,
@@ -43,6 +43,9 @@ def model(
     intercept: bool = False,
     n_breaks: int | None = None,
     min_length: int = 2,
+    directed: bool = False,
+    two_mode: bool = False,
+    covariates: Sequence[Float[np.ndarray, "#time row column"]] = (),
 ) -> None:
     """The model b_ijt ~ N(β + Σ_r u_ir v_tr u_jr, σ²/γ_t), with U and σ² set by layer t's regime.
 
@@ -56,28 +59,47 @@ def model(
         n_breaks: in place of ``breaks``, the number of breaks, whose dates are then summed out.
             NUTS stays near the dates it first finds, so this is no substitute for ``fit``'s search.
         min_length: the fewest layers in a regime when the dates are summed out.
+        directed, two_mode: put w_jr in place of u_jr. The errors of a directed pair are correlated.
+        covariates: corrected as the layers are, each with one layer or all.
 
     Sites:
         ``X`` and its orthonormal form ``U`` (regime, node, rank); ``mu_u``, ``psi_u``, ``mu_v`` and
         ``psi_v`` (regime, rank); ``V`` (time, rank); ``sigma2`` (regime); ``gamma`` (time) and ``beta``
         when asked for. Fixed breaks add the observed ``dyads`` (time, dyad), the upper triangle by
         rows. Summed-out breaks add ``break_probability`` (time), given the other parameters.
+        Two sides have ``Z`` and its orthonormal form ``W`` in place of ``mu_u`` and ``psi_u``, and list
+        all their dyads by rows. ``reciprocity`` (regime) and ``coefficient`` (regime, covariate) follow.
     """
     layers = np.asarray(layers, float)
-    _check(layers, rank, error)
-    n_layers, n_nodes, _ = layers.shape
+    _check(layers, rank, error, directed, two_mode)
+    n_layers, n_rows, n_columns = layers.shape
     n_regimes = _count_regimes(n_layers, breaks, n_breaks, min_length)
-    priors = (priors or Priors()).resolve(layers, intercept)
+    priors = (priors or Priors()).resolve(layers, intercept, two_mode=two_mode)
     assert priors.v1 and priors.d0 and priors.B0
-    rows, columns = np.triu_indices(n_nodes, 1)
+    i, j = np.indices((n_rows, n_columns))
+    rows, columns = np.nonzero(two_mode | (i < j) | (directed & (i > j)))
     observed = ~np.isnan(layers[:, rows, columns])
     dyads = np.nan_to_num(layers[:, rows, columns])
 
-    mu_u, psi_u = _mean_and_variance("u", priors.u0, priors.u1, (n_regimes, rank))
-    row_prior = dist.Normal(mu_u[:, None], jnp.sqrt(psi_u[:, None]))
-    free = numpyro.sample("X", row_prior.expand((n_regimes, n_nodes, rank)).to_event())
-    positions = numpyro.deterministic("U", jax.vmap(_gram_schmidt)(free))
-    products = positions[:, rows] * positions[:, columns]
+    if directed or two_mode:
+        senders = _positions("X", "U", dist.Normal(), (n_regimes, n_rows, rank))
+        receivers = _positions("Z", "W", dist.Normal(), (n_regimes, n_columns, rank))
+    else:
+        mu_u, psi_u = _mean_and_variance("u", priors.u0, priors.u1, (n_regimes, rank))
+        row_prior = dist.Normal(mu_u[:, None], jnp.sqrt(psi_u[:, None]))
+        senders = receivers = _positions("X", "U", row_prior, (n_regimes, n_rows, rank))
+    products = senders[:, rows] * receivers[:, columns]
+
+    if len(covariates):
+        design = _design(covariates, layers)[:, rows, columns]
+        spread = priors.B0**0.5 / np.array([standard_deviation(x, two_mode) for x in covariates])
+        alpha = jnp.asarray(
+            numpyro.sample("coefficient", dist.Normal(0, np.tile(spread, (n_regimes, 1))).to_event())
+        )
+    if directed:
+        uniform = dist.Uniform(-MOST_RECIPROCITY, MOST_RECIPROCITY)
+        rho = jnp.asarray(numpyro.sample("reciprocity", uniform.expand((n_regimes,)).to_event()))
+        reverse = np.lexsort((rows, columns))  # where each dyad's other direction is listed
 
     mu_v, psi_v = _mean_and_variance("v", priors.v0, priors.v1, (n_regimes, rank))
     sigma2 = numpyro.sample(
@@ -94,7 +116,14 @@ def model(
 
     def likelihood(state: Int[np.ndarray, "time"], rules: Float[Array, "time rank"]) -> dist.Distribution:
         fitted = beta + (products[state] * rules[:, None]).sum(axis=-1)
-        return dist.Normal(fitted, jnp.sqrt(sigma2[state] / gamma)[:, None]).mask(observed)
+        variance = (sigma2[state] / gamma)[:, None]
+        if len(covariates):
+            fitted += (design * alpha[state, None]).sum(axis=-1)
+        if directed:  # the second tie of a pair, given the first
+            correlation = jnp.where((rows > columns)[None] & observed[:, reverse], rho[state, None], 0)
+            fitted += correlation * (dyads - fitted)[:, reverse]
+            variance *= 1 - correlation**2
+        return dist.Normal(fitted, jnp.sqrt(variance)).mask(observed)
 
     if breaks is not None:
         state = np.searchsorted(breaks, np.arange(n_layers), side="right")
@@ -115,6 +144,24 @@ def model(
         ]
     )
     _sum_out_breaks(scores, priors.stay(n_layers, n_regimes), min_length)
+
+
+def _positions(
+    free: str, name: str, prior: dist.Distribution, shape: tuple[int, int, int]
+) -> Float[Array, "regime node rank"]:
+    columns = jax.vmap(_gram_schmidt)(jnp.asarray(numpyro.sample(free, prior.expand(shape).to_event())))
+    return jnp.asarray(numpyro.deterministic(name, columns))
+
+
+def _design(
+    covariates: Sequence[np.ndarray], layers: np.ndarray
+) -> Float[np.ndarray, "time row column covariate"]:
+    for covariate in covariates:
+        if np.shape(covariate) not in (layers.shape, (1, *layers.shape[1:])):
+            raise InputError(
+                f"A covariate has shape {np.shape(covariate)}. Give {layers.shape}, or only one layer."
+            )
+    return np.nan_to_num(np.stack([np.broadcast_to(x, layers.shape) for x in covariates], -1))
 
 
 def _mean_and_variance(
@@ -169,18 +216,22 @@ def _log_path_sum(
     return reached[-1]
 
 
-def _check(layers: Float[np.ndarray, "..."], rank: int, error: str) -> None:
-    if layers.ndim != 3 or layers.shape[1] != layers.shape[2]:
+def _check(layers: Float[np.ndarray, "..."], rank: int, error: str, directed: bool, two_mode: bool) -> None:
+    if layers.ndim != 3 or not (two_mode or layers.shape[1] == layers.shape[2]):
         raise InputError(f"The layers have shape {layers.shape}. Give an array of shape (time, node, node).")
     if np.isinf(layers).any():
         raise InputError("The layers hold an infinite weight. Replace it, or mark it as NaN.")
-    unit = np.abs(np.nan_to_num(np.triu(layers, 1))).max(initial=0)
+    unit = np.abs(np.nan_to_num(layers if directed or two_mode else np.triu(layers, 1))).max(initial=0)
     if unit == 0:
         raise InputError("Every dyad is zero or unobserved. Give layers with some ties.")
-    if not np.allclose(layers, layers.transpose(0, 2, 1), atol=1e-6 * unit, equal_nan=True):
-        raise InputError("The layers are not symmetric. Add each to its transpose first.")
-    if not isinstance(rank, Integral) or not 1 <= rank < layers.shape[1]:
-        raise InputError(f"The rank is {rank!r}. Give a whole number from 1 to {layers.shape[1] - 1}.")
+    if not (
+        directed
+        or two_mode
+        or np.allclose(layers, layers.transpose(0, 2, 1), atol=1e-6 * unit, equal_nan=True)
+    ):
+        raise InputError("The layers are not symmetric. Add each to its transpose, or give directed=True.")
+    if not isinstance(rank, Integral) or not 1 <= rank < min(layers.shape[1:]):
+        raise InputError(f"The rank is {rank!r}. Give a whole number from 1 to {min(layers.shape[1:]) - 1}.")
     if error not in ("normal", "student-t"):
         raise InputError(f"Unknown error {error!r}. Choose normal or student-t.")
 

@@ -21,7 +21,7 @@ def data_dir():
 
 @pytest.fixture
 def problem_of():
-    """Place layers of order one on the devices, as `fit` would with these options and this `form` of network."""
+    """Place layers of order one on the devices, as `fit` would. `form` gives their kind and covariates."""
     import hmtm_jax as hmtm
     from hmtm_jax.run.problem import make_problem
     from hmtm_jax.settings import Settings

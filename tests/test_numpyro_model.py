@@ -65,6 +65,26 @@ def test_the_density_with_fixed_breaks(layers, point):
     assert found == pytest.approx(naive_density(layers, point, [2, 5]), abs=1e-3)
 
 
+def test_the_density_of_a_directed_network_with_a_covariate(point):
+    rng, state = np.random.default_rng(2), np.repeat(range(3), [2, 3, 3])
+    values, covariate = rng.normal(size=(2, 8, 5, 5))
+    values[1, 0, 2] = values[3, 4, 1] = np.nan
+    more = {"Z": rng.normal(size=(3, 5, 2)), "coefficient": rng.normal(size=(3, 1))}
+    at = point | more | {"reciprocity": np.array([-0.5, 0.2, 0.9])}
+    options = {"priors": PRIORS, "directed": True, "covariates": [covariate]}
+    _, trace = log_density(model, (values, [2, 5]), options, at)
+
+    u, w = (trace[name]["value"][state] for name in "UW")
+    errors = values - np.einsum("tir,tr,tjr->tij", u, at["V"], w) - at["coefficient"][state, None] * covariate
+    expected = 0
+    for t, m in enumerate(state):
+        covariance = at["sigma2"][m] * (np.eye(2) + at["reciprocity"][m] * (1 - np.eye(2)))
+        for pair in (errors[t, [i, j], [j, i]] for i, j in combinations(range(5), 2)):
+            seen = ~np.isnan(pair)
+            expected += stats.multivariate_normal.logpdf(pair[seen], cov=covariance[seen][:, seen])
+    assert trace["dyads"]["fn"].log_prob(trace["dyads"]["value"]).sum() == pytest.approx(expected, rel=1e-5)
+
+
 def test_summing_out_the_breaks_matches_enumeration(layers, point):
     def density(at):
         value, trace = log_density(model, (layers,), {**OPTIONS, "n_breaks": 2}, at)

@@ -147,6 +147,40 @@ def _growth(measure: str, small: np.ndarray, large: np.ndarray) -> None:
     )
 
 
+def kinds() -> None:
+    """In processor seconds, which other work on the machine disturbs less than the clock."""
+    for size in (30, 100):
+        networks = {
+            "undirected": planted(size),
+            "directed": hmtm.simulate("split", n_nodes=size, directed=True, reciprocity=0.3).network,
+            "two-mode": hmtm.simulate("split", n_nodes=size, n_columns=size).network,
+        }
+        cost = {}
+        for name, network in networks.items():
+            sweeper, chains = ours.warmed_up(network, 25, criterion="churn")
+            cost[name] = ours.processor_seconds(lambda: sweeper.advance(chains, 0, sweeper.chunk, False), 5)  # noqa: B023
+            cost[name] /= sweeper.chunk * ours.CHAINS
+            say(
+                f"Sweep, {name}, N = {size}",
+                f"{cost[name] / cost['undirected']:.2f} times undirected",
+                f"{1e6 * cost[name]:.0f} us per chain",
+            )
+        place = np.random.default_rng(0).random((5, 40, size, 1))
+        distance = np.abs(place - place.mT)
+        for name, given in {"no": [], "five fixed": distance[:, 0], "five varying": distance}.items():
+            covariates = {f"x{k}": x for k, x in enumerate(given)}
+            run = functools.partial(
+                hmtm.fit, networks["undirected"], covariates=covariates, thin=1, progress=False
+            )
+            run(warmup=4, draws=4)
+            cost[name] = ours.processor_seconds(run, 1)
+            say(
+                f"Fit with {name} covariates, N = {size}",
+                f"{cost[name] / cost['no']:.2f} times",
+                f"{cost[name]:.1f} s, compiled, with thin=1",
+            )
+
+
 def layers() -> None:
     _growth("From 40 to 400 layers, N = 30", planted(), planted(30, 400))
 
@@ -184,7 +218,7 @@ def precision() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (sweeps, whole, efficiency, products, layers, nodes, memory, precision)
+        for part in (sweeps, whole, efficiency, products, layers, nodes, memory, precision, kinds)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:5], help=", ".join(parts))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import timeit
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -36,10 +37,14 @@ def best_of(repeats: int, work: Callable[[], Any]) -> float:
     return min(once() for _ in range(repeats))
 
 
-def warmed_up(values: Layers, warmup: int) -> tuple[Sweeper, Any]:
+def processor_seconds(work: Callable[[], Any], repeats: int) -> float:
+    return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
+
+
+def warmed_up(values: Any, warmup: int, criterion: str = "marginal") -> tuple[Sweeper, Any]:
     """The sweep program and its chains, as a short default fit leaves them."""
     with mock.patch.object(fitting, "collect", wraps=fitting.collect) as collect:
-        hmtm.fit(values, warmup=warmup, draws=4, thin=1, criterion="marginal", progress=False)
+        hmtm.fit(values, warmup=warmup, draws=4, thin=1, criterion=criterion, progress=False)
     run, progress, _ = collect.call_args.args
     return run.sweeper, progress.chains
 

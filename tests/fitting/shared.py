@@ -49,6 +49,6 @@ def fit_at(layers, dates, chosen=None, checkpoint=None, **options):
     dates = {k: d if isinstance(d, Dates) else Dates.certain(d, network.n_layers) for k, d in dates.items()}
     defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
     settings = Settings.check(
-        network.n_layers, network.n_nodes, **defaults | options | {"breaks": list(dates)}
+        network.n_layers, min(network.values.shape[1:]), **defaults | options | {"breaks": list(dates)}
     )
     return fitting._sample(network, settings, dates, chosen, checkpoint=checkpoint)
