@@ -47,7 +47,7 @@ def supported_rank(
         sums[0][present],
         total[present],
         squares[present],
-        sums[regressors][:, *present],
+        sums[regressors][:, present[0], present[1]],
     )
     if not squares.any():
         return 0
