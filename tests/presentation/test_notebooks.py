@@ -13,6 +13,7 @@ NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 # What each notebook must show, and how many figures.
 EXPECTED = {
     "quick-start": ("Planted: [20]  Found: [20]", 5),
+    "kinds": ("The effect of distance changed", 4),
     "many-chains": ("new regimes start at 10, 30", 2),
     "your-edge-list": ("report.html", 2),
     "alliances": ("serial dependence", 7),
