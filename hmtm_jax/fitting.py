@@ -150,7 +150,8 @@ def _sample(
         1 if settings.common_scale else max(np.nanmax(network.values), -np.nanmin(network.values))
     ):
         raise InputError(
-            f"The {correction!r} correction leaves no variation in these layers. Use correction='none'."
+            f"The {settings.correction!r} correction leaves no variation in these layers. "
+            "Use correction='none'."
         )
 
     problem = make_problem(
