@@ -25,10 +25,8 @@ from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.priors import Priors, mean_square
 from hmtm_jax.run.checkpoint import Checkpoint, searched_for_dates
-from hmtm_jax.run.collect import collect
-from hmtm_jax.run.drive import drive
-from hmtm_jax.run.engine import Engine
-from hmtm_jax.run.given import GivenDates
+from hmtm_jax.run.drive import run_all
+from hmtm_jax.run.given import given_dates
 from hmtm_jax.run.problem import check_memory, check_variation, make_problem, with_own_ranks
 from hmtm_jax.run.published import Published
 from hmtm_jax.run.searched import SearchedDates
@@ -43,8 +41,8 @@ def fit(
     covariates: Any = None,
     rank: int | str = 2,
     chains: int = 4,
-    warmup: int = 500,
-    draws: int = 1000,
+    warmup: int | None = None,
+    draws: int | None = None,
     thin: int | None = None,
     seed: int = 0,
     correction: str = "eigen",
@@ -71,8 +69,10 @@ def fit(
             network's own. Each regime has its own coefficients.
         rank: the number of latent dimensions, or "auto" to give each regime those that its data support.
         chains: chains for each number of breaks.
-        warmup: sweeps discarded at the start of each chain.
-        draws: draws kept from each chain.
+        warmup: sweeps discarded at the start of each chain. By default 200 where churn chooses the
+            dates, and 500 where the chains must.
+        draws: draws kept from each chain, by default 1,000. Unless you give `draws`, `breaks` or a
+            `checkpoint`, the numbers of breaks that churn did not choose keep 100.
         thin: sweeps per kept draw. By default 1, or up to 7 if warm-up finds that a small network
             mixes slowly.
         seed: fixes all random numbers.
@@ -99,11 +99,11 @@ def fit(
     """
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
     network = read_with_covariates(network, covariates)
+    if criterion is None and sampler == "exact" and checkpoint and searched_for_dates(checkpoint):
+        options["criterion"] = "marginal"  # a run goes on as it began
     settings = Settings.check(network.n_layers, min(network.values.shape[1:]), **options)
     if settings.sampler == "published":
         undirected_only(network, "The published sampler")
-    if criterion is None and settings.criterion == "churn" and checkpoint and searched_for_dates(checkpoint):
-        settings = replace(settings, criterion="marginal")  # a run goes on as it began
     scan, dates, chosen = None, None, None
     if settings.criterion == "churn":
         findings = find(network, settings.min_length, settings.common_scale, settings.breaks[-1])
@@ -117,6 +117,7 @@ def fit(
         dates,
         chosen,
         scan=scan,
+        brief=breaks is None and draws is None and checkpoint is None,
         checkpoint=checkpoint,
         data_shards=data_shards,
         progress=progress,
@@ -133,13 +134,14 @@ def _sample(
     chosen: int | None = None,
     *,
     scan: Scan | None = None,
+    brief: bool = False,
     checkpoint: str | os.PathLike | None = None,
     data_shards: int | None = None,
     progress: bool = False,
 ) -> Result:
     """Run the chains. With `dates` for each of `settings.breaks`, the model does not choose the dates.
 
-    The thinning then suits the `chosen` number of breaks, or else the largest.
+    The thinning then suits the `chosen` number of breaks, or else the largest. The others may be `brief`.
     """
     check_variation(network)
     check_memory(network, settings)
@@ -165,14 +167,15 @@ def _sample(
     )
     if settings.rank == "auto":
         problem = with_own_ranks(problem, layers, settings, dates)
-    engine: Engine
     if dates is not None:
-        engine = GivenDates(problem, settings, dates, settings.breaks[-1] if chosen is None else chosen)
+        engines = given_dates(
+            problem, settings, dates, settings.breaks[-1] if chosen is None else chosen, brief
+        )
     else:
-        engine = (SearchedDates if settings.sampler == "exact" else Published)(problem, settings)
-    found = collect(engine, drive(engine, saved, progress), scale)
-    settings = replace(settings, thin=engine.store.thin)
-    del engine, problem  # frees the devices' copy of the data
+        engines = [(SearchedDates if settings.sampler == "exact" else Published)(problem, settings)]
+    found = run_all(engines, saved, progress, scale)
+    settings = replace(settings, breaks=tuple(sorted(found)), thin=engines[0].store.thin)
+    del engines, problem  # frees the devices' copy of the data
     return Result(
         {k: Fit(network, layers, settings, *parts, covariates, scan) for k, parts in found.items()},
         _versions(),

@@ -19,7 +19,8 @@ CHOICES = {
     "constraint": ("orthonormal", "unit", "none"),
 }
 _LEAST = {"rank": 1, "chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "min_length": 1}
-DEFAULT_MOST_BREAKS = 3
+DEFAULT_MOST_BREAKS, DRAWS, WARMUP = 3, 1000, 500
+WARMUP_AT_DATES = 200  # the chains then start at their modes, and have only their step sizes to tune
 MOST_DIMENSIONS = 12  # with rank="auto": thirteen groups, at about ten times the cost of the default rank
 
 
@@ -58,7 +59,9 @@ class Settings:
     def check(cls, n_layers: int, n_nodes: int, **options: Any) -> "Settings":
         """Settings from the user's options, or an InputError that names the one at fault."""
         by_default = options["criterion"] is None and options["breaks"] is not None
-        words = {"rank": isinstance(options["rank"], str), "thin": options["thin"] is None}
+        options["draws"] = DRAWS if options["draws"] is None else options["draws"]
+        words = {name: options[name] is None for name in ("thin", "warmup")}
+        words["rank"] = isinstance(options["rank"], str)
         if words["rank"] and options["rank"] != "auto":
             raise InputError(f"rank={options['rank']!r} is not known. Give a whole number, or 'auto'.")
         for name, least in _LEAST.items():
@@ -79,6 +82,8 @@ class Settings:
         settings = replace(settings, breaks=_breaks(settings.breaks, n_layers, settings.min_length))
         if by_default and settings.criterion == "churn" and len(settings.breaks) == 1:
             settings = replace(settings, criterion="marginal")  # no number is left for churn to choose
+        if words["warmup"]:
+            settings = replace(settings, warmup=WARMUP_AT_DATES if settings.criterion == "churn" else WARMUP)
         return replace(
             settings, start_breaks=_start_breaks(settings, n_layers), perturbation=_published(settings)
         )

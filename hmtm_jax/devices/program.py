@@ -25,6 +25,7 @@ CPU_OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes three kernels of every long sum
     "xla_cpu_parallel_codegen_split_count": 4,
 }
 
@@ -117,9 +118,8 @@ class Program:
             for first in range(0, size, self.width):
                 rows = np.minimum(np.arange(first, first + self.width), size - 1)
                 group = self._place(tuple(x[rows] for x in packed), 1)
-                parts.append(
-                    list(map(np.asarray, self._compiled.result()(self.problem.layers, common, group)))
-                )
+                parts.append(self._compiled.result()(self.problem.layers, common, group))
+        parts = jax.device_get(parts)  # the only wait, however many groups there are
         return self._outputs.unpack(
             tuple((np.concatenate(x) if len(x) > 1 else x[0])[:size] for x in zip(*parts, strict=True))
         )
@@ -154,7 +154,7 @@ def _build(
     results = placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
     jitted = jax.jit(run, out_shardings=results)
     if traces.folder is None or jax.process_count() > 1 or not placement.on_cpu:
-        compiled = _compile(jitted.lower(*arguments), placement.on_cpu)
+        compiled = _compile(jitted.lower(*arguments), placement)
         return jitted, layouts[0], compiled
     program, layout = traces.kept_trace(
         traces.folder,
@@ -162,12 +162,14 @@ def _build(
         lambda: (jax.export.export(jitted)(*arguments), layouts[0]),
     )
     lowered = jax.jit(program.call, out_shardings=results).lower(*arguments)
-    return jitted, layout, _compile(lowered, placement.on_cpu)
+    return jitted, layout, _compile(lowered, placement)
 
 
-def _compile(lowered: jax.stages.Lowered, on_cpu: bool) -> Future:
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(lowered.compile, _known_cpu_options() if on_cpu else None)
+def _compile(lowered: jax.stages.Lowered, placement: Placement) -> Future:
+    pool, options = ThreadPoolExecutor(1), None
+    if placement.on_cpu:  # where each core is a device, a product has no others to turn to
+        options = _known_cpu_options() | {"xla_cpu_multi_thread_eigen": placement.mesh.size == 1}
+    future = pool.submit(lowered.compile, options)
     pool.shutdown(wait=False)
     return future
 

@@ -22,8 +22,7 @@ from hmtm_jax.partition.segmentations import PathPrior
 from hmtm_jax.priors import mean_square
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.run.problem import make_problem
-from hmtm_jax.sampler.chain import CHUNK
-from hmtm_jax.sampler.chib import Block, Conditionals, Moments, Run, advance_runs
+from hmtm_jax.sampler.chib import CHUNK, Block, Conditionals, Moments, Run, advance_runs
 from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.sampler.published import Spread
 from hmtm_jax.sampler.state import Model, Prior

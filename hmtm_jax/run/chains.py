@@ -1,5 +1,6 @@
 """Starting and advancing a batch of chains from the host."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,41 +11,66 @@ from hmtm_jax.model.effects import as_effects, count_effects
 from hmtm_jax.model.modes import Mode, start_state
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.partition.segmentations import Segment
-from hmtm_jax.sampler.chain import CHUNK, Chain, Schedule, Sweep, advance, start_adaptation
+from hmtm_jax.sampler.chain import Chain, Schedule, Shape, Sweep, advance, start_adaptation
 from hmtm_jax.sampler.hmm import IMPOSSIBLE
 from hmtm_jax.sampler.noise import PEAKS
+from hmtm_jax.sampler.positions import CHEAP_NODES
 from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.segments.peaks import Found
 from hmtm_jax.settings import Settings
 
-CHUNK_WORK = 1e11  # multiplications per chunk: a few seconds on a CPU, so that Ctrl-C is heard
+CALL_WORK = 1e11  # multiplications per call: a few seconds on a CPU, so that Ctrl-C is heard
+ACCELERATION = 100  # about how much more a GPU or TPU does in that time
+STRETCH = 10  # sweeps per scan. It divides the usual lengths of runs, so that none is made in vain.
+CAPACITY = 100  # draws per call: enough to hide its cost, and few enough that a short run fills them
 
 
 class Sweeper:
-    """The one compiled program that advances every chain of every candidate."""
+    """The compiled program that advances every chain of these candidates.
+
+    A run that the host visits every few sweeps, to jump, says so in `between`. Other candidates with
+    up to `most_breaks` can take turns in the same program.
+    """
 
     def __init__(
-        self, problem: Problem, settings: Settings, sweep: Sweep, dates: dict[int, Dates] | None = None
+        self,
+        problem: Problem,
+        settings: Settings,
+        sweep: Sweep,
+        dates: dict[int, Dates] | None = None,
+        *,
+        hops: bool = True,
+        between: int | None = None,
+        most_breaks: int = 0,
     ) -> None:
-        self.problem, self.settings, self.dates = problem, settings, dates
-        self.regimes = settings.breaks[-1] + 1
+        self.problem, self.settings, self.sweep, self.dates = problem, settings, sweep, dates
+        self.regimes = max(settings.breaks[-1], most_breaks) + 1
         chains = len(settings.breaks) * settings.chains
-        self.width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
-        lanes = problem.placement.mesh.shape["chain"]
+        width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
+        self.lanes = problem.placement.mesh.shape["chain"]
         sizes = tuple(k + 1 for k in settings.breaks for _ in range(settings.chains))
-        self.lane = Lane.to_hold(sizes, self.width // lanes, -(-chains // self.width) * lanes)
+        lane = Lane.to_hold(sizes, width // self.lanes, -(-chains // width) * self.lanes)
+        self.lane = replace(lane, regimes=max(lane.regimes, self.regimes))
+        cells = sum(x.size for x in (problem.layers.values, *problem.layers.covariates))
+        work = CALL_WORK * (1 if problem.placement.on_cpu else ACCELERATION)
+        longest = max(int(work // (2 * sum(sizes) * problem.rank * cells)), 1)
+        stretch = 1 if between or longest < STRETCH else STRETCH
+        self.longest = longest - longest % stretch
+        self.shape = Shape(self.lane.regimes, stretch, min(between or CAPACITY, self.longest))
+        # A hop widens the product with the data by a column. A small network pays that even without
+        # peaks, so that its program can compile while they are sought.
+        self._always_hops = hops and problem.n_nodes <= CHEAP_NODES
+        self._programs = {hops: self.program(hops)} if self._always_hops or not hops else {}
+
+    def program(self, hops: bool) -> Program:
+        problem = self.problem
         effects = as_effects(problem.layers, np.zeros((self.regimes, count_effects(problem.layers))))
         positions = np.zeros((self.regimes, problem.rank, problem.n_nodes))
         state = make_state(positions, [], problem.n_layers, **effects._asdict())
-        item = stack([self._chain(state, settings.breaks[0], [0])] * self.lane.chains)
-        self.program = Program(advance, problem, _schedule(0, 0), item, lanes, (sweep, self.lane.regimes))
-        work = (
-            2
-            * sum(sizes)
-            * problem.rank
-            * sum(x.size for x in (problem.layers.values, *problem.layers.covariates))
-        )
-        self.chunk = int(np.clip(CHUNK_WORK // work, 1, CHUNK)) if problem.placement.on_cpu else CHUNK
+        chain = self._chain(state, self.settings.breaks[0], [0])
+        item = stack([chain if hops else chain._replace(peaks=None)] * self.lane.chains)
+        schedule = Schedule._make(np.zeros(len(Schedule._fields), np.int32))
+        return Program(advance, problem, schedule, item, self.lanes, (self.sweep, self.shape))
 
     def _chain(self, state: Any, n_breaks: int, entropy: list[int]) -> Any:
         seed: Any = np.random.SeedSequence([self.settings.seed, *entropy]).generate_state(2)
@@ -68,21 +94,16 @@ class Sweeper:
                 chain.peaks[0][m], chain.peaks[1][m] = peaks[mode.segment]
         return chain
 
-    def advance(
-        self, chains: Any, first: int, length: int, warming: bool, release: int = 0
-    ) -> tuple[Any, Any]:
-        """Run up to one chunk. Returns the chains, and their draws as chain by sweep."""
-        schedule = _schedule(first, length, warming, release, bool(chains.peaks[1].any()))
+    def advance(self, chains: Any, schedule: Schedule) -> tuple[Any, Any]:
+        """Returns the chains, and their kept draws as chain by draw."""
+        hops = self._always_hops or bool(chains.peaks[1][..., 1].any())
+        if hops not in self._programs:
+            self._programs[hops] = self.program(hops)
         seating = self.lane.seat(tuple((chains.candidate.n_breaks + 1).tolist()))
-        moved, draws = self.program(schedule, take(chains, seating.chains))
-        state, adaptation = take(moved, seating.places)
-        return chains._replace(state=state, adaptation=adaptation), take(
-            draws, (*seating.places, slice(length))
+        moved, draws = self._programs[hops](
+            schedule,
+            take(chains if hops else chains._replace(peaks=None), seating.chains),
         )
-
-
-def _schedule(
-    first: int, length: int, warming: bool = False, release: int = 0, hopping: bool = False
-) -> Schedule:
-    fields: Any = np.int32(first), np.int32(length), warming, np.int32(release), hopping
-    return Schedule(*fields)
+        state, adaptation = take(moved, seating.places)
+        kept = slice(max(int(schedule.last - schedule.origin), 0) // int(schedule.thin))
+        return chains._replace(state=state, adaptation=adaptation), take(draws, (*seating.places, kept))

@@ -1,13 +1,33 @@
-"""Driving an engine to the end, with a progress bar, checkpoints and Ctrl-C."""
+"""Driving engines to the end, with a progress bar, checkpoints and Ctrl-C."""
 
 import warnings
 
 import jax
 
 from hmtm_jax.run.checkpoint import Checkpoint
+from hmtm_jax.run.collect import collect
 from hmtm_jax.run.engine import Engine, Progress
+from hmtm_jax.samples.draws import Draws, Evidence
 
 FEWEST_DRAWS = 4  # an interrupted run with fewer has nothing to summarise
+
+
+def run_all(
+    engines: list[Engine], checkpoint: Checkpoint | None, show: bool, scale: float
+) -> dict[int, tuple[Draws, Evidence]]:
+    """Each engine's draws and evidence, by number of breaks. Ctrl-C leaves out the engines yet to run."""
+    found: dict[int, tuple[Draws, Evidence]] = {}
+    for engine in engines:
+        try:
+            progress = drive(engine, checkpoint, show)
+        except KeyboardInterrupt:
+            if not found:
+                raise
+            break
+        found |= collect(engine, progress, scale)
+        if progress.sweeps < engine.store.sweeps:
+            break
+    return found
 
 
 def drive(engine: Engine, checkpoint: Checkpoint | None, show: bool) -> Progress:

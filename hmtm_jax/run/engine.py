@@ -1,7 +1,7 @@
 """The order of work in a run.
 
 Every random number is a function of the seed and the sweep's number, so a run gives the same draws
-however it is cut into chunks, stopped and resumed.
+however it is cut into calls, stopped and resumed.
 """
 
 from abc import ABC, abstractmethod
@@ -17,6 +17,7 @@ from hmtm_jax.partition.segmentations import PathPrior, Segmentation, segments_o
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.store import Sizes, Store
 from hmtm_jax.run.thinning import PROBE, SHORTEST_PROBE, choose_thinning, most_thinning
+from hmtm_jax.sampler.chain import Schedule
 from hmtm_jax.samples.draws import Evidence
 from hmtm_jax.settings import Settings
 
@@ -39,6 +40,11 @@ class Progress(NamedTuple):
     table: Any = None  # the entries of the table of evidence, in a run that jumps
     plan: Plan | None = None
     jumps: Any = None  # accepted and tried, by candidate and chain
+
+
+def generator(seed: int, *purpose: int) -> np.random.Generator:
+    """The host's random numbers for one purpose."""
+    return np.random.default_rng([seed, 2, *purpose])
 
 
 class Engine(ABC):
@@ -67,8 +73,12 @@ class Engine(ABC):
         """The candidates whose mixing sets the thinning."""
         return []
 
+    def spare(self, regimes: int) -> int:
+        """The thinning that is so cheap, for a batch with this many regimes, that it needs little reason."""
+        return most_thinning(self.problem.layers.values.size)
+
     def rng(self, *purpose: int) -> np.random.Generator:
-        return np.random.default_rng([self.settings.seed, 2, *purpose])
+        return generator(self.settings.seed, *purpose)
 
     def rows(self, n_breaks: int) -> slice:
         """Where a candidate's chains are in the batch."""
@@ -85,16 +95,17 @@ class Engine(ABC):
         return True
 
     def step(self, progress: Progress, until: int | None = None) -> Progress:
-        """Sweep on for a chunk, or less if something is due."""
-        first, warmup = progress.sweeps, self.settings.warmup
+        """Sweep on for as long as one call can, or less if something is due."""
+        first, store = progress.sweeps, self.store
         if first == self._probe_start:
             return self._probe(progress)
-        stops = first + self.sweeper.chunk, self.store.sweeps, self._probe_start, warmup, until
+        origin = self.settings.warmup + store.count(first) * store.thin
+        full = origin + self.sweeper.shape.capacity * store.thin
+        stops = first + self.sweeper.longest, full, store.sweeps, self._probe_start, until
         last = min(stop for stop in stops if stop is not None and stop > first)
-        chains, draws = self.sweeper.advance(
-            progress.chains, first, last - first, first < warmup, warmup + self.store.thin
-        )
-        self.store.add(first, draws)
+        schedule = Schedule._make((first, last, self.settings.warmup, origin, store.thin))
+        chains, draws = self.sweeper.advance(progress.chains, schedule)
+        store.add(store.count(first), draws)
         return progress._replace(sweeps=last, chains=chains)
 
     @cached_property
@@ -108,13 +119,14 @@ class Engine(ABC):
     def _probe(self, progress: Progress) -> Progress:
         """Finish warm-up, and thin as much as the leading candidates need."""
         chains, parts, warmup, leading = progress.chains, [], self.settings.warmup, self.thinned_for(progress)
-        for first in range(progress.sweeps, warmup, self.sweeper.chunk):
-            length = min(self.sweeper.chunk, warmup - first)
-            chains, draws = self.sweeper.advance(chains, first, length, True, warmup)
+        for first in range(progress.sweeps, warmup, capacity := self.sweeper.shape.capacity):
+            schedule = Schedule._make((first, min(first + capacity, warmup), warmup, first, 1))
+            chains, draws = self.sweeper.advance(chains, schedule)
             parts.append(draws.state)
         states = jax.tree.map(lambda *x: np.concatenate(x, 1), *parts)
         regimes = [
             mean_layer(self.problem, take(states, self.rows(k)), m) for k in leading for m in range(k + 1)
         ]
-        self.store.thin = choose_thinning(regimes, self.problem.layers.values.size)
+        batch = sum(k + 1 for k in self.settings.breaks)
+        self.store.thin = choose_thinning(regimes, self.problem.layers.values.size, self.spare(batch))
         return progress._replace(sweeps=warmup, chains=chains)

@@ -1,7 +1,8 @@
 """A run whose dates are drawn from a given distribution, and whose regimes are drawn given the dates."""
 
+from dataclasses import replace
 from functools import cached_property
-from itertools import cycle
+from itertools import chain, cycle
 
 import numpy as np
 
@@ -9,54 +10,103 @@ from hmtm_jax.devices.program import Problem, stack
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.partition.segmentations import segments_of
 from hmtm_jax.run.chains import Sweeper
-from hmtm_jax.run.engine import Engine, Progress
-from hmtm_jax.run.marginal import chart_visited, mean_and_error
+from hmtm_jax.run.engine import Engine, Progress, generator
+from hmtm_jax.run.marginal import mean_and_error, refit_visited
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.samples.draws import Evidence
-from hmtm_jax.segments.fits import Fits
+from hmtm_jax.segments.fits import MARGIN, Fits
 from hmtm_jax.segments.peaks import find_peaks
 from hmtm_jax.segments.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
-from hmtm_jax.settings import Settings
+from hmtm_jax.settings import DEFAULT_MOST_BREAKS, Settings
+
+BRIEF_WARMUP, BRIEF_DRAWS = 50, 100  # for a candidate that has lost: enough for its row of the comparison
+MORE_ROUNDS = 8  # of starts; an optimum that one start in thirty leads to is then missed one time in 40
+SMALL = 100_000  # cells, below which a sweep costs its launches and hardly more for more regimes
+
+
+class Segments:
+    """Those between each candidate's best dates. One that candidates share is fitted and annealed once."""
+
+    def __init__(self, problem: Problem, seed: int, dates: dict[int, Dates], chosen: int) -> None:
+        self.seed, self.chosen = seed, chosen
+        self.best = {k: segments_of(given.index, problem.n_layers) for k, given in dates.items()}
+        self._searches = [Fits(problem, generator(seed, 0, half)) for half in range(2)]
+
+    @cached_property
+    def searches(self) -> list[Fits]:
+        """Two that share no start. Chains take turns between them, so R-hat shows if one has missed.
+
+        The one that is behind on a segment of the chosen candidate goes on from new starts of its own.
+        """
+        for fits in self._searches:
+            fits.settle(chain(*self.best.values()))
+        for _ in range(MORE_ROUNDS):
+            for fits, other in (self._searches, self._searches[::-1]):
+                own, rival = fits.scores(), other.scores()
+                behind = [s for s in self.best[self.chosen] if own[s] < rival[s] - MARGIN]
+                fits.settled.difference_update(behind)
+                fits.settle(behind)
+        return self._searches
+
+    @cached_property
+    def pooled(self) -> Fits:
+        return Fits.pooled(self.searches, generator(self.seed, 2))
 
 
 class GivenDates(Engine):
-    """Only the segments between each candidate's best dates are fitted. `chosen` decides the thinning."""
+    """The chosen candidate gets the hops, and decides the thinning."""
 
-    def __init__(self, problem: Problem, settings: Settings, dates: dict[int, Dates], chosen: int) -> None:
-        super().__init__(problem, settings, Sweeper(problem, settings, sweep, dates))
-        self.best = {k: segments_of(dates[k].index, problem.n_layers) for k in settings.breaks}
-        self.chosen, self.annealer = chosen, Annealer(problem)
-
-    @cached_property
-    def _searches(self) -> list[Fits]:
-        """Two that share no start. Chains take turns between them, so R-hat shows if one has missed."""
-        searches = [Fits(self.problem, self.rng(0, half)) for half in range(2)]
-        for fits in searches:
-            fits.settle(segment for segments in self.best.values() for segment in segments)
-        return searches
+    def __init__(
+        self, settings: Settings, sweeper: Sweeper, segments: Segments, table: EvidenceTable
+    ) -> None:
+        super().__init__(sweeper.problem, settings, sweeper)
+        self.segments, self.table = segments, table
 
     def begin(self) -> Progress:
-        peaks = find_peaks(Fits.pooled(self._searches, self.rng(1)), self.best[self.chosen])
+        segments = self.segments
+        hopping = segments.best[segments.chosen] if segments.chosen in self.priors else ()
+        peaks = find_peaks(Fits.pooled(segments.searches, self.rng(1)), hopping)
         chains = [
-            self.sweeper.start([fits.modes[s][0] for s in segments], fits.intercept, chain, peaks)
-            for segments in self.best.values()
-            for chain, fits in zip(range(self.settings.chains), cycle(self._searches))
+            self.sweeper.start([fits.modes[s][0] for s in segments.best[k]], fits.intercept, number, peaks)
+            for k in self.priors
+            for number, fits in zip(range(self.settings.chains), cycle(segments.searches))
         ]
         return Progress(0, stack(chains))
 
     def thinned_for(self, progress: Progress) -> list[int]:
-        return [self.chosen]
+        return [self.segments.chosen]
+
+    def spare(self, regimes: int) -> int:
+        return max(4 * SMALL // (regimes * self.problem.layers.values.size), 1)
 
     def evidence(self, progress: Progress) -> dict[int, Evidence]:
         """log p(layers, best dates | number of breaks)."""
-        found, fits = {}, Fits.pooled(self._searches, self.rng(2))
-        shared = EvidenceTable(self.annealer, self.rng(3))
-        for k, kept in self.store.kept(progress.sweeps).items():
-            segments = self.best[k]
-            table, factor = chart_visited(fits, shared, segments, kept)
-            table.refine(dict.fromkeys(segments, ROUGH_TOLERANCE).copy)
-            values, errors = np.array(list(map(table.estimates().get, segments))).T
+        kept, best, fits = self.store.kept(progress.sweeps), self.segments.best, self.segments.pooled
+        # An intercept ties a candidate's segments together, so that no other can share them.
+        found = {}
+        for together in [[k] for k in kept] if self.settings.intercept else [list(kept)]:
+            table, factor = refit_visited(fits, self.table, [(best[k], kept[k]) for k in together])
+            table.refine(dict.fromkeys(chain(*map(best.__getitem__, together)), ROUGH_TOLERANCE).copy)
             correction, error = mean_and_error(factor)
-            value = values.sum() + self.priors[k].log_probability(segments) - correction
-            found[k] = Evidence(float(value), float(np.linalg.norm([*errors, error])), np.nan)
+            for k in together:
+                values, errors = np.array(list(map(table.estimates().get, best[k]))).T
+                value = values.sum() + self.priors[k].log_probability(best[k]) - correction
+                found[k] = Evidence(float(value), float(np.linalg.norm([*errors, error])), np.nan)
         return found
+
+
+def given_dates(
+    problem: Problem, settings: Settings, dates: dict[int, Dates], chosen: int, brief: bool
+) -> list[Engine]:
+    """One run of all the candidates or, if the losers may be `brief`, one of the chosen and one of those."""
+    segments, runs = Segments(problem, settings.seed, dates, chosen), [settings]
+    if brief and (lost := tuple(k for k in settings.breaks if k != chosen)):
+        short = {"warmup": min(BRIEF_WARMUP, settings.warmup), "draws": BRIEF_DRAWS, "thin": 1}
+        runs = [replace(settings, breaks=(chosen,)), replace(settings, breaks=lost, **short)]
+    if problem.placement.on_cpu and problem.layers.values.size < SMALL and chosen <= DEFAULT_MOST_BREAKS:
+        # The losers then take turns in the first run's program, which is quicker than compiling another.
+        sweepers = [Sweeper(problem, runs[0], sweep, dates, most_breaks=settings.breaks[-1])] * len(runs)
+    else:
+        sweepers = [Sweeper(problem, run, sweep, dates, hops=chosen in run.breaks) for run in runs]
+    table = EvidenceTable(Annealer(problem), generator(settings.seed, 3))
+    return [GivenDates(run, sweeper, segments, table) for run, sweeper in zip(runs, sweepers, strict=True)]

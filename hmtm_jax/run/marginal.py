@@ -14,22 +14,24 @@ BATCHES = 4  # of each chain's draws, whose means are nearly independent
 Series = Float[np.ndarray, "chain draw"]
 
 
-def chart_visited(
-    fits: Fits, table: EvidenceTable, segments: Segmentation, kept: Kept
+def refit_visited(
+    fits: Fits, table: EvidenceTable, candidates: list[tuple[Segmentation, Kept]]
 ) -> tuple[EvidenceTable, Series]:
     """A table with these segments, at any higher modes that the chains found, and a factor for each draw.
 
     The evidence from that table is to be divided by the factor's mean. An intercept ties the segments
-    together, so it needs a table of its own.
+    together, so it needs a table of its own, and one candidate at a time.
     """
-    there = (kept["ends"] == [start for start, _ in segments[1:]]).all(-1)
-    factor = np.ones(there.shape)
-    if "intercept" in kept:
-        intercept, factor = _intercept_factor(kept["intercept"], fits.problem.prior)
-        fits, table = fits.given(intercept, segments), EvidenceTable(table.annealer, table.rng)
-    latest = [draws[at][-1] for draws, at in zip(kept["positions"], there, strict=True) if at.any()]
-    fits.fit([pair for positions in latest for pair in zip(segments, positions, strict=True)], FULL_STEPS)
-    table.add(fits, segments)
+    requests, factor = [], np.ones(candidates[0][1]["ends"].shape[:2])
+    for segments, kept in candidates:
+        if "intercept" in kept:
+            intercept, factor = _intercept_factor(kept["intercept"], fits.problem.prior)
+            fits, table = fits.given(intercept, segments), EvidenceTable(table.annealer, table.rng)
+        there = (kept["ends"] == [start for start, _ in segments[1:]]).all(-1)
+        latest = [draws[at][-1] for draws, at in zip(kept["positions"], there, strict=True) if at.any()]
+        requests += [pair for positions in latest for pair in zip(segments, positions, strict=True)]
+    fits.fit(requests, FULL_STEPS)
+    table.add(fits, [segment for segments, _ in candidates for segment in segments])
     return table, factor
 
 

@@ -17,7 +17,7 @@ class Published(Engine):
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
         sweep = PublishedSweep(settings.constraint, settings.perturbation)
-        super().__init__(problem, settings, Sweeper(problem, settings, sweep))
+        super().__init__(problem, settings, Sweeper(problem, settings, sweep, hops=False))
 
     def begin(self) -> Progress:
         starts = [

@@ -14,7 +14,7 @@ from hmtm_jax.partition.segmentations import Segmentations, Table, segments_of
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Plan, Progress
 from hmtm_jax.run.jump import Jumper
-from hmtm_jax.run.marginal import chart_visited, mean_and_error
+from hmtm_jax.run.marginal import mean_and_error, refit_visited
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.sampler.state import switched_on
 from hmtm_jax.samples.draws import Evidence
@@ -36,7 +36,9 @@ class SearchedDates(Engine):
     """The chains sample the model's own posterior, dates included."""
 
     def __init__(self, problem: Problem, settings: Settings) -> None:
-        super().__init__(problem, settings, Sweeper(problem, settings, sweep))
+        # With few nodes a torn candidate jumps at every draw, and most of a larger store would go back empty.
+        between = JUMP_EVERY // (5 if problem.n_nodes < FEW_NODES else 2)
+        super().__init__(problem, settings, Sweeper(problem, settings, sweep, between=between))
         self.annealer, self.paths = Annealer(problem), list(self.priors.values())
         self.roam = min(settings.warmup // 4, LONGEST_ROAM)
         self._jumper: Jumper | None = None
@@ -188,7 +190,7 @@ class SearchedDates(Engine):
         for index, (k, kept) in enumerate(self.store.kept(progress.sweeps).items()):
             paths = [segments_of(breaks, self.problem.n_layers) for chain in kept["ends"] for breaks in chain]
             ((usual, _),) = Counter(paths).most_common(1)
-            table, factor = chart_visited(Fits(self.problem, shared.rng), shared, usual, kept)
+            table, factor = refit_visited(Fits(self.problem, shared.rng), shared, [(usual, kept)])
             sharpen(table, self.paths if table is shared else [self.priors[k]])
             estimates = table.estimates()
             (posterior,) = posteriors(table.scores(), [self.priors[k]])

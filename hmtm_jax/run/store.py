@@ -49,7 +49,7 @@ def stored_values(settings: Settings, sizes: Sizes) -> int:
 
 
 class Store:
-    """Room for every candidate's draws, filled chunk by chunk."""
+    """Room for every candidate's draws, filled call by call."""
 
     def __init__(self, settings: Settings, sizes: Sizes, dtype: np.dtype) -> None:
         self.settings, self.thin = settings, settings.thin or 1
@@ -73,15 +73,13 @@ class Store:
         return max(sweeps_done - self.settings.warmup, 0) // self.thin
 
     def add(self, first: int, draws: Any) -> None:
-        """Keep every `thin`-th of a chunk's draws, which begin at sweep `first`."""
-        settings = self.settings
-        places = np.arange(self.count(first), self.count(first + draws.acceptance.shape[1]))
-        sweeps = settings.warmup + (places + 1) * self.thin - 1 - first
+        """Keep a call's draws, the first of which has this number."""
+        settings, places = self.settings, slice(first, first + draws.acceptance.shape[1])
         fields = draws._asdict() | draws.state._asdict()
         for index, kept in enumerate(self.arrays.values()):
             rows = slice(index * settings.chains, (index + 1) * settings.chains)
             for name, array in kept.items():
-                array[:, places] = fields[name][(rows, sweeps, *map(slice, array.shape[2:]))]
+                array[:, places] = fields[name][(rows, slice(None), *map(slice, array.shape[2:]))]
 
     def kept(self, sweeps_done: int) -> dict[int, Kept]:
         count = min(self.count(sweeps_done), self.settings.draws)

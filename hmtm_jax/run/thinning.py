@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 PROBE, SHORTEST_PROBE = 200, 40  # sweeps: several times, and just over, the longest lag below
 WANTED = 1.5  # autocorrelation time in draws, over all cells; that of the slowest is two or three times it
+NEEDED = 4.0  # the same, where four chains of 1,000 draws give the slowest an effective size of 400
 
 Columns = Float[np.ndarray, "chain sweep rank node"]
 Rules = Float[np.ndarray, "chain sweep rank"]
@@ -31,6 +32,8 @@ def autocorrelation_time(u: Columns, w: Columns, rules: Rules) -> float:
     return float(2 * np.trapezoid(np.maximum(1 - distance / max(distance[-1], 1e-12), 0), lags))
 
 
-def choose_thinning(regimes: list[tuple[Columns, Columns, Rules]], cells: int) -> int:
+def choose_thinning(regimes: list[tuple[Columns, Columns, Rules]], cells: int, spare: int) -> int:
+    """What is `WANTED`, as far as there are `spare` sweeps, and at least what is `NEEDED`."""
     slowest = max((autocorrelation_time(*regime) for regime in regimes), default=0)
-    return int(np.clip(round(slowest / WANTED), 1, most_thinning(cells)))
+    thin = max(min(round(slowest / WANTED), spare), round(slowest / NEEDED))
+    return int(np.clip(thin, 1, most_thinning(cells)))

@@ -85,11 +85,9 @@ def draw_breaks(noise: Noise, state: State, target: Target, collapsed: Collapsed
     return state._replace(layer_weight=own(membership(state), weight))
 
 
-def draw_given_breaks(
-    noise: Noise, state: State, target: Target, scores: Float[Array, "break time"]
-) -> State:
-    """S from log p(S) = Σ_m scores[m, end_m], whatever the parameters are. A layer keeps its precision."""
-    ends = draw_dates(noise.path, scores, target.candidate.n_breaks, target.model.min_length)
+def draw_given_breaks(noise: Noise, state: State, target: Target, reach: Float[Array, "break time"]) -> State:
+    """S from given dates, as `filter_dates` leaves them. A layer keeps its precision."""
+    ends = draw_dates(noise.path, reach, target.candidate.n_breaks, target.model.min_length)
     moved = state._replace(ends=ends.astype(state.ends.dtype))
     if not target.model.student_t:
         return moved

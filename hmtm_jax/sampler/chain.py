@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, Float, Int, UInt32
 from numpyro.infer.hmc_util import dual_averaging
 
-from hmtm_jax.sampler.exact import Draw, Tuning
+from hmtm_jax.sampler.exact import Draw, Tuning, unless
+from hmtm_jax.sampler.hmm import filter_dates
 from hmtm_jax.sampler.padding import CHAIN_AXIS, Pool, make_pool
 from hmtm_jax.sampler.positions import LONGEST_STEP
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target
 from hmtm_jax.sampler.turns import Peaks
 
-CHUNK = 25  # sweeps per call: enough to hide its cost, and few enough that their draws are small
 DWELL = 4  # sweeps between draws of given dates, in which the regimes catch up with them
 TARGET_ACCEPTANCE = 0.75  # about the best for Hamiltonian steps
 _FIRST_STEP = math.log(0.6)
@@ -35,7 +36,7 @@ class Adaptation(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """Everything that one chain carries from chunk to chunk."""
+    """Everything that one chain carries from call to call."""
 
     seed: UInt32[Array, " 2"]
     candidate: Candidate
@@ -45,14 +46,22 @@ class Chain(NamedTuple):
     date_scores: Float[Array, "break time"] | None = None
 
 
+class Shape(NamedTuple):
+    """What is compiled into a run of sweeps."""
+
+    room: int  # only so many real regimes of a lane are moved
+    stretch: int  # the sweeps in one `lax.scan`
+    capacity: int  # the draws that one call can bring back
+
+
 class Schedule(NamedTuple):
-    """What a chunk does. These are arrays, so that no choice of them needs a new compilation."""
+    """What a call does. These are arrays, so that no choice of them needs a new compilation."""
 
     first: Int[Array, ""]  # the number of the first sweep, which picks its random numbers
-    length: Int[Array, ""]  # at most CHUNK
-    warming: Bool[Array, ""]
-    release: Int[Array, ""]  # given dates are held at the start until this sweep
-    hopping: Bool[Array, ""] | bool = False  # some chain has peaks
+    last: Int[Array, ""]  # one past that of the last
+    warmup: Int[Array, ""]
+    origin: Int[Array, ""]  # from this sweep on, every `thin`-th is kept
+    thin: Int[Array, ""]
 
 
 def start_adaptation(state: State) -> Adaptation:
@@ -62,42 +71,61 @@ def start_adaptation(state: State) -> Adaptation:
 
 
 def advance(
-    sweep: Sweep, room: int, layers: Layers, prior: Prior, model: Model, schedule: Schedule, lanes: Chain
+    sweep: Sweep, shape: Shape, layers: Layers, prior: Prior, model: Model, schedule: Schedule, lanes: Chain
 ) -> tuple[tuple[State, Adaptation], Draw]:
-    """Run one chunk of sweeps for chains with the axes (lane, chain). A lane is one device's share.
+    """Sweep chains with the axes (lane, chain), where a lane is one device's share.
 
-    Only a lane's first `room` real regimes are moved. Draws past the schedule's length are not valid.
+    Returns them with `capacity` draws each, of which only those that the schedule reached are valid.
+    A GPU waits for the host at every conditional and at every turn of a loop of unknown length. So the
+    sweeps run in scans of a fixed length, and any beyond the schedule's end are made and ignored.
     """
-    state, pools = lanes.state, None
-    _, width, regimes = state.ends.shape
-    if room < width * regimes:
-        pools = jax.vmap(lambda n_breaks: make_pool(n_breaks, regimes, room))(lanes.candidate.n_breaks)
+    (_, width, regimes), pools, reach = lanes.state.ends.shape, None, None
+    if shape.room < width * regimes:
+        pools = jax.vmap(lambda n_breaks: make_pool(n_breaks, regimes, shape.room))(lanes.candidate.n_breaks)
+    if lanes.date_scores is not None:
+        reach = jax.vmap(jax.vmap(lambda scores: filter_dates(scores, model.min_length)))(lanes.date_scores)
 
-    def step(index: Array, chain: Chain, pool: Pool | None) -> tuple[Chain, Draw]:
+    def step(index: Array, moving: tuple, chain: Chain, reach: Array | None, pool: Pool | None) -> tuple:
+        (state, adaptation), warming = moving, index < schedule.warmup
         key = jax.random.fold_in(jax.random.wrap_key_data(chain.seed, impl="threefry2x32"), index)
-        log_step = jnp.where(schedule.warming, chain.adaptation.log_step, chain.adaptation.mean_log_step)
-        peaks = chain.peaks and Peaks(*chain.peaks, jnp.asarray(schedule.hopping))
+        log_step = jnp.where(warming, adaptation.log_step, adaptation.mean_log_step)
+        # Given dates stay at their start up to the first draw, so that some draw has the best ones.
+        hold = ((index < schedule.warmup + schedule.thin) | (index % DWELL > 0)) & (reach is not None)
         step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
-        hold = ((index < schedule.release) | (index % DWELL > 0)) & (chain.date_scores is not None)
-        tuning = Tuning(step_size, hold, schedule.warming, peaks, pool, chain.date_scores)
-        state, draw = sweep(key, chain.state, Target(layers, prior, chain.candidate, model), tuning)
+        tuning = Tuning(step_size, hold, warming, chain.peaks and Peaks(*chain.peaks), pool, reach)
+        moved, draw = sweep(key, state, Target(layers, prior, chain.candidate, model), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)
-        tuned = Adaptation(*_update_average(shortfall, (*chain.adaptation, _FIRST_STEP))[:4])
-        tuned = jax.tree.map(lambda a, b: jnp.where(schedule.warming, a, b), tuned, chain.adaptation)
-        return chain._replace(state=state, adaptation=tuned), draw
+        tuned = Adaptation(*_update_average(shortfall, (*adaptation, _FIRST_STEP))[:4])
+        moved = unless(index >= schedule.last, state, moved)
+        return (moved, unless(~warming | (index >= schedule.last), adaptation, tuned)), _used(draw, model)
 
-    axes: Any = (None, 0, pools and Pool(None, 0))  # type: ignore[arg-type]
-    step_all = jax.vmap(jax.vmap(step, axes, axis_name=CHAIN_AXIS), (None, 0, 0))
+    axes: Any = (None, 0, 0, 0, pools and Pool(None, 0))  # type: ignore[arg-type]
+    step_all = jax.vmap(jax.vmap(step, axes, axis_name=CHAIN_AXIS), (None, 0, 0, 0, 0))
 
-    def scan_step(carry: tuple[Chain, Draw], offset: Array) -> tuple[tuple[Chain, Draw], Draw]:
-        carry = jax.lax.cond(
-            offset < schedule.length,
-            lambda: step_all(schedule.first + offset, carry[0], pools),
-            lambda: carry,
-        )
-        return carry, carry[1]
+    def record(carry: tuple, _: None) -> tuple[tuple, None]:
+        index, moving, kept = carry
+        moving, draw = step_all(index, moving, lanes, reach, pools)
+        # Each sweep overwrites the draw that it leads up to. The spare last row takes the ignored ones.
+        row = jnp.maximum(index - schedule.origin, 0) // schedule.thin
+        row = jnp.where(index < schedule.last, row, shape.capacity)
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False)
+        return (index + 1, moving, jax.tree.map(write, kept, draw)), None
 
-    blank = Draw(state, jnp.zeros_like(state.layer_weight), jnp.zeros_like(state.rule_mean))
-    (lanes, _), draws = jax.lax.scan(scan_step, (lanes, blank), jnp.arange(CHUNK, dtype=jnp.int32))
-    return (lanes.state, lanes.adaptation), jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2), draws)
+    state = lanes.state
+    blank = _used(Draw(state, state.layer_weight, state.rule_mean), model)
+    _, moving, kept = jax.lax.while_loop(
+        lambda carry: carry[0] < schedule.last,
+        lambda carry: jax.lax.scan(record, carry, length=shape.stretch)[0],
+        (
+            schedule.first,
+            (state, lanes.adaptation),
+            jax.tree.map(lambda x: jnp.zeros((shape.capacity + 1, *x.shape), x.dtype), blank),
+        ),
+    )
+    return moving, jax.tree.map(lambda x: jnp.moveaxis(x[:-1], 0, 2), kept)
+
+
+def _used(draw: Draw, model: Model) -> Draw:
+    """Without the layer weights, if they are all one."""
+    return draw if model.student_t else draw._replace(state=draw.state._replace(layer_weight=None))  # type: ignore[arg-type]

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from hmtm_jax.sampler import blocks, published
-from hmtm_jax.sampler.chain import CHUNK
 from hmtm_jax.sampler.exact import unless
 from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import Noise, draw_noise, gamma
@@ -17,6 +16,7 @@ from hmtm_jax.sampler.projection import Projection, project
 from hmtm_jax.sampler.published import Spread
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, Scalar, State, Target, membership
 
+CHUNK = 25  # sweeps per call
 STEP_SIZE = 0.5  # of the exact U step
 
 

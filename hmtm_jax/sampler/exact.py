@@ -1,6 +1,6 @@
 """One sweep of the exact sampler."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -16,6 +16,8 @@ from hmtm_jax.sampler.reciprocity import draw_reciprocity
 from hmtm_jax.sampler.state import State, Target
 from hmtm_jax.sampler.turns import Peaks, turn_positions
 
+Tree = TypeVar("Tree")
+
 
 class Tuning(NamedTuple):
     """How a sweep moves, as opposed to what it samples."""
@@ -25,9 +27,7 @@ class Tuning(NamedTuple):
     warming: Bool[Array, ""]  # the draws of this sweep are discarded
     peaks: Peaks | None = None
     pool: Pool | None = None
-    date_scores: Float[Array, "break time"] | None = (
-        None  # draw the breaks from these, and not from the model
-    )
+    dates: Float[Array, "break time"] | None = None  # from `filter_dates`, in place of the model's own
 
 
 class Draw(NamedTuple):
@@ -45,11 +45,13 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     conditions on it. The incoming V and μ_v are never read.
     """
     noise = draw_noise(key, state)
-    if tuning.date_scores is not None:
+    if tuning.dates is not None:
         state = unless(
-            tuning.hold_breaks, state, blocks.draw_given_breaks(noise, state, target, tuning.date_scores)
+            tuning.hold_breaks, state, blocks.draw_given_breaks(noise, state, target, tuning.dates)
         )
-    state, projection = turn_positions(noise, state, target, tuning.peaks, tuning.pool)
+    state, projection = turn_positions(
+        noise, state, target, tuning.peaks, tuning.pool, tuning.dates is not None
+    )
     if target.model.intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
     if target.layers.covariates:
@@ -58,7 +60,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     collapsed = blocks.collapse_rules(state, target, projection)
     state = blocks.draw_rule_mean(noise, state, collapsed)
     state = blocks.draw_stay(noise, state, target)
-    if tuning.date_scores is None:
+    if tuning.dates is None:
         state = unless(tuning.hold_breaks, state, blocks.draw_breaks(noise, state, target, collapsed))
     state = blocks.draw_rules(noise, state, collapsed)
     state = blocks.draw_rule_spread(noise, state, target)
@@ -75,6 +77,6 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     return draw_absent_nodes(key, moved, target), Draw(state, squares, acceptance)
 
 
-def unless(hold: Bool[Array, ""], old: State, new: State) -> State:
+def unless(hold: Bool[Array, ""], old: Tree, new: Tree) -> Tree:
     """The new state, or the old one where `hold` is set."""
     return jax.tree.map(lambda a, b: a if a is b else jax.lax.select(hold, a, b), old, new)

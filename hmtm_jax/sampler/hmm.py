@@ -30,28 +30,35 @@ def draw_ends(
     onward = jnp.cumsum(jnp.where(before, 0, lead), 1)
     backward = jax.lax.cumsum(jnp.where(before, lead, 0), 1, reverse=True)
     scores = jnp.pad(onward[:, :-1], ((0, 0), (1, 0))) - backward
-    return draw_dates(uniform, scores, n_breaks, min_length).astype(anchor.dtype)
+    return draw_dates(uniform, filter_dates(scores, min_length), n_breaks, min_length).astype(anchor.dtype)
 
 
-def draw_dates(
-    uniform: Float[Array, " regime"],
-    scores: Float[Array, "break time"],
-    n_breaks: Int[Array, ""],
-    min_length: int,
-) -> Int[Array, " regime"]:
-    """Draw where each regime ends, with log probability Σ_m scores[m, end_m] over the first `n_breaks`.
+def filter_dates(scores: Float[Array, "break time"], min_length: int) -> Float[Array, "break time"]:
+    """The log mass of the first m breaks all being made by each layer, if log p = Σ_m scores[m, end_m].
 
-    Filtering takes one cumulative log-sum-exp per break rather than a step per layer.
+    That takes one cumulative log-sum-exp per break rather than a step per layer.
     """
-    regimes, times = len(uniform), scores.shape[1]
-    time, last = jnp.arange(times), jnp.full((), times, jnp.int32)
-    if regimes == 1:
-        return last[None]
+    times = scores.shape[1]
 
     def filter_break(reach: Array, score: Array) -> tuple[Array, Array]:
         earlier = jnp.pad(reach[: times - min_length], (min_length, 0), constant_values=IMPOSSIBLE)
         reach = _cumulative_logsumexp(score + earlier)
         return reach, reach
+
+    return jax.lax.scan(filter_break, jnp.zeros(times, scores.dtype), scores)[1]
+
+
+def draw_dates(
+    uniform: Float[Array, " regime"],
+    reaches: Float[Array, "break time"],
+    n_breaks: Int[Array, ""],
+    min_length: int,
+) -> Int[Array, " regime"]:
+    """Draw where each regime ends, backward from the last of `n_breaks`, from the filtered masses."""
+    regimes, times = len(uniform), reaches.shape[1]
+    time, last = jnp.arange(times), jnp.full((), times, jnp.int32)
+    if regimes == 1:
+        return last[None]
 
     def draw_break(following: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, reach, variate = step
@@ -60,7 +67,6 @@ def draw_dates(
         end = jnp.where(index < n_breaks, end, times).astype(last.dtype)
         return end, end
 
-    _, reaches = jax.lax.scan(filter_break, jnp.zeros_like(scores[0]), scores)
     _, ends = jax.lax.scan(draw_break, last, (jnp.arange(regimes - 1), reaches, uniform[:-1]), reverse=True)
     return jnp.append(ends, last)
 

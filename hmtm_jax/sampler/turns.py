@@ -31,6 +31,7 @@ from hmtm_jax.sampler.projection import (
 from hmtm_jax.sampler.state import Layers, Regimes, State, Target
 
 HOP_SHARE = 0.9  # of the proposals at rank two, in a regime with peaks; more columns need more rotations
+FEW_REGIMES = 8  # up to here, one product with all their columns is quicker than one for each layer
 SHARPNESS = 16.0  # of the soft choice of the peak that U is at
 
 
@@ -43,7 +44,7 @@ class Peaks(NamedTuple):
 
     directions: Float[Array, "regime peak node"]  # unit vectors on each side
     weight: Float[Array, "regime peak"]  # how often to propose each; a regime needs two above zero
-    used: Bool[Array, ""]  # false skips the product that a hop needs; keep it unbatched under vmap
+    used: Bool[Array, ""] | bool = True
 
 
 def _propose_rotation(
@@ -113,16 +114,23 @@ def _propose_hop(
 
 
 def turn_positions(
-    noise: Noise, state: State, target: Target, peaks: Peaks | None = None, pool: Pool | None = None
+    noise: Noise,
+    state: State,
+    target: Target,
+    peaks: Peaks | None = None,
+    pool: Pool | None = None,
+    own_layers: bool = False,
 ) -> tuple[State, Projection]:
     """One Metropolis move of U_m | S, σ², γ, ρ, α, β, ψ_v: a rotation of two columns, or a hop between peaks.
 
     The rotation matters when two rules are alike, since the data then barely fix the angle. This
-    block makes the sweep's other pass over the data, and returns the new state's projection.
+    block makes the sweep's other pass over the data, and returns the new state's projection. With
+    `own_layers` that need be valid only for each regime's own layers, which spares many regimes much work.
     """
 
     def turn(regimes: Regimes, uniform: Array, hop: Array, own: tuple[Array, Array] | None) -> tuple:
-        return _turn(target.layers, regimes, uniform, hop, peaks and own and Peaks(*own, peaks.used))
+        hops = peaks and own and Peaks(*own, peaks.used)
+        return _turn(target.layers, regimes, uniform, hop, hops, own_layers and pool is None)
 
     positions, projection = for_real_regimes(
         turn, pool, Regimes.of(state, target.model), noise.turn, noise.hop, peaks and peaks[:2]
@@ -136,6 +144,7 @@ def _turn(
     uniform: Float[Array, "regime 4"],
     hop: Float[Array, "regime 2 peak"],
     peaks: Peaks | None,
+    own_layers: bool,
 ) -> tuple[Float[Array, "regime rank node"], Projection]:
     positions, member, effects, kind = regimes.positions, regimes.member, regimes.effects, layers.kind
     size, rank, nodes = positions.shape
@@ -149,38 +158,37 @@ def _turn(
         mirror, log_ratio = jnp.where(hopping[:, None], mirror, 0), jnp.where(hopping, log_ratio, 0)
 
     def form(matrices: Array, left: Array, right: Array, flipped: bool) -> Array:
-        found = einsum("msi,mrit->msrt", left, apply_layers(matrices, right))
+        if own_layers and size > FEW_REGIMES and len(matrices) > 1:
+            left, right = (side[member.argmax(0)] for side in (left, right))
+            found = einsum("tsi,tir->srt", left, einsum("tij,trj->tir", matrices, right))
+            found = jnp.broadcast_to(found[None], (size, *found.shape))
+        else:
+            found = einsum("msi,mrit->msrt", left, apply_layers(matrices, right))
         return found.swapaxes(1, 2) if flipped else found if kind.two_sided else found / 2
 
     # <B_t, u_r w_s'>, with the mirror n as one more column, gives h after any rotation or reflection.
-    def cross_forms(count: int) -> Float[Array, "regime term field vector vector time"]:
-        forms = over_fields(layers, jnp.concatenate([positions, mirror[:, None]], 1)[:, :count], form)
-        return jnp.pad(forms, (*[(0, 0)] * 3, *[(0, rank + 1 - count)] * 2, (0, 0)))
-
-    forms = (
-        cross_forms(rank)
-        if peaks is None
-        else jax.lax.cond(peaks.used, lambda: cross_forms(rank + 1), lambda: cross_forms(rank))
-    )
+    vectors = positions if peaks is None else jnp.concatenate([positions, mirror[:, None]], 1)
+    forms, count = over_fields(layers, vectors, form), vectors.shape[1]
     cross = weighted(term_weights(layers, effects.reciprocity), forms[..., :rank, :rank, :])
     cross = weighted(field_weights(layers, effects.coefficients), cross)
-    identity = jnp.broadcast_to(jnp.eye(rank, rank + 1, dtype=cross.dtype), (size, rank, rank + 1))
+    identity = jnp.broadcast_to(jnp.eye(rank, count, dtype=cross.dtype), (size, rank, count))
     rotations = _propose_rotation(kind, uniform, cross, regimes.weight)
-    pushes = [-2 * part.sum(-1, keepdims=True) for part in kind.split(positions * mirror[:, None])]
     # Each side's new columns, as combinations of the old ones and the mirror.
-    turns = [
-        jnp.stack(
-            [identity, jnp.dstack([jnp.where(hopping[:, None, None], identity[..., :-1], rotation), push])]
-        )
-        for rotation, push in zip(rotations, pushes, strict=False)
-    ]
-    vectors = kind.split(jnp.concatenate([positions, mirror[:, None]], 1))
+    turns = []
+    for rotation, side in zip(rotations, kind.split(positions * mirror[:, None]), strict=False):
+        if peaks is not None:
+            rotation = jnp.where(hopping[:, None, None], identity[..., :-1], rotation)
+            rotation = jnp.dstack([rotation, -2 * side.sum(-1, keepdims=True)])
+        turns.append(jnp.stack([identity, rotation]))
     # Under vmap, XLA's CPU backend miscompiles a sum over as many axes as the forms have.
-    flat = forms.reshape(size, -1, 1, (rank + 1) ** 2, forms.shape[-1])
+    flat = forms.reshape(size, -1, 1, count**2, forms.shape[-1])
 
     def evaluate(turns: list[Float[Array, "regime rank vector"]]) -> tuple:
         moved = join(
-            [(turn[..., None] * old[:, None]).sum(2) for turn, old in zip(turns, vectors, strict=True)]
+            [
+                (turn[..., None] * old[:, None]).sum(2)
+                for turn, old in zip(turns, kind.split(vectors), strict=True)
+            ]
         )
         both = (turns[0][..., None] * turns[-1][:, :, None]).reshape(size, 1, rank, -1, 1)
         diagonal = (both * flat).sum(3).reshape(*forms.shape[:3], rank, -1)

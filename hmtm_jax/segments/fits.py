@@ -12,7 +12,7 @@ from hmtm_jax.model.optimise import Effort, Start, fit_segments
 from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.segments.chart import MODES
 
-WIDTH = 64  # fits per call; enough to hide the cost of a call
+CPU_WIDTH, WIDTH = 24, 256  # fits at a time: enough to hide the launches. An idle place costs a CPU time.
 QUICK_STEPS = 14  # enough to tell which optimum a start leads to
 FULL_STEPS = 60  # enough to reach it
 RANDOM_STARTS = 11  # an optimum that a quarter of them lead to is then missed one time in 24
@@ -23,6 +23,24 @@ Request = tuple[Segment, Float[np.ndarray, "rank node"] | str]
 
 def orthonormal(columns: Float[np.ndarray, "... rank node"]) -> Float[np.ndarray, "... rank node"]:
     return np.linalg.qr(columns.mT)[0].mT
+
+
+def _cross(modes: list[Mode]) -> Float[np.ndarray, "rank node"]:
+    """The strongest distinct columns of all these fits of a segment, completed from the first.
+
+    Where there are more patterns than columns, few starts reach the best set, though many reach a part of it.
+    """
+    kind = modes[0].kind
+    chosen: list[np.ndarray] = []
+    columns = np.nan_to_num(np.concatenate([mode.positions[: mode.rank] for mode in modes]))
+    strength = np.concatenate(
+        [mode.fit.moments[2, : mode.rank] / mode.fit.precision.mean() for mode in modes]
+    )
+    for column in columns[np.argsort(-strength)]:
+        if sum((kind.total(column * other) ** 2).mean() for other in chosen) < 0.5:  # mostly new
+            chosen.append(column)
+    chosen = chosen[: modes[0].rank]
+    return kind.each(orthonormal, np.array([*chosen, *modes[0].positions[len(chosen) :]]))
 
 
 class Fits:
@@ -39,7 +57,9 @@ class Fits:
             False,
             np.ones(problem.rank, bool),
         )
-        width = problem.placement.width(WIDTH, problem.regime_bytes())
+        width = problem.placement.width(
+            CPU_WIDTH if problem.placement.on_cpu else WIDTH, problem.regime_bytes()
+        )
         self.program = Program(fit_segments, problem, self._effort(0), Start(*item), width)
 
     @classmethod
@@ -93,7 +113,9 @@ class Fits:
     def settle(self, segments: Iterable[Segment]) -> set[Segment]:
         """Fit from many starts, and take the best modes to convergence. Returns the new segments."""
         new, starts = sorted(set(segments) - self.settled), ["spectral", *["random"] * RANDOM_STARTS]
-        self.fit([(s, start) for s in new for start in starts], 2 * QUICK_STEPS)
+        found = self.fit([(s, start) for s in new for start in starts], 2 * QUICK_STEPS)
+        crossed = [(s, _cross([*self.modes[s], *(m for m in found if m.segment == s)])) for s in new]
+        self.fit(crossed, 2 * QUICK_STEPS)
         self.settled.update(moving := new)
         while moving:
             before = self.scores()
