@@ -124,7 +124,7 @@ def _parse(name: str, value: Any) -> Any:
 
 def fit_on_all_cores(network: Any, **options: Any) -> "Result":
     """Fit with the process set up for speed. The summary holds the warnings, so none is raised."""
-    from hmtm_jax.devices.configure import use_all_cores, use_compilation_cache
+    from hmtm_jax.devices.configure import use_all_cores
 
     # The libraries' objects live until exit, so searching them for garbage is wasted time.
     gc.disable()
@@ -134,7 +134,6 @@ def fit_on_all_cores(network: Any, **options: Any) -> "Result":
     gc.enable()
     with contextlib.suppress(InputError):  # called from a program that already uses JAX
         use_all_cores()
-    use_compilation_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HMTMWarning)
         return fit(network, **options)

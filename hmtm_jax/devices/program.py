@@ -2,6 +2,7 @@
 
 import functools
 import math
+import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from hmtm_jax.devices import traces
+from hmtm_jax.devices import cache
 from hmtm_jax.devices.packing import Packing
 from hmtm_jax.devices.placement import Placement, trim
 from hmtm_jax.sampler.kind import Kind
@@ -75,7 +76,7 @@ class Program:
     """`function(*static, layers, prior, model, shared, batch)`, compiled for one batch width.
 
     Compilation starts at once in a background thread, so that programs compile side by side. A
-    program is compiled once per process for each set of shapes.
+    program is compiled once for each set of shapes, and kept in the `cache`.
     """
 
     def __init__(
@@ -105,22 +106,22 @@ class Program:
             ),
         )
         with jax.enable_x64(problem.dtype == np.float64):
-            self.jitted, self._outputs, self._compiled = _build(
+            self.jitted, self._compiled = _build(
                 function, static, problem.model, problem.placement, self._shared, self._item, self.arguments
             )
 
     def __call__(self, shared: Any, batch: Any) -> Any:
         """Run the batch in groups of the compiled width, and bring the results to the host."""
         size = len(jax.tree.leaves(batch)[0])
-        packed, parts = self._item.pack(batch, (size,)), []
+        packed, parts, (compiled, layout) = self._item.pack(batch, (size,)), [], self._compiled.result()
         with jax.enable_x64(self.problem.dtype == np.float64):
             common = self._place(self._shared.pack((self.problem.prior, shared), ()), 0)
             for first in range(0, size, self.width):
                 rows = np.minimum(np.arange(first, first + self.width), size - 1)
                 group = self._place(tuple(x[rows] for x in packed), 1)
-                parts.append(self._compiled.result()(self.problem.layers, common, group))
+                parts.append(compiled(self.problem.layers, common, group))
         parts = jax.device_get(parts)  # the only wait, however many groups there are
-        return self._outputs.unpack(
+        return layout.unpack(
             tuple((np.concatenate(x) if len(x) > 1 else x[0])[:size] for x in zip(*parts, strict=True))
         )
 
@@ -139,8 +140,8 @@ def _build(
     shared: Packing,
     item: Packing,
     arguments: tuple,
-) -> tuple[Any, Packing, Future]:
-    """Trace the program and start compiling it. Also returns the layout of its results."""
+) -> tuple[Any, Future[cache.Entry]]:
+    """The program, and its compiled form: from the disk, or else traced and on its way."""
     layouts = []
 
     def run(layers: Layers, common: tuple, batch: tuple) -> tuple:
@@ -149,27 +150,31 @@ def _build(
         layouts.append(Packing.of(outputs, item.floats, batch_axes=1))
         return layouts[-1].pack(outputs, batch[0].shape[:1], jnp)
 
-    run.__name__ = function.__name__
+    devices = list(placement.mesh.devices.flat)
+    path = cache.locate((function, static, model, placement, shared, item, arguments), devices)
+    # A program that came out of JAX's own cache does not survive being saved again. A new name misses it.
+    run.__name__ = function.__name__ + (f"_{uuid.uuid4().hex}" if path else "")
     # With several hosts, each needs every result.
     results = placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
     jitted = jax.jit(run, out_shardings=results)
-    if traces.folder is None or jax.process_count() > 1 or not placement.on_cpu:
-        compiled = _compile(jitted.lower(*arguments), placement)
-        return jitted, layouts[0], compiled
-    program, layout = traces.kept_trace(
-        traces.folder,
-        (function, static, model, placement, shared, item, arguments),
-        lambda: (jax.export.export(jitted)(*arguments), layouts[0]),
-    )
-    lowered = jax.jit(program.call, out_shardings=results).lower(*arguments)
-    return jitted, layout, _compile(lowered, placement)
-
-
-def _compile(lowered: jax.stages.Lowered, placement: Placement) -> Future:
-    pool, options = ThreadPoolExecutor(1), None
+    if entry := path and cache.load(path, devices):
+        return jitted, _in_background(lambda: entry)
+    lowered, options = jitted.lower(*arguments), None
     if placement.on_cpu:  # where each core is a device, a product has no others to turn to
-        options = _known_cpu_options() | {"xla_cpu_multi_thread_eigen": placement.mesh.size == 1}
-    future = pool.submit(lowered.compile, options)
+        options = _known_cpu_options() | {"xla_cpu_multi_thread_eigen": len(devices) == 1}
+
+    def compile_and_keep() -> cache.Entry:
+        made = lowered.compile(options), layouts[0]
+        if path:
+            cache.save(path, made)
+        return made
+
+    return jitted, _in_background(compile_and_keep)
+
+
+def _in_background(work: Callable[[], cache.Entry]) -> Future[cache.Entry]:
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
     pool.shutdown(wait=False)
     return future
 

@@ -27,8 +27,10 @@ SMALL = 100_000  # cells, below which a sweep costs its launches and hardly more
 class Segments:
     """Those between each candidate's best dates. One that candidates share is fitted and annealed once."""
 
-    def __init__(self, problem: Problem, seed: int, dates: dict[int, Dates], chosen: int) -> None:
-        self.seed, self.chosen = seed, chosen
+    def __init__(
+        self, problem: Problem, seed: int, dates: dict[int, Dates], chosen: int, brief: bool
+    ) -> None:
+        self.seed, self.chosen, self.brief = seed, chosen, brief
         self.best = {k: segments_of(given.index, problem.n_layers) for k, given in dates.items()}
         self._searches = [Fits(problem, generator(seed, 0, half)) for half in range(2)]
 
@@ -37,11 +39,14 @@ class Segments:
         """Two that share no start. Chains take turns between them, so R-hat shows if one has missed.
 
         The one that is behind on a segment of the chosen candidate goes on from new starts of its own.
+        Brief runs make do with the first.
         """
-        for fits in self._searches:
-            fits.settle(chain(*self.best.values()))
+        first, second = self._searches
+        first.settle(chain(*self.best.values()))
+        second.settle(self.best[self.chosen] if self.brief else chain(*self.best.values()))
+        second.add(modes[0] for segment, modes in first.modes.items() if segment not in second.modes)
         for _ in range(MORE_ROUNDS):
-            for fits, other in (self._searches, self._searches[::-1]):
+            for fits, other in ((first, second), (second, first)):
                 own, rival = fits.scores(), other.scores()
                 behind = [s for s in self.best[self.chosen] if own[s] < rival[s] - MARGIN]
                 fits.settled.difference_update(behind)
@@ -99,7 +104,7 @@ def given_dates(
     problem: Problem, settings: Settings, dates: dict[int, Dates], chosen: int, brief: bool
 ) -> list[Engine]:
     """One run of all the candidates or, if the losers may be `brief`, one of the chosen and one of those."""
-    segments, runs = Segments(problem, settings.seed, dates, chosen), [settings]
+    segments, runs = Segments(problem, settings.seed, dates, chosen, brief), [settings]
     if brief and (lost := tuple(k for k in settings.breaks if k != chosen)):
         short = {"warmup": min(BRIEF_WARMUP, settings.warmup), "draws": BRIEF_DRAWS, "thin": 1}
         runs = [replace(settings, breaks=(chosen,)), replace(settings, breaks=lost, **short)]

@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 PROBE, SHORTEST_PROBE = 200, 40  # sweeps: several times, and just over, the longest lag below
 WANTED = 1.5  # autocorrelation time in draws, over all cells; that of the slowest is two or three times it
-NEEDED = 4.0  # the same, where four chains of 1,000 draws give the slowest an effective size of 400
+NEEDED = 8.0  # the same, where four chains of 1,000 draws give the slowest an effective size of 200
 
 Columns = Float[np.ndarray, "chain sweep rank node"]
 Rules = Float[np.ndarray, "chain sweep rank"]
