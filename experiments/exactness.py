@@ -1,11 +1,15 @@
 """Our answers against two independent ones: brute-force annealing, and NUTS on the NumPyro model.
 
-python -m experiments.exactness [modes] [nuts] [kinds]
+python -m experiments.exactness [modes] [nuts] [kinds] [precision] [absent]
+
+`absent` needs HMTM_DATA_DIR.
 """
 
 import json
+import os
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -118,8 +122,39 @@ def against_nuts(network: hmtm.Network) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["moment", "quantities", "RMS of z", "largest |z|"])
 
 
+def precision() -> pd.DataFrame:
+    """The evidence for six layers of rank two with a strong signal, in float32 and in float64."""
+    import jax
+
+    rng, rows = np.random.default_rng(0), []
+    for nodes, share in [(300, 0.99), (900, 0.98), (1000, 0.5), (1000, 0.99)]:
+        u, noise = rng.normal(size=(nodes, 2)), np.triu(rng.normal(size=(6, nodes, nodes)), 1)
+        signal = np.einsum("ir,tr,jr->tij", u, rng.normal([1, -0.6], 0.1, (6, 2)), u)
+        layers = np.triu(signal / signal.std() * np.sqrt(share / (1 - share)), 1) + noise
+        rows.append([nodes, share])
+        for x64 in (False, True):
+            with jax.enable_x64(x64):
+                short: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 20, "progress": False}
+                rows[-1] += hmtm.fit(layers + layers.mT, 0, correction="none", **short).best.evidence[:2]
+    table = pd.DataFrame(rows, columns=["nodes", "signal", "float32", "its error", "float64", "error"])
+    return table.assign(gap=table["float32"] - table["float64"])
+
+
+def absent() -> pd.DataFrame:
+    """The evidence for the Senate, where under half of the nodes are present at a time."""
+    path = Path(os.environ["HMTM_DATA_DIR"]) / "LegisEdgelist.txt"
+    network, tables = hmtm.read(path, time=0, source=1, target=2, weight=3, absent="unlisted"), []
+    for criterion, seed in [("churn", 0), ("churn", 1), ("marginal", 0), ("marginal", 1)]:
+        result = hmtm.fit(network, criterion=criterion, seed=seed, progress=False)
+        table = result.compare()[["log_marginal", "log_marginal_error"]].reset_index()
+        tables.append(
+            table.assign(criterion=criterion, seed=seed, dates=[f.break_index for f in result.values()])
+        )
+    return pd.concat(tables)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    studies = {"modes": modes, "nuts": nuts, "kinds": kinds}
+    studies = {study.__name__: study for study in (modes, nuts, kinds, precision, absent)}
     for study in sys.argv[1:] or studies:
         print(studies[study]().round(3).to_string(index=False), flush=True)

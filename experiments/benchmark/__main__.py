@@ -1,15 +1,16 @@
-"""Speed and memory for 4 candidates x 4 chains, beside NetworkChange where it is installed.
+"""Speed and memory, beside an earlier release and NetworkChange where those are at hand.
 
-    python -m experiments.benchmark [PART ...]
+    python -m experiments.benchmark [PART ...] [--before CHECKOUT]
 
-The default parts take about ten minutes on two cores. nodes, memory and precision use N = 1000 and
-take longer. Run nothing else meanwhile.
+`real` needs HMTM_DATA_DIR. nodes and memory use N = 1000 and take long. Run nothing else meanwhile.
 """
 
 import argparse
 import functools
 import os
+import tempfile
 import warnings
+from pathlib import Path
 from typing import Any
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the command does
@@ -22,10 +23,11 @@ import numpy as np
 
 import hmtm_jax as hmtm
 from experiments.benchmark import ours, peer
+from experiments.benchmark.commands import HERE, Timed, command
 from experiments.exactness import identified, run_nuts
 from hmtm_jax.correction import correct
 
-NOMINAL_SWEEPS = 1500
+VERSIONS = {"now": HERE}  # and "before", if it is given
 
 
 def planted(nodes: int = 30, layers: int = 40, **options: Any) -> np.ndarray:
@@ -58,7 +60,7 @@ def sweeps() -> None:
     except (hmtm.InputError, OSError) as error:
         print(f"The postwar data are left out: {error}")
     for name, values in data.items():
-        seconds = ours.sweep_seconds(*ours.warmed_up(values, 100), repeats=8)
+        seconds = ours.sweep_seconds(*ours.warmed_up(values, 100))
         say(
             f"Sweep, {name}",
             f"{peer_seconds(name) / seconds:.0f} times faster",
@@ -66,26 +68,54 @@ def sweeps() -> None:
         )
 
 
-def whole() -> None:
-    thin = hmtm.fit(planted(), draws=4, progress=False).settings.thin
-    made = 500 + 1000 * thin
-    (cold, _), *later = ours.command(planted(), 3)
-    for name, seconds in [("cold", cold), ("warm cache", min(later)[0])]:
-        ratio = peer_seconds("planted") * ours.CHAINS / seconds
-        say(
-            f"Whole command, {name}",
-            f"{ratio * made:.0f} times faster",
-            f"{seconds:.1f} s for {made} sweeps; {ratio * NOMINAL_SWEEPS:.0f} times against {NOMINAL_SWEEPS}",
-        )
-    (cold, _), *later = ours.command(planted(), 3, "--thin", "1")
-    for name, seconds in [("cold", cold), ("warm cache", min(later)[0])]:
-        ratio = peer_seconds("planted") * ours.CHAINS * NOMINAL_SWEEPS / seconds
-        say(f"Whole command with --thin 1, {name}", f"{ratio:.0f} times faster", f"{seconds:.1f} s")
-    _, seconds, aside = ours.timed_fit(planted())
+def compared(measure: str, timed: dict[str, float]) -> None:
+    ratio = f", {timed['before'] / timed['now']:.1f} times faster" if "before" in timed else ""
+    say(measure, f"{timed['now']:.1f} s{ratio}", ", ".join(f"{name} {x:.1f} s" for name, x in timed.items()))
+
+
+def from_cold(code: Path, *arguments: Any, values: np.ndarray | None = None) -> Timed:
+    """A command with an empty cache, and its data in a file if there are any."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        if values is not None:
+            np.save(folder / "layers.npy", values)
+        place = ["--out", folder / "run"] if values is None else [folder / "layers.npy"]
+        return command(code, folder / "cache", *arguments, *place)
+
+
+def real() -> None:
+    paths = sorted(Path(os.environ.get("HMTM_DATA_DIR", ""), "known-changes").resolve().glob("*.npz"))
+    if not paths:
+        return print("The real networks are left out, since HMTM_DATA_DIR does not lead to them.")
+    total = dict.fromkeys(VERSIONS, 0.0)
+    for path in paths:
+        with tempfile.TemporaryDirectory() as scratch:
+            first = command(HERE, cache := Path(scratch), "fit", path)
+            if "before" in VERSIONS:  # its programs are the same for a run of any length
+                command(VERSIONS["before"], cache, "fit", path, "--warmup", 8, "--draws", 4)
+            timed = {name: command(code, cache, "fit", path).seconds for name, code in VERSIONS.items()}
+        checks = "FAIL" if "not converged" in first.printed else "pass"
+        compared(f"{path.stem} (first run {first.seconds:.1f} s; R-hat and ESS {checks})", timed)
+        total = {name: total[name] + timed[name] for name in total}
+    compared("Default fit of them all, warm cache", total)
+
+
+def demo() -> None:
+    runs = [[from_cold(code, "demo").seconds for code in VERSIONS.values()] for _ in range(3)]
+    compared(
+        "Demo from an empty cache, median of three", dict(zip(VERSIONS, np.median(runs, 0), strict=True))
+    )
+
+
+def traffic() -> None:
+    calls, fetched, kept = ours.traffic(hmtm.datasets.major_powers())
+    say("Waits for the devices, major powers", str(calls), "a default fit")
+    say("Bytes brought back, over those of the draws", f"{fetched / kept:.2f}", f"{fetched / 1e6:.1f} MB")
+    distinct, launches, copies = ours.kernels(ours.warmed_up(planted(), 4)[0])
     say(
-        "Search and marginal likelihood",
-        f"{aside / seconds:.2f} of a default fit",
-        f"{aside:.1f} of {seconds:.1f} s, compiled",
+        "Kernels in a sweep",
+        str(distinct),
+        f"{launches} launches with its inner loops; {copies} plain copies",
     )
 
 
@@ -97,8 +127,7 @@ def efficiency() -> None:
         return min(float(arviz.ess(x)) for x in np.moveaxis(quantities, -1, 0))
 
     values = planted()
-    hmtm.fit(values, warmup=4, draws=4, progress=False)
-    result, seconds, _ = ours.timed_fit(values)
+    result, seconds = ours.timed_fit(values)
     ess = slowest({name: x.values for name, x in result[1].to_arviz().posterior.data_vars.items()})
     rate = ess / seconds
     print(f"Ours, all four candidates: ESS {ess:.0f} in {seconds:.1f} s")
@@ -129,22 +158,14 @@ def efficiency() -> None:
 
 
 def products() -> None:
-    sweeper, chains = ours.warmed_up(planted(500, 50), 20)
-    whole_sweep, bare = ours.sweep_seconds(sweeper, chains, 1), ours.product_seconds(sweeper)
-    say(
-        "Sweep at 500 x 500 x 50, over its two products",
-        f"{whole_sweep / bare:.2f}",
-        f"{1e3 * whole_sweep:.1f} and {1e3 * bare:.1f} ms per chain",
-    )
-
-
-def _growth(measure: str, small: np.ndarray, large: np.ndarray) -> None:
-    (before, _), (after, _) = ours.command(small, 1)[0], ours.command(large, 1)[0]
-    say(
-        measure,
-        f"{after / before:.1f} times slower",
-        f"{before:.0f} and {after:.0f} s from cold",
-    )
+    for name, breaks in (("0 to 3 breaks", range(4)), ("one break", 1)):
+        sweeper, chains = ours.warmed_up(planted(500, 50), 10, breaks)
+        whole_sweep, bare = ours.sweep_seconds(sweeper, chains), ours.product_seconds(sweeper, chains)
+        say(
+            f"Sweep at 500 x 500 x 50 with {name}, over its two products",
+            f"{whole_sweep / bare:.2f}",
+            f"{1e3 * whole_sweep:.1f} and {1e3 * bare:.1f} ms per chain",
+        )
 
 
 def kinds() -> None:
@@ -157,9 +178,7 @@ def kinds() -> None:
         }
         cost = {}
         for name, network in networks.items():
-            sweeper, chains = ours.warmed_up(network, 25, criterion="churn")
-            cost[name] = ours.processor_seconds(lambda: sweeper.advance(chains, 0, sweeper.chunk, False), 5)  # noqa: B023
-            cost[name] /= sweeper.chunk * ours.CHAINS
+            cost[name] = ours.sweep_seconds(*ours.warmed_up(network, 25), ours.processor_seconds)
             say(
                 f"Sweep, {name}, N = {size}",
                 f"{cost[name] / cost['undirected']:.2f} times undirected",
@@ -172,8 +191,7 @@ def kinds() -> None:
             run = functools.partial(
                 hmtm.fit, networks["undirected"], covariates=covariates, thin=1, progress=False
             )
-            run(warmup=4, draws=4)
-            cost[name] = ours.processor_seconds(run, 1)
+            cost[name] = ours.processor_seconds(2, run)
             say(
                 f"Fit with {name} covariates, N = {size}",
                 f"{cost[name] / cost['no']:.2f} times",
@@ -182,16 +200,29 @@ def kinds() -> None:
 
 
 def layers() -> None:
-    _growth("From 40 to 400 layers, N = 30", planted(), planted(30, 400))
+    """Every ten layers a quarter of the nodes change group."""
+    rng, groups, fits = np.random.default_rng(0), [np.arange(30) // 10], []
+    while len(groups) < 40:
+        groups.append((groups[-1] + (rng.permutation(30) < 8) * rng.integers(1, 3, 30)) % 3)
+    for times in (40, 400):
+        made = hmtm.simulate(groups=groups[: times // 10], breaks=range(10, times, 10), n_layers=times)
+        fits.append(ours.timed_fit(made.network))
+    detail = " and ".join(f"{seconds:.1f} s with {result.best.n_breaks} breaks" for result, seconds in fits)
+    say("From 40 to 400 changing layers, compiled", f"{fits[1][1] / fits[0][1]:.1f} times slower", detail)
 
 
 def nodes() -> None:
-    _growth("From 100 to 1000 nodes, T = 20", planted(100, 20), planted(1000, 20))
+    timed = {name: from_cold(code, "fit", values=planted(1000, 20)) for name, code in VERSIONS.items()}
+    compared("Default fit at N = 1000, T = 20, from cold", {name: x.seconds for name, x in timed.items()})
+    for name, run in timed.items():
+        print(name, run.printed, sep="\n")
 
 
 def memory() -> None:
     """A short run, since the draws' store is the only part that grows and its size is known."""
-    ((seconds, peak),) = ours.command(planted(1000, 100).astype(float), 1, "--warmup", "20", "--draws", "40")
+    seconds, peak, _ = from_cold(
+        HERE, "fit", "--warmup", 20, "--draws", 40, values=planted(1000, 100).astype(float)
+    )
     store = 4 * 4 * 960 * 10 * 2 * 1000 / 1e9
     say(
         "Peak memory at 1000 x 1000 x 100, from a float64 file",
@@ -200,29 +231,18 @@ def memory() -> None:
     )
 
 
-def precision() -> None:
-    groups = np.arange(1000) % 3
-    moved = np.where(np.arange(1000) < 12, (groups + 1) % 3, groups)
-    values = hmtm.simulate(groups=[groups, moved], breaks=[5], n_layers=12).network.values
-    for x64 in (False, True):
-        with jax.enable_x64(x64):
-            result = hmtm.fit(values, range(3), chains=2, warmup=80, draws=80, progress=False)
-        best, gains = result.best, result.compare()["gain"].round(1).tolist()[1:]
-        say(
-            f"N = 1000 in {result.versions['precision']}",
-            f"breaks {best.break_index} with probability {best.break_probability[best.break_index]}",
-            f"gains {gains}; U acceptance {best._draws.acceptance.mean():.2f}",
-        )
-
-
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (sweeps, whole, efficiency, products, layers, nodes, memory, precision, kinds)
+        for part in (real, demo, sweeps, efficiency, traffic, products, layers, kinds, nodes, memory)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts)[:5], help=", ".join(parts))
-    chosen = parser.parse_args().parts
+    parser.add_argument("parts", nargs="*", default=list(parts)[:7], help=", ".join(parts))
+    parser.add_argument(
+        "--before", type=Path, help="a checkout of an earlier release, for real, demo and nodes"
+    )
+    chosen, before = vars(parser.parse_args()).values()
+    VERSIONS.update({"before": before.resolve()} if before else {})
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(parts)}")
     hmtm.use_all_cores()

@@ -1,31 +1,23 @@
 """Timings of this package, on whatever devices JAX finds."""
 
-import os
-import subprocess
-import sys
-import tempfile
+import re
 import time
 import timeit
-from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack
-from pathlib import Path
+from dataclasses import asdict
 from typing import Any
 from unittest import mock
 
 import jax
 import numpy as np
-from jaxtyping import Float
 
 import hmtm_jax as hmtm
-from hmtm_jax import fitting
+from hmtm_jax.run import drive
 from hmtm_jax.run.chains import Sweeper
-from hmtm_jax.run.jump import Jumper
-from hmtm_jax.run.searched import SearchedDates
+from hmtm_jax.sampler.chain import Schedule
 from hmtm_jax.sampler.projection import einsum
 
-Layers = Float[np.ndarray, "time node node"]
-CHAINS, REGIMES = 16, 40  # four chains each of 1 to 4 regimes
+CHAINS = 16  # four each of 0 to 3 breaks
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> float:
@@ -37,29 +29,34 @@ def best_of(repeats: int, work: Callable[[], Any]) -> float:
     return min(once() for _ in range(repeats))
 
 
-def processor_seconds(work: Callable[[], Any], repeats: int) -> float:
+def processor_seconds(repeats: int, work: Callable[[], Any]) -> float:
     return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
 
 
-def warmed_up(values: Any, warmup: int, criterion: str = "marginal") -> tuple[Sweeper, Any]:
-    """The sweep program and its chains, as a short default fit leaves them."""
-    with mock.patch.object(fitting, "collect", wraps=fitting.collect) as collect:
-        hmtm.fit(values, warmup=warmup, draws=4, thin=1, criterion=criterion, progress=False)
-    run, progress, _ = collect.call_args.args
-    return run.sweeper, progress.chains
+def warmed_up(values: Any, warmup: int, breaks: Any = range(4)) -> tuple[Sweeper, Any]:
+    """The sweep program and its chains, as a short fit leaves them."""
+
+    def stop(engine: Any, progress: Any, scale: float) -> None:
+        raise StopIteration((engine.sweeper, progress.chains))
+
+    try:
+        with mock.patch.object(drive, "collect", stop):
+            hmtm.fit(values, breaks, warmup=warmup, draws=4, thin=1, criterion="churn", progress=False)
+    except StopIteration as stopped:
+        return stopped.value
+    raise RuntimeError("the fit collected nothing")
 
 
-def sweep_seconds(sweeper: Sweeper, chains: Any, repeats: int) -> float:
+def sweep_seconds(sweeper: Sweeper, chains: Any, timer: Callable = best_of) -> float:
     """Per sweep of one chain of one candidate, with the transfers to and from the host."""
-    return best_of(3, lambda: [sweeper.advance(chains, 0, sweeper.chunk, False) for _ in range(repeats)]) / (
-        repeats * sweeper.chunk * CHAINS
-    )
+    schedule = Schedule._make((0, sweeper.shape.capacity, 0, 0, 1))
+    return timer(3, lambda: sweeper.advance(chains, schedule)) / (sweeper.shape.capacity * len(chains.seed))
 
 
-def product_seconds(sweeper: Sweeper) -> float:
+def product_seconds(sweeper: Sweeper, chains: Any) -> float:
     """The sweep's two passes over the data as bare matrix products, on the same devices."""
     problem = sweeper.problem
-    columns, lanes = REGIMES * problem.rank, problem.placement.sharding("chain")
+    columns, lanes = (chains.candidate.n_breaks + 1).sum() * problem.rank, problem.placement.sharding("chain")
     weights, vectors = (
         problem.placement.put(np.ones((columns, n), problem.dtype), lanes)
         for n in (problem.n_layers, problem.n_nodes)
@@ -75,56 +72,41 @@ def product_seconds(sweeper: Sweeper) -> float:
         return jax.lax.scan(again, (weights, vectors), length=10)[0]
 
     compiled = jax.jit(products)
-    return best_of(4, lambda: compiled(problem.layers.values, weights, vectors)) / (10 * CHAINS)
+    return best_of(4, lambda: compiled(problem.layers.values, weights, vectors)) / (10 * len(chains.seed))
 
 
-def timed_fit(values: Layers, **options: Any) -> tuple[Any, float, float]:
-    """A fit with its comparison, its seconds, and those spent on the search and the marginal likelihood."""
-    spent: dict[str, float] = defaultdict(float)
-
-    def clocked(function: Callable) -> Callable:
-        def wrapper(*args: Any) -> Any:
-            began = time.perf_counter()
-            try:
-                return function(*args)
-            finally:
-                spent["aside"] += time.perf_counter() - began
-
-        return wrapper
-
-    with ExitStack() as stack:
-        for owner, name in [
-            *((SearchedDates, name) for name in ("begin", "_survey", "evidence")),
-            (Jumper, "__call__"),
-        ]:
-            stack.enter_context(mock.patch.object(owner, name, clocked(getattr(owner, name))))
+def timed_fit(values: Any, **options: Any) -> tuple[Any, float]:
+    """A fit with its comparison, and the seconds that it takes once compiled."""
+    for _ in range(2):
         began = time.perf_counter()
-        result = hmtm.fit(values, criterion="marginal", progress=False, **options)
+        result = hmtm.fit(values, progress=False, **options)
         result.compare()
-    return result, time.perf_counter() - began, spent["aside"]
+    return result, time.perf_counter() - began
 
 
-def command(values: Layers, runs: int, *flags: str) -> list[tuple[float, float]]:
-    """Seconds and peak gigabytes of `hmtm fit`, run several times from an empty compilation cache."""
-    measured = []
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(data := Path(folder) / "layers.npy", values)
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(Path(folder) / "cache")}
-        for _ in range(runs):
-            began = time.perf_counter()
-            child = subprocess.Popen(
-                [sys.executable, "-m", "hmtm_jax", "fit", data, *flags],
-                env=environment,
-                stdout=subprocess.DEVNULL,
-            )
-            _, status, usage = os.wait4(child.pid, 0)
-            child.returncode = os.waitstatus_to_exitcode(status)
-            if child.returncode:
-                raise RuntimeError(f"hmtm fit ended with status {child.returncode}")
-            measured.append(
-                (
-                    time.perf_counter() - began,
-                    usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
-                )
-            )
-    return measured
+def traffic(network: Any) -> tuple[int, int, int]:
+    """A default fit's waits for the devices, the bytes that they bring back, and those of its draws."""
+    with mock.patch.object(jax, "device_get", wraps=jax.device_get) as get:
+        result = hmtm.fit(network, progress=False)
+    fetched = [x for call in get.call_args_list for x in jax.tree.leaves(call.args)]
+    kept = sum(x.size for fit in result.values() for x in asdict(fit.draws).values() if x is not None)
+    return get.call_count, sum(x.nbytes for x in fetched), kept * fetched[0].dtype.itemsize
+
+
+def kernels(sweeper: Sweeper) -> tuple[int, int, int]:
+    """In a compiled sweep: its kernels, their launches when inner loops are counted, and its plain copies."""
+    text = sweeper.program(True)._compiled.result()[0].as_text()
+    bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%(\S+) [^\n]*\{$(.*?)^\}", text))
+
+    def count(body: str) -> np.ndarray:
+        total = np.zeros(3, int)
+        for kind, rest in re.findall(r"(?m)^ .*? = .*?[})\]] ([a-z-]+)\((.*)$", bodies[body]):
+            if kind == "while":
+                trips = int(re.findall(r'"known_trip_count":\{"n":"(\d+)"', rest)[0])
+                total += count(re.findall(r"body=%([^,\s]+)", rest)[0]) * [1, trips, 1]
+            elif kind not in ("parameter", "constant", "tuple", "get-tuple-element", "bitcast"):
+                total += [0, 0, 1] if kind == "copy" else [1, 1, 0]
+        return total
+
+    loops = re.findall(rf'body=%([^,\s]+).*"known_trip_count":\{{"n":"{sweeper.shape.stretch}"', text)
+    return tuple(max(count(body).tolist() for body in loops))

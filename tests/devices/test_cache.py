@@ -1,11 +1,11 @@
-"""Traces kept on disk give the same results, and are never used for another program."""
+"""Programs kept on disk give the same results, and are never used for another program."""
 
 import jax
 import numpy as np
 import pytest
 
 import hmtm_jax as hmtm
-from hmtm_jax.devices import program, traces
+from hmtm_jax.devices import cache, program
 from hmtm_jax.sampler.gaussian import Posterior
 
 traced = []
@@ -20,7 +20,8 @@ def scaled(factor, layers, prior, model, shared, batch):
 def run(monkeypatch, tmp_path, problem_of):
     """Build and call a program as a new process would. Returns its results, and whether it was traced."""
     monkeypatch.setattr(program, "_build", program._build.__wrapped__)
-    monkeypatch.setattr(traces, "folder", tmp_path)
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
     layers = np.array(hmtm.simulate(n_nodes=6, n_layers=8).network.values)
 
     def run_it(factor=2, size=3, min_length=2):
@@ -30,7 +31,8 @@ def run(monkeypatch, tmp_path, problem_of):
         )
         return built(1.0, batch), len(traced) > before
 
-    return run_it
+    yield run_it
+    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 def assert_same(one, other):
@@ -39,9 +41,9 @@ def assert_same(one, other):
         np.testing.assert_array_equal(a, b, strict=True)
 
 
-def test_a_kept_trace_gives_the_same_results(run, monkeypatch):
+def test_a_kept_program_gives_the_same_results(run, monkeypatch):
     (first, was_traced), (second, traced_again) = run(), run()
-    monkeypatch.setattr(traces, "folder", None)
+    monkeypatch.setattr(cache, "SOURCE", None)
     assert was_traced and not traced_again
     assert_same(first, second)
     assert_same(first, run()[0])
@@ -52,7 +54,7 @@ def test_any_change_traces_afresh(run, monkeypatch):
     assert all(run(**change)[1] for change in ({"factor": 3}, {"size": 4}, {"min_length": 3}))
     with jax.enable_x64(True):
         assert run()[1]
-    monkeypatch.setattr(traces, "_code", lambda: ("a later release",))
+    monkeypatch.setattr(cache, "SOURCE", "a later release")
     assert run()[1]
 
 
@@ -65,15 +67,38 @@ def compressed_by(method):
     "damage",
     [lambda b: b[: len(b) // 2], lambda b: b[:200] + b"junk" + b[204:], compressed_by(1), compressed_by(8)],
 )
-def test_a_damaged_trace_is_replaced(run, tmp_path, damage):
+def test_a_damaged_entry_is_replaced(run, tmp_path, damage):
     first, _ = run()
-    (path,) = tmp_path.iterdir()
+    (path,) = tmp_path.glob("program-*")
     path.write_bytes(damage(path.read_bytes()))
     second, was_traced = run()
     assert was_traced and not run()[1]
     assert_same(first, second)
 
 
-def test_a_folder_that_cannot_be_written_only_costs_the_tracing(run, monkeypatch, tmp_path):
-    monkeypatch.setattr(traces, "folder", tmp_path / "gone")
+def test_a_folder_that_cannot_be_written_only_costs_the_compilation(run, tmp_path):
+    (tmp_path / "file").touch()
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "file" / "folder"))
     assert run()[1] and run()[1]
+
+
+def test_python_uses_the_users_folder_unasked(run, monkeypatch, tmp_path):
+    monkeypatch.setattr(cache.platformdirs, "user_cache_dir", lambda name: tmp_path.joinpath(name).as_posix())
+    jax.config.update("jax_compilation_cache_dir", None)
+    assert run()[1] and not run()[1]
+    assert len(list((tmp_path / "hmtm-jax").iterdir())) == 1
+    assert jax.config.values["jax_compilation_cache_dir"] is None
+
+
+def test_the_least_recently_used_entries_go(run, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_ENTRIES", 2)
+    assert [run(factor)[1] for factor in (2, 3, 2, 4, 2, 3)] == [True, True, False, True, False, True]
+
+
+def test_source_edited_since_the_import_has_no_fingerprint(tmp_path):
+    (source := tmp_path / "module.py").write_text("one = 1")
+    written = source.stat().st_mtime
+    before = cache.fingerprint(tmp_path, written + 1)
+    assert cache.fingerprint(tmp_path, written - 1) is None
+    source.write_text("one = 2")
+    assert before != cache.fingerprint(tmp_path, written + 1e6) is not None

@@ -8,9 +8,10 @@ import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax import fitting
-from hmtm_jax.devices import program
-from hmtm_jax.sampler.chain import CHUNK
+from hmtm_jax.devices import cache, program
+from hmtm_jax.run.chains import STRETCH
 from hmtm_jax.segments.fits import Fits
+from hmtm_jax.segments.table import Annealer
 
 
 class Built(Exception):
@@ -23,14 +24,20 @@ def exported(monkeypatch, nodes, full):
     if full:
         values[0, 0, 1] = values[0, 1, 0] = np.nan
 
-    def stop(engine, *_):
-        raise Built(engine.sweeper.program, Fits(engine.problem, None).program, engine.annealer.program)
+    def stop(engines, *_):
+        engine = engines[0]
+        raise Built(
+            engine.sweeper.program(True), Fits(engine.problem, None).program, Annealer(engine.problem).program
+        )
 
-    monkeypatch.setattr(program, "_compile", lambda *_: None)
+    monkeypatch.setattr(cache, "SOURCE", None)
+    monkeypatch.setattr(program, "_in_background", lambda _: None)
     monkeypatch.setattr(program, "_build", program._build.__wrapped__)
-    monkeypatch.setattr(fitting, "drive", stop)
+    monkeypatch.setattr(fitting, "run_all", stop)
     with pytest.raises(Built) as built, jax.numpy_rank_promotion("raise"):
-        hmtm.fit(values, error="student-t" if full else "normal", intercept=full)
+        hmtm.fit(
+            values, **({"error": "student-t", "intercept": True, "criterion": "marginal"} if full else {})
+        )
     with jax.numpy_rank_promotion("raise"):
         return [
             (
@@ -41,17 +48,21 @@ def exported(monkeypatch, nodes, full):
         ]
 
 
-@pytest.mark.parametrize("full", [False, True], ids=["plain", "masked student-t with intercept"])
+@pytest.mark.parametrize("full", [False, True], ids=["default", "marginal, masked, student-t and intercept"])
 def test_programs_suit_accelerators(monkeypatch, full):
-    nodes = 37
-    lengths = set()
-    for text, traced in exported(monkeypatch, nodes, full):
+    nodes, lengths = 37, set()
+    programs = exported(monkeypatch, nodes, full)
+    for text, traced in programs:
         assert "f64" not in text
         assert not re.search(r"callback|infeed|outfeed", text)
+        assert "stablehlo.while" in text
+        assert not re.search(r"stablehlo\.(case|if)\b", text)
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products
         assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
-        # A loop of known length is a scan. The one that is not counts optimiser steps or temperatures.
+        # A loop of known length is a scan. The one that is not counts stretches, steps or temperatures.
         lengths |= set(map(int, re.findall(r"\blength=(\d+)", traced)))
         assert len(re.findall(r"\bwhile\[", traced)) <= 1
-    assert max(lengths) == CHUNK < nodes - 2
+    assert max(lengths) < nodes - 2
+    around, sweeps = programs[0][1].split("while[")
+    assert f"length={1 if full else STRETCH}\n" in sweeps and "dot_general" not in around

@@ -76,7 +76,7 @@ def test_ctrl_c_keeps_the_draws_and_finds_the_evidence(layers, monkeypatch):
     def interrupted(self, progress):
         if self.store.count(progress.sweeps) >= 20:
             raise KeyboardInterrupt
-        return step(self, progress)
+        return step(self, progress, progress.sweeps + 30)
 
     monkeypatch.setattr(Engine, "step", interrupted)
     result = fit_at(layers, DATES, thin=1, **BRIEF)
@@ -93,13 +93,21 @@ def test_a_miss_by_one_search_shows_in_r_hat(monkeypatch):
 
     def missing(self, segments):
         searches.append(self)
-        return settle(self, segments) if len(searches) > 1 else self.fit([((0, 10), patterns[1:])], 60)
+        return self.fit([((0, 10), patterns[1:])], 60) if self is searches[0] else settle(self, segments)
 
     sound = fit_at(layers, [()], rank=1, correction="none", **SHORT)[0]
     monkeypatch.setattr(Fits, "settle", missing)
     missed = fit_at(layers, [()], rank=1, correction="none", **SHORT)[0]
     assert sound.diagnostics()["r_hat"].max() < 1.05 < 1.3 < missed.diagnostics()["r_hat"].max()
     assert missed.log_marginal == pytest.approx(sound.log_marginal, abs=1)
+
+    def missing_once(self, segments):
+        searches.append(self)
+        return settle(self, segments) if len(searches) > 1 else self.fit([((0, 10), patterns[1:])], 60)
+
+    searches.clear()
+    monkeypatch.setattr(Fits, "settle", missing_once)
+    assert fit_at(layers, [()], rank=1, correction="none", **SHORT)[0].diagnostics()["r_hat"].max() < 1.05
 
 
 @pytest.mark.parametrize("error", ["normal", "student-t"])

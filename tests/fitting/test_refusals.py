@@ -11,7 +11,7 @@ GOOD = hmtm.simulate(n_nodes=6, n_layers=8).network.values
 
 @pytest.fixture(autouse=True)
 def no_compiling(monkeypatch):
-    monkeypatch.setattr(fitting, "drive", lambda *_: pytest.fail("the run began"))
+    monkeypatch.setattr(fitting, "run_all", lambda *_: pytest.fail("the run began"))
 
 
 def changed(value):
