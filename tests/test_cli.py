@@ -62,6 +62,7 @@ def test_a_missing_file_gives_no_traceback(tmp_path):
         ("MajorAlly.rda", ["--drop", "USA", "CHN", "--end", "1938"], "7 nodes, 62 layers"),
     ],
 )
+@pytest.mark.slow
 def test_the_alliance_data(data_dir, file, flags, size, planted, capsys):
     assert main(["fit", str(data_dir / file), *flags, *QUICK]) == 0
     printed = " ".join(capsys.readouterr().out.split())

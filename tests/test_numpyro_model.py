@@ -104,6 +104,7 @@ def test_summing_out_the_breaks_matches_enumeration(layers, point):
     assert all(np.isfinite(part).all() for part in gradient.values())
 
 
+@pytest.mark.slow
 def test_nuts_recovers_planted_parameters():
     rng = np.random.default_rng(0)
     u = np.linalg.qr(rng.normal(size=(8, 2)))[0].T[np.repeat([0, 1], 4)]

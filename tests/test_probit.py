@@ -89,6 +89,7 @@ def joint_test(hidden):
     return largest_z
 
 
+@pytest.mark.slow
 def test_the_sweep_keeps_the_joint_distribution_and_a_broken_one_does_not():
     largest_z = joint_test(hidden=0.25)
     assert largest_z() < 4

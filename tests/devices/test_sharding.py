@@ -42,6 +42,7 @@ def free_port():
     [(1, 4, 1), (1, 4, 2), (2, 1, 1)],
     ids=["devices", "data shards", "processes"],
 )
+@pytest.mark.slow
 def test_the_posterior_is_the_same(processes, devices, shards):
     port = free_port() if processes > 1 else 0
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
@@ -68,6 +69,7 @@ def test_the_posterior_is_the_same(processes, devices, shards):
     assert log_marginal == pytest.approx(expected["log_marginal"], abs=0.3)
 
 
+@pytest.mark.slow
 def test_a_batch_too_large_for_memory_is_split(monkeypatch):
     layers, problem = reference_problem("rank-two")
     widths, width = [], placement.Placement.width

@@ -28,6 +28,7 @@ def layers():
     return reference_problem("rank-two")[0]
 
 
+@pytest.mark.slow
 def test_dates_follow_their_scores_and_regimes_their_dates(layers):
     result = fit_at(layers, DATES, correction="none", thin=4)
     found = {tuple(row.break_index): row.probability for row in result[2].segmentations().itertuples()}
@@ -39,6 +40,7 @@ def test_dates_follow_their_scores_and_regimes_their_dates(layers):
 
 
 @pytest.mark.parametrize("name", ["rank-two", "student-t", "masked"])
+@pytest.mark.slow
 def test_the_evidence_is_that_of_the_best_dates(name):
     layers, problem = reference_problem(name)
     models, priors = problem["models"], hmtm.Priors()
@@ -51,6 +53,7 @@ def test_the_evidence_is_that_of_the_best_dates(name):
         assert abs(result[k].log_marginal - expected) < 3.5 * result[k].evidence.error < 2.5
 
 
+@pytest.mark.slow
 def test_an_intercept_is_integrated_out(layers):
     """The evidence must be the prior's average of the evidence with the intercept held."""
     grid, options = np.linspace(-0.6, 0.6, 9), BRIEF | {"intercept": True, "draws": 500}
@@ -111,6 +114,7 @@ def test_a_miss_by_one_search_shows_in_r_hat(monkeypatch):
 
 
 @pytest.mark.parametrize("error", ["normal", "student-t"])
+@pytest.mark.slow
 def test_regimes_of_identical_empty_or_unobserved_layers_are_ordinary(error):
     groups = np.arange(8) // 4
     values = np.tile((groups[:, None] == groups) - np.eye(8), (12, 1, 1))

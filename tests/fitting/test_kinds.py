@@ -65,6 +65,7 @@ def test_a_checkpoint_resumes_exactly_and_knows_its_covariates(flows, tmp_path):
         fit(network, covariates={"distance": covariates["distance"] ** 2}, **options)
 
 
+@pytest.mark.slow
 def test_the_model_finds_the_dates_and_ranks_of_a_two_mode_network():
     covariates, effects = {"distance": DISTANCE[:18]}, {"distance": -0.5}
     network = hmtm.simulate(n_columns=24, covariates=covariates, coefficients=effects, **SHAPE).network

@@ -21,6 +21,7 @@ def test_the_planted_break_is_found_without_alarm(planted):
 
 
 @pytest.mark.parametrize("case", ["constant", "split", "merge", "merge-split", "split-merge"])
+@pytest.mark.slow
 def test_the_shared_arrays_at_the_defaults(case, data_dir):
     import arviz
 
@@ -81,6 +82,7 @@ def test_a_common_scale_ignores_volume():
     assert fit(values, common_scale=True, **SHORT).best.n_breaks == 0
 
 
+@pytest.mark.slow
 def test_missing_dyads_and_absent_nodes():
     values = hmtm.simulate("merge-split").network.values.astype(float)
     hidden = np.triu(np.random.default_rng(0).random(values.shape) < 0.2, 1)
@@ -96,6 +98,7 @@ def test_missing_dyads_and_absent_nodes():
     assert fit(np.nan_to_num(values), **SHORT).best.n_breaks > 0
 
 
+@pytest.mark.slow
 def test_a_split_is_found_while_nodes_join_and_leave():
     values = hmtm.simulate("split").network.values.astype(float)
     for layers, nodes in [(slice(0, 20), slice(0, 30, 6)), (slice(20, 40), slice(1, 30, 6))]:
@@ -105,6 +108,7 @@ def test_a_split_is_found_while_nodes_join_and_leave():
     assert result.compare()["log_marginal_error"][1] < 2
 
 
+@pytest.mark.slow
 def test_an_intercept_takes_up_a_large_offset():
     values = hmtm.simulate("split").network.values + 10
     result = fit(values, breaks=[0, 1], intercept=True, correction="none", **SHORT)
@@ -112,6 +116,7 @@ def test_an_intercept_takes_up_a_large_offset():
     assert 10 < result.best.to_arviz().posterior["beta"].mean() < 10.5
 
 
+@pytest.mark.slow
 def test_student_t_errors_discount_corrupted_layers():
     values, rng, corrupted = (
         hmtm.simulate("split").network.values.astype(float),

@@ -13,6 +13,7 @@ NETWORK = hmtm.simulate(groups=GROUPS).network
 
 
 @pytest.mark.parametrize("criterion", ["churn", "marginal"])
+@pytest.mark.slow
 def test_three_groups_become_six(criterion, tmp_path):
     options = {
         "warmup": 200,
@@ -63,10 +64,13 @@ def test_absent_nodes_and_missing_ties_add_no_dimension():
     assert supported_rank(0 * values, 12) == supported_rank(np.nan * values, 12) == 0
 
 
+@pytest.mark.slow
 def test_columns_that_are_off_leave_the_model_of_the_lower_rank(monkeypatch):
     """One regime is held to rank one, and another to rank two, in a state with two columns."""
     layers, problem = reference_problem("rank-one")
-    monkeypatch.setattr("hmtm_jax.run.problem.supported_rank", lambda part, *_: 1 if len(part) == 10 else 2)
+    monkeypatch.setattr(
+        "hmtm_jax.run.problem.supported_rank", lambda part, *_, **__: 1 if len(part) == 10 else 2
+    )
     padded, plain = (
         fit_at(layers, [(), (3,)], rank=rank, correction="none", thin=2)[0] for rank in ("auto", 1)
     )

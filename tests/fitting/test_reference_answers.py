@@ -21,16 +21,19 @@ def check(result, problem, tolerance=0.05):
 
 
 @pytest.mark.parametrize("name", ["rank-two", "student-t", "masked"])
+@pytest.mark.slow
 def test_separated_modes_get_their_weights(name):
     layers, problem = reference_problem(name)
     check(fit(layers, rank=problem["rank"], error=problem["error"], **TINY), problem)
 
 
+@pytest.mark.slow
 def test_exact_jumps_alone_leave_a_shared_bad_start():
     layers, problem = reference_problem("rank-two")
     check(fit(layers, warmup=0, start_breaks=[[2], [2, 4]], **TINY), problem)
 
 
+@pytest.mark.slow
 def test_a_misleading_table_costs_the_jumps_no_correctness(monkeypatch):
     begin = Jumper.__init__
 
@@ -43,6 +46,7 @@ def test_a_misleading_table_costs_the_jumps_no_correctness(monkeypatch):
     check(fit(layers, **TINY), problem)
 
 
+@pytest.mark.slow
 def test_a_miss_by_the_search_is_seen_and_moves_no_chain_downhill(monkeypatch):
     """Of two changes, one break belongs at the later. The search is shown only dates near the earlier."""
     groups = [np.arange(30) // 15, np.arange(30) % 2, np.arange(30) // 5 % 2]

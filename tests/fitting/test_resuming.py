@@ -55,6 +55,7 @@ def assert_same(first, second):
         assert first[k].log_marginal == second[k].log_marginal
 
 
+@pytest.mark.slow
 def test_a_run_killed_while_writing_resumes_to_the_same_draws(layers, unbroken, tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
     for write in ("2", "9"):  # in warm-up, and then while sampling

@@ -79,6 +79,7 @@ def log_noise_posterior(noise, weight):
 
 
 @pytest.mark.parametrize(("sampler", "error"), [("published", "normal"), ("exact", "student-t")])
+@pytest.mark.slow
 def test_sharp_data_give_the_conjugate_ordinates(sampler, error):
     layers, noise, draws = sharp_example(error == "student-t")
     (terms,) = chib_terms([stored_fit(layers, draws, sampler=sampler, error=error)])
@@ -127,6 +128,7 @@ def test_sharp_data_give_the_conjugate_ordinates(sampler, error):
     assert terms.deviance == pytest.approx(-2 * (likelihood + sum(prior) - sum(posterior)), abs=0.5)
 
 
+@pytest.mark.slow
 def test_the_deviance_is_repeatable_and_in_the_units_of_the_data():
     def deviance(unit):
         layers, _, draws = sharp_example(False, unit)
@@ -138,6 +140,7 @@ def test_the_deviance_is_repeatable_and_in_the_units_of_the_data():
     assert deviance(1000) - deviance(1) == pytest.approx(2 * TIMES * len(UPPER[0]) * np.log(1000), abs=0.05)
 
 
+@pytest.mark.slow
 def test_data_that_say_nothing_give_the_prior_ordinates():
     """σ² is pinned far above the data, and free positions make the U step a draw from its prior."""
     rng, size = np.random.default_rng(2), 4000

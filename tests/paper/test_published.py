@@ -159,6 +159,7 @@ def test_a_shortest_regime_has_the_layers_dealt_out_by_the_weights(shortest):
 
 @pytest.mark.filterwarnings("ignore::hmtm_jax.HMTMWarning")
 @pytest.mark.parametrize("case", ["constant", "split", "merge", "merge-split", "split-merge"])
+@pytest.mark.slow
 def test_waic_per_dyad_is_within_one_percent_of_networkchange(case, data_dir):
     folder = data_dir.parent / "reference"
     if not folder.is_dir():

@@ -12,11 +12,11 @@ from nbclient import NotebookClient
 NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 # What each notebook must show, and how many figures.
 EXPECTED = {
-    "quick-start": ("Planted: [20]  Found: [20]", 5),
+    "quick-start": ("Planted: [20]  Found: [20]", 6),
     "kinds": ("The effect of distance changed", 4),
     "many-chains": ("new regimes start at 10, 30", 2),
     "your-edge-list": ("report.html", 2),
-    "alliances": ("serial dependence", 7),
+    "alliances": ("height above churn", 8),
 }
 
 
@@ -45,6 +45,7 @@ def test_every_notebook_is_run_and_stored_without_outputs():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.slow
 def test_notebook_runs(name, request):
     if name == "alliances":
         request.getfixturevalue("data_dir")

@@ -98,6 +98,16 @@ def test_version_one_stays_readable():
     assert len(result[1].changes().nodes) == 12
 
 
+def test_version_two_stays_readable():
+    """The fixture is a short default fit of a directed network, in which a covariate's effect changes."""
+    result = hmtm.load(FIXTURE.with_name("result-v2.nc"))
+    assert result.network.directed and result.network.covariates.names == ("distance",)
+    assert result.best.break_index == result.scan.break_index == [6]
+    assert result.best.W.shape == (2, 12, 2) and result.best.draws.reciprocity.shape == (2, 20, 2)
+    np.testing.assert_allclose(result.best.coefficients()["mean"], [-0.2, -1.5], atol=0.25)
+    assert "distance" in str(result.best.changes())
+
+
 WITHOUT_JAX = """
 import sys
 import hmtm_jax as hmtm

@@ -109,6 +109,7 @@ def test_gamma_variates(shape):
     assert stats.kstest(np.asarray(values, float)[succeeded], stats.gamma(shape).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_padding_changes_nothing():
     def run(regimes):
         _, state, target = example(regimes=regimes, model=sampler.Model())
@@ -125,6 +126,7 @@ def test_padding_changes_nothing():
         np.testing.assert_allclose(a, b[tuple(map(slice, a.shape))], rtol=2e-3, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_pooling_the_real_regimes_changes_nothing():
     _, state, target = example(regimes=3, model=sampler.Model())
     times, n_breaks = len(state.layer_weight), np.array([1, 0, 2], np.int32)

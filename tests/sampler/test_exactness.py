@@ -1,5 +1,7 @@
 """The whole sweep leaves the posterior invariant, and the test notices when it does not."""
 
+from functools import partial
+
 import jax.numpy as jnp
 import pytest
 
@@ -19,29 +21,33 @@ def largest_z(model, replicates=REPLICATES, **shape):
     return max(z_scores(state, after, target).items(), key=lambda item: item[1])
 
 
+slow = partial(pytest.param, marks=pytest.mark.slow)
+
+
 @pytest.mark.parametrize(
     ("model", "shape"),
     [
-        (Model(), {}),
-        (Model(student_t=True, intercept=True, min_length=1), {"hidden": 0.25, "rank": 3}),
-        (Model(intercept=True), {"rank": 1}),
-        (Model(), {"nodes": 7, "absent": 3}),
-        (Model(intercept=True), {"covariates": 2}),
-        (Model(), {"nodes": 4, "directed": True}),
-        (Model(student_t=True, intercept=True), {"directed": True, "hidden": 0.25, "covariates": 2}),
-        (Model(intercept=True), {"nodes": 4, "columns": 4, "covariates": 1}),
-        (Model(), {"nodes": 6, "columns": 7, "absent": 3}),
-    ],
-    ids=[
-        "normal",
-        "student-t, intercept, mask, rank 3",
-        "intercept, rank 1",
-        "absent nodes",
-        "covariates, intercept",
-        "directed",
-        "directed, student-t, intercept, mask, covariates",
-        "two-mode, intercept, a covariate",
-        "two-mode, absent nodes",
+        pytest.param(Model(), {}, id="normal"),
+        slow(
+            Model(student_t=True, intercept=True, min_length=1),
+            {"hidden": 0.25, "rank": 3},
+            id="student-t, intercept, mask, rank 3",
+        ),
+        slow(Model(intercept=True), {"rank": 1}, id="intercept, rank 1"),
+        slow(Model(), {"nodes": 7, "absent": 3}, id="absent nodes"),
+        slow(Model(intercept=True), {"covariates": 2}, id="covariates, intercept"),
+        slow(Model(), {"nodes": 4, "directed": True}, id="directed"),
+        slow(
+            Model(student_t=True, intercept=True),
+            {"directed": True, "hidden": 0.25, "covariates": 2},
+            id="directed, student-t, intercept, mask, covariates",
+        ),
+        slow(
+            Model(intercept=True),
+            {"nodes": 4, "columns": 4, "covariates": 1},
+            id="two-mode, intercept, a covariate",
+        ),
+        slow(Model(), {"nodes": 6, "columns": 7, "absent": 3}, id="two-mode, absent nodes"),
     ],
 )
 def test_the_sweep_is_exact(model, shape):
@@ -49,6 +55,7 @@ def test_the_sweep_is_exact(model, shape):
     assert z < LIMIT, name
 
 
+@pytest.mark.slow
 def test_counting_every_dyad_twice_is_noticed(monkeypatch):
     right = blocks.draw_noise_variance
 
@@ -60,6 +67,7 @@ def test_counting_every_dyad_twice_is_noticed(monkeypatch):
     assert largest_z(Model(), rank=1)[1] > LIMIT
 
 
+@pytest.mark.slow
 def test_a_wrong_prior_on_the_positions_is_noticed(monkeypatch):
     monkeypatch.setattr(positions, "log_position_prior", lambda sums, *_: jnp.zeros(sums.shape[:-1]))
     assert largest_z(Model(), 3000, rank=1)[1] > LIMIT

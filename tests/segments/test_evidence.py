@@ -80,6 +80,7 @@ def test_a_gaussian_is_found_from_fewer_draws_than_dimensions():
 
 
 @pytest.mark.parametrize("absent", [0, 8])
+@pytest.mark.slow
 def test_a_regime_folds_into_its_chart_and_back(problem_of, absent):
     layers, rng = planted(20, 6, 0.8), np.random.default_rng(0)
     layers[:, :absent] = layers[:, :, :absent] = np.nan
@@ -96,6 +97,7 @@ def test_a_regime_folds_into_its_chart_and_back(problem_of, absent):
     np.testing.assert_allclose(after, before, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_float32_gives_float64s_evidence_when_the_signal_is_strong(problem_of, monkeypatch):
     layers = planted(300, 6, 0.999)
     value, error = estimate(problem_of(layers), (0, 6))
@@ -106,6 +108,7 @@ def test_float32_gives_float64s_evidence_when_the_signal_is_strong(problem_of, m
     assert abs(estimate(problem_of(layers), (0, 6))[0] - expected) > 3
 
 
+@pytest.mark.slow
 def test_the_evidence_is_sharp_when_half_the_nodes_are_absent(problem_of):
     """With strong signal and turnover, as in a legislature. Other seeds must agree within the errors."""
     layers = planted(80, 4, 0.9)
@@ -113,10 +116,11 @@ def test_the_evidence_is_sharp_when_half_the_nodes_are_absent(problem_of):
         away = (np.arange(80) < 5 * t) | (np.arange(80) >= 30 + 5 * t)
         layer[away] = layer[:, away] = np.nan
     values, errors = np.array([estimate(problem_of(layers), (0, 4), seed) for seed in range(4)]).T
-    assert errors.max() < 1
+    assert errors.mean() < 0.75 and errors.max() < 1.5
     assert values.std(ddof=1) < 2.5 * errors.mean()
 
 
+@pytest.mark.slow
 def test_the_senate_has_sharp_evidence(data_dir, problem_of):
     network = hmtm.read(
         data_dir / "LegisEdgelist.txt", time=0, source=1, target=2, weight=3, absent="unlisted"

@@ -37,6 +37,7 @@ def averaged_over_the_prior(layers, covariate, directed, two_mode, n=40_000):
 
 
 @pytest.mark.parametrize("kind", ["undirected", "directed", "two-mode"])
+@pytest.mark.slow
 def test_the_evidence_is_the_mean_likelihood_under_the_prior(problem_of, kind):
     rng, directed, two_mode = np.random.default_rng(0), kind == "directed", kind == "two-mode"
     layers, covariate = rng.normal(size=(2, 2, 4, 3 if two_mode else 4))
@@ -55,6 +56,7 @@ def test_the_evidence_is_the_mean_likelihood_under_the_prior(problem_of, kind):
     assert abs(value - expected) < 3.5 * np.hypot(error, spread) < 0.5
 
 
+@pytest.mark.slow
 def test_two_sides_fold_into_their_chart_and_back(problem_of):
     rng = np.random.default_rng(0)
     layers = rng.normal(size=(6, 12, 20)) / 2 + rng.normal(size=(12, 2)) @ rng.normal(size=(2, 20))

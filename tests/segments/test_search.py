@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax.correction import correct
@@ -11,6 +12,7 @@ from hmtm_jax.segments.fits import Fits
 from hmtm_jax.segments.search import search
 
 
+@pytest.mark.slow
 def test_a_network_that_keeps_changing_is_searched_to_its_best(data_dir, problem_of):
     network = hmtm.read(data_dir / "hospital.dat.gz", time=0, source=1, target=2, every="4h", log=True)
     problem = problem_of(correct(network.values, "eigen", common_scale=True))
@@ -27,6 +29,7 @@ def test_a_network_that_keeps_changing_is_searched_to_its_best(data_dir, problem
         assert (evidence(fits) > evidence(every) - 5).all()
 
 
+@pytest.mark.slow
 def test_a_long_series_is_searched_to_the_layer_between_the_cuts_of_its_grid(problem_of):
     groups = [np.arange(16) // 8, np.arange(16) % 2, np.arange(16) // 4 % 2]
     network = hmtm.simulate(groups=groups, breaks=[93, 100], n_layers=240, within=0.9, between=0.1).network
