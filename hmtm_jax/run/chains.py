@@ -81,7 +81,8 @@ class Sweeper:
             given = self.dates[n_breaks].log_scores
             scores = np.zeros((self.regimes - 1, self.problem.n_layers))
             scores[:n_breaks] = np.maximum(given - given.max(1, keepdims=True), IMPOSSIBLE)
-        return Chain(seed, candidate, state, start_adaptation(state), peaks, scores)
+        anchor = None if self.dates is None else state
+        return Chain(seed, candidate, state, start_adaptation(state), peaks, scores, anchor)
 
     def start(
         self, modes: list[Mode], intercept: float, number: int, peaks: dict[Segment, Found] | None = None
@@ -104,6 +105,7 @@ class Sweeper:
             schedule,
             take(chains if hops else chains._replace(peaks=None), seating.chains),
         )
-        state, adaptation = take(moved, seating.places)
+        state, adaptation, anchor = take(moved, seating.places)
         kept = slice(max(int(schedule.last - schedule.origin), 0) // int(schedule.thin))
-        return chains._replace(state=state, adaptation=adaptation), take(draws, (*seating.places, kept))
+        chains = chains._replace(state=state, adaptation=adaptation, anchor=anchor)
+        return chains, take(draws, (*seating.places, kept))

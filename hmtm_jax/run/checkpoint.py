@@ -123,6 +123,7 @@ class Checkpoint:
             read(Adaptation, "adaptation"),
             peaks,
             scores,
+            None if scores is None else read(State, "anchor"),
         )
         # Version 1 held charts of another kind. Its chains go on, and the table is made again.
         if header["plan"] is None or header["checkpoint_version"] == 1:
@@ -147,6 +148,8 @@ class Checkpoint:
         if progress.table is not None:
             groups["table"], arrays["jumps"] = progress.table._asdict(), progress.jumps
             groups |= {name: groups["table"].pop(name) for name in ("chart", "gaussian")}
+        if groups["anchor"] is None:
+            del groups["anchor"]
         for prefix, group in groups.items():
             arrays |= {
                 f"{prefix}.{name}": x

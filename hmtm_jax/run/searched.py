@@ -175,10 +175,10 @@ class SearchedDates(Engine):
                 torn.append(posterior.prior.n_breaks)
                 # A log weight's variance is 2 RUNS times the estimate's, and falls in step with the steps.
                 steps = max(steps, (share * within) @ (2 * RUNS * entries.error**2 * entries.steps) / SPREAD)
+        if self.problem.n_nodes < FEW_NODES:  # a jump costs mostly its call, so it can be long and frequent
+            return Plan(int(min(steps, 4 * FEWEST_STEPS)), 1, leading, torn, gaps.tolist())
         steps = int(min(steps, 2 * FEWEST_STEPS))  # beyond which more jumps serve as well as longer ones
-        period = (
-            1 if self.problem.n_nodes < FEW_NODES else steps // 4
-        )  # jumps then cost about as much as sweeps
+        period = steps // 4  # jumps then cost about as much as sweeps
         return Plan(steps, period, leading, torn, gaps.tolist())
 
     def evidence(self, progress: Progress) -> dict[int, Evidence]:

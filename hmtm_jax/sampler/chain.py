@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 from numpyro.infer.hmc_util import dual_averaging
 
+from hmtm_jax.sampler.anchor import move_anchor
 from hmtm_jax.sampler.exact import Draw, Tuning, unless
 from hmtm_jax.sampler.hmm import filter_dates
 from hmtm_jax.sampler.padding import CHAIN_AXIS, Pool, make_pool
@@ -44,6 +45,7 @@ class Chain(NamedTuple):
     adaptation: Adaptation
     peaks: tuple[Float[Array, "regime peak node"], Float[Array, "regime peak"]] | None = None
     date_scores: Float[Array, "break time"] | None = None
+    anchor: State | None = None  # with `date_scores`: see `move_anchor`
 
 
 class Shape(NamedTuple):
@@ -72,7 +74,7 @@ def start_adaptation(state: State) -> Adaptation:
 
 def advance(
     sweep: Sweep, shape: Shape, layers: Layers, prior: Prior, model: Model, schedule: Schedule, lanes: Chain
-) -> tuple[tuple[State, Adaptation], Draw]:
+) -> tuple[tuple[State, Adaptation, State | None], Draw]:
     """Sweep chains with the axes (lane, chain), where a lane is one device's share.
 
     Returns them with `capacity` draws each, of which only those that the schedule reached are valid.
@@ -86,19 +88,21 @@ def advance(
         reach = jax.vmap(jax.vmap(lambda scores: filter_dates(scores, model.min_length)))(lanes.date_scores)
 
     def step(index: Array, moving: tuple, chain: Chain, reach: Array | None, pool: Pool | None) -> tuple:
-        (state, adaptation), warming = moving, index < schedule.warmup
+        (state, adaptation, anchor), warming = moving, index < schedule.warmup
         key = jax.random.fold_in(jax.random.wrap_key_data(chain.seed, impl="threefry2x32"), index)
         log_step = jnp.where(warming, adaptation.log_step, adaptation.mean_log_step)
         # Given dates stay at their start up to the first draw, so that some draw has the best ones.
         hold = ((index < schedule.warmup + schedule.thin) | (index % DWELL > 0)) & (reach is not None)
         step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
         tuning = Tuning(step_size, hold, warming, chain.peaks and Peaks(*chain.peaks), pool, reach)
-        moved, draw = sweep(key, state, Target(layers, prior, chain.candidate, model), tuning)
+        start = state if anchor is None else unless(hold, state, anchor)
+        moved, draw = sweep(key, start, Target(layers, prior, chain.candidate, model), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)
         tuned = Adaptation(*_update_average(shortfall, (*adaptation, _FIRST_STEP))[:4])
         moved = unless(index >= schedule.last, state, moved)
-        return (moved, unless(~warming | (index >= schedule.last), adaptation, tuned)), _used(draw, model)
+        tuned = unless(~warming | (index >= schedule.last), adaptation, tuned)
+        return (moved, tuned, anchor and move_anchor(anchor, moved)), _used(draw, model)
 
     axes: Any = (None, 0, 0, 0, pools and Pool(None, 0))  # type: ignore[arg-type]
     step_all = jax.vmap(jax.vmap(step, axes, axis_name=CHAIN_AXIS), (None, 0, 0, 0, 0))
@@ -119,7 +123,7 @@ def advance(
         lambda carry: jax.lax.scan(record, carry, length=shape.stretch)[0],
         (
             schedule.first,
-            (state, lanes.adaptation),
+            (state, lanes.adaptation, lanes.anchor),
             jax.tree.map(lambda x: jnp.zeros((shape.capacity + 1, *x.shape), x.dtype), blank),
         ),
     )
