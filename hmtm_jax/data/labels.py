@@ -63,6 +63,8 @@ def checked_labels(labels: Iterable[Any] | None, size: int, name: str) -> tuple[
 def distinct_times(times: Sequence[Label]) -> list[Label]:
     if repeated := [label_text(time) for time, uses in Counter(times).items() if uses > 1]:
         raise InputError(f"The labels of the layers repeat: {some(repeated)}. Make them distinct.")
+    if len({time.tz is None for time in times if isinstance(time, pd.Timestamp)}) > 1:
+        raise InputError("Only some of the layers' times have a zone. Give them all one, or none.")
     return list(times)
 
 

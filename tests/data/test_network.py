@@ -131,3 +131,8 @@ def test_layers_of_an_array_can_be_merged_or_dropped():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         read(layers(), **options)
+
+
+def test_times_with_and_without_a_zone_are_refused():
+    with pytest.raises(InputError, match="have a zone"):
+        Network(layers(2), times=[pd.Timestamp("2020-01-01"), pd.Timestamp("2020-01-02", tz="UTC")])
