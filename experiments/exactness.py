@@ -106,7 +106,7 @@ def against_nuts(network: hmtm.Network) -> pd.DataFrame:
     from numpyro.diagnostics import effective_sample_size
 
     best = hmtm.fit(network, 1, draws=3000, criterion="marginal", progress=False).best
-    assert best.break_probability[10] == 1
+    assert best.break_probability[10] > 0.995
     layers, regime = best.layers, (np.arange(20) >= 10).astype(int)
     ours = identified({name: x.values for name, x in best.to_arviz().posterior.data_vars.items()}, regime)
     theirs = identified(

@@ -47,15 +47,18 @@ def hopes(fits: Fits, table: EvidenceTable) -> dict[Segment, float]:
 def survey(fits: Fits, table: EvidenceTable, priors: list[PathPrior]) -> None:
     """Grow the table until it has the contenders' best and likely dates, and some for each candidate."""
     table.add(fits, [segment for found in posteriors(fits.scores(), priors) for segment in found.best()])
+    # With few nodes a chart is cheap, and a rough score can be several nats too low.
+    few = fits.problem.n_nodes < FEW_NODES
+    probable, size = (PROBABLE / 100, 2 * BATCH) if few else (PROBABLE, BATCH)
     for batch in count():
         scores, known = hopes(fits, table), table.rows()
         found = contending(posteriors(scores, priors), fits.problem)
         share = usage(found, list(scores))
         likely = sorted(
-            (s for s in scores if s not in known and share[s] > PROBABLE), key=lambda s: -share[s]
+            (s for s in scores if s not in known and share[s] > probable), key=lambda s: -share[s]
         )
         wanted = {s for posterior in found for s in posterior.best()} - set(known)
-        if not (wanted := wanted.union(likely[: BATCH * (batch < BATCHES)])):
+        if not (wanted := wanted.union(likely[: size * (batch < BATCHES)])):
             return sharpen(table, priors)
         table.add(fits, wanted)
 
