@@ -86,7 +86,8 @@ def fit(
             list of such starts. By default the chains start apart. Dates found by churn have no start.
         criterion: what chooses `best` and the dates. "churn" judges each break against the network's
             ordinary churn, as `scan` does. "marginal" and "waic" take the paper's model at its word. The
-            default is "churn"; "marginal" if `breaks` is one number; and "waic" for the published sampler.
+            default is "churn"; "marginal" if `breaks` is one number and there are no covariates; and "waic" for
+            the published sampler.
         sampler: "exact", or "published" for the paper's algorithm.
         constraint: for the published sampler, U is "orthonormal", of "unit" length, or free ("none").
         perturbation: for the published sampler, each regime's weight when warm-up redraws the states.
@@ -99,6 +100,9 @@ def fit(
     """
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
     network = read_with_covariates(network, covariates)
+    if criterion is None and sampler == "exact" and network.covariates is not None:
+        # Even for one number of breaks: a changed effect seldom pays the model's price for new positions.
+        options["criterion"] = "churn"
     if criterion is None and sampler == "exact" and checkpoint and searched_for_dates(checkpoint):
         options["criterion"] = "marginal"  # a run goes on as it began
     settings = Settings.check(network.n_layers, min(network.values.shape[1:]), **options)

@@ -83,3 +83,10 @@ def test_the_papers_methods_refuse_them(flows):
         fit(hmtm.simulate(**SHAPE).network, covariates=directed()[1], sampler="published")
     with pytest.raises(hmtm.InputError, match="Chib's estimate"):
         flows.compare(chib=True)
+
+
+@pytest.mark.slow
+def test_one_number_of_breaks_is_dated_by_churn_if_there_are_covariates():
+    network, covariates = directed()
+    result = fit(network, covariates=covariates, criterion=None, **OPTIONS | {"breaks": 1, "draws": 8})
+    assert (result.settings.criterion, result.best.break_index) == ("churn", [6])
