@@ -144,8 +144,8 @@ def absent() -> pd.DataFrame:
     """The evidence for the Senate, where under half of the nodes are present at a time."""
     path = Path(os.environ["HMTM_DATA_DIR"]) / "LegisEdgelist.txt"
     network, tables = hmtm.read(path, time=0, source=1, target=2, weight=3, absent="unlisted"), []
-    for criterion, seed in [("churn", 0), ("churn", 1), ("marginal", 0), ("marginal", 1)]:
-        result = hmtm.fit(network, criterion=criterion, seed=seed, progress=False)
+    for criterion, seed in [("churn", 0), ("churn", 1), ("marginal", 0)]:
+        result = hmtm.fit(network, criterion=criterion, seed=seed, warmup=100, draws=100, progress=False)
         table = result.compare()[["log_marginal", "log_marginal_error"]].reset_index()
         tables.append(
             table.assign(criterion=criterion, seed=seed, dates=[f.break_index for f in result.values()])

@@ -1,5 +1,8 @@
 """What counts as churn, and what as an event: the components and courses of the yardsticks."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
@@ -18,7 +21,7 @@ STICKIEST = 0.95  # a slower response to a break would be drift
 STICKY = 0.65  # ties that persist less need only the faster rates, so the slowest is reported as drift
 
 NOISE, PERSISTENCE, DRIFT, BREAKS = range(4)  # the sources of variation
-SUDDEN, GRADUAL, PASSING = range(3)  # the course of kind k that begins at layer t is number k T + t
+SUDDEN, GRADUAL, PASSING, EPISODE = range(4)  # the course of kind k that begins at layer t is number k T + t
 
 VIEWS = ("ties", "positions", "rules", "volume", "effects")
 SHAPE = slice(3)  # the views of layers that were divided by their volume
@@ -41,9 +44,17 @@ def _persistent(rate: float, innovation: Series) -> Float[np.ndarray, "time time
 
 
 def _courses(n_layers: int, rate: float) -> Float[np.ndarray, "time course"]:
-    """A step; the approach 1 - rate^k of sticky ties to a new level; and one outlying layer."""
+    """A step; the approach 1 - rate^k of sticky ties to a new level; one outlying layer; and room for episodes."""
     since = np.arange(n_layers)[:, None] - np.arange(n_layers)
-    return np.hstack([since >= 0, 1 - rate ** np.maximum(since + 1, 0), since == 0])
+    return np.hstack([since >= 0, 1 - rate ** np.maximum(since + 1, 0), since == 0, 0 * since])
+
+
+def with_episodes(yardstick: Yardstick, episodes: Iterable[tuple[int, int]]) -> Yardstick:
+    """With a course for each departure that a later return undoes."""
+    courses = yardstick.courses.copy()
+    for start, end in episodes:
+        courses[:, EPISODE * len(yardstick.kept) + start] = courses[:, start] - courses[:, end]
+    return replace(yardstick, courses=courses)
 
 
 def _slow(innovation: Series, rate: float) -> list[tuple[int, np.ndarray]]:
@@ -111,5 +122,5 @@ def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> di
 def by_source(churn: Churn) -> Float[np.ndarray, " source"]:
     """A view's variation over time as noise, persistence, drift and breaks. Passing layers are noise."""
     components, events = churn.variation()
-    sources = np.repeat([BREAKS, BREAKS, NOISE], len(churn.yardstick.kept))
+    sources = np.repeat([BREAKS, BREAKS, NOISE, BREAKS], len(churn.yardstick.kept))
     return np.bincount(np.append(churn.yardstick.sources, sources), np.append(components, events))

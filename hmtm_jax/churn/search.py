@@ -5,14 +5,14 @@ z², the likelihood ratio against the same model refitted without it, combined o
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hmtm_jax.churn.kinds import GRADUAL, PASSING, SUDDEN, VIEWS
+from hmtm_jax.churn.kinds import EPISODE, GRADUAL, PASSING, SUDDEN, VIEWS, with_episodes
 from hmtm_jax.churn.yardstick import Churn, Yardstick, excess
 
 NEEDED = 14.0  # z² for a break in 40 layers. Unchanged networks under churn seldom reach it.
@@ -53,6 +53,7 @@ class Account:
     churns: dict[str, Churn]
     breaks: tuple[int, ...] = ()
     passing: tuple[int, ...] = ()
+    episodes: tuple[tuple[int, int], ...] = ()  # pairs of breaks, of which the second undoes the first
 
     @classmethod
     def of(cls, yardsticks: dict[str, Yardstick]) -> "Account":
@@ -69,8 +70,21 @@ class Account:
         outliers = self.passing if passing is None else tuple(sorted(set(passing)))
         events = [course for date in breaks for course in self.courses(date)]
         events += [PASSING * self.n_layers + layer for layer in outliers]
-        churns = {name: churn.yardstick.fit(events, churn) for name, churn in self.churns.items()}
-        return Account(churns, tuple(sorted(breaks)), outliers)
+        episodes = tuple(ends for ends in self.episodes if set(ends) <= set(breaks))
+        events += [EPISODE * self.n_layers + start for start, _ in episodes]
+        churns = {
+            name: with_episodes(c.yardstick, episodes).fit(events, c) for name, c in self.churns.items()
+        }
+        return Account(churns, tuple(sorted(breaks)), outliers, episodes)
+
+    def apart(self, churn: Churn, date: int) -> Churn:
+        """With the episodes that begin or end at this break cut into two unrelated steps."""
+        sizes = churn.sizes.copy()
+        for ends in self.episodes:
+            if date in ends:
+                sizes[list(ends)] += sizes[episode := EPISODE * self.n_layers + ends[0]]
+                sizes[episode] = 0
+        return Churn(churn.yardstick, churn.weights, sizes)
 
     def others(self, date: int | None) -> list[int]:
         return [other for other in self.breaks if other != date]
@@ -84,7 +98,7 @@ class Account:
         """
         strengths, odds = [], np.zeros((2, self.n_layers))
         for churn in self.churns.values():
-            rest = churn if moved is None else churn.without(self.courses(moved))
+            rest = churn if moved is None else self.apart(churn, moved).without(self.courses(moved))
             energy, concentration, precision = rest.contrasts(slice(PASSING * self.n_layers))
             gain = (excess(energy) * _counts(churn, energy / precision)).reshape(2, -1)
             worth = churn.worth(concentration).reshape(2, -1)
@@ -111,7 +125,7 @@ class Account:
         for name, churn in self.churns.items():
             rest = without.churns[name]
             _, concentration, precision = rest.contrasts(courses)
-            sizes = churn.sizes[courses]
+            sizes = self.apart(churn, date).sizes[courses]
             share = np.average(concentration, weights=sizes * precision + 1e-12)
             gain = max(churn.fitness - rest.fitness, 0) * _counts(churn, sizes.sum())
             found[:, VIEWS.index(name)] = churn.worth(share) * gain, share
@@ -204,6 +218,25 @@ def _prune(account: Account, needed: float) -> Account:
     return account
 
 
+def _add_episodes(account: Account, min_length: int, needed: float) -> Account:
+    """Add departures that are later undone. Two unrelated steps miss the return, which is most of the evidence.
+
+    Each date needs the threshold, and so does the claim that the second undoes the first.
+    """
+    while True:
+        free = account.open_dates(min_length)
+        pairs = np.triu(account.pair_profile(), min_length) * free * free[:, None]
+        if pairs.max() < NOTHING:
+            return account
+        start, end = divmod(int(pairs.argmax()), account.n_layers)
+        larger = replace(account, episodes=(*account.episodes, (start, end))).refit(
+            [*account.breaks, start, end]
+        )
+        if larger.strength(start, account).total < 3 * needed:
+            return account
+        account = larger
+
+
 def runners_up(account: Account, min_length: int, count: int) -> list[tuple[int, Strength]]:
     """The best dates for more breaks, as far as there is room, and the z² that each would have alone."""
     found: list[tuple[int, Strength]] = []
@@ -224,6 +257,8 @@ def find_breaks(
     account, tried = _relocate(account, min_length)[0], set()
     while True:
         account = _prune(account, needed)
+        if (larger := _add_episodes(account, min_length, needed)) is not account:
+            account = _prune(larger, needed)
         further = runners_up(account, min_length, RUNNERS_UP)
         missed = [date for date, strength in further if strength.total >= needed]
         if not missed or account.breaks in tried:

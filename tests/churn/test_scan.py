@@ -207,3 +207,13 @@ def test_known_changes_in_real_networks():
     found, false = np.sum([score for score, _ in runs], 0)
     assert found >= 12 and false <= 2
     assert not any(score[1] for score, truth in runs if not truth["certain"])
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faint_episode_shows_by_its_return(seed):
+    """One of five groups splits and merges again. As two unrelated steps, neither stands above churn."""
+    split = np.arange(30) // 5
+    merged = np.maximum(split - 1, 0)
+    found = hmtm.scan(hmtm.simulate(groups=[merged, split, merged], breaks=[13, 26], seed=seed).network)
+    np.testing.assert_allclose(found.break_index, [13, 26], atol=1)
+    assert (found.breaks()["z"] > found.threshold).all()
