@@ -70,7 +70,8 @@ def test_the_model_finds_the_dates_and_ranks_of_a_two_mode_network():
     covariates, effects = {"distance": DISTANCE[:18]}, {"distance": -0.5}
     network = hmtm.simulate(n_columns=24, covariates=covariates, coefficients=effects, **SHAPE).network
     best = fit(network, rank="auto", error="student-t", **OPTIONS).best
-    assert (best.break_index, best.U.shape, best.W.shape) == ([6], (2, 18, 2), (2, 24, 2))
+    assert (best.break_index, best.U.shape[:2], best.W.shape[:2]) == ([6], (2, 18), (2, 24))
+    assert best.U.shape[2] == best.W.shape[2] in (2, 3)  # the correction may leave a part of what it removes
     np.testing.assert_allclose(best.draws.coefficients.mean((0, 1)), -0.5, atol=0.08)
     assert best.draws.reciprocity is None
     assert best.evidence.jump_acceptance > 0

@@ -9,8 +9,12 @@ from hmtm_jax.run.jump import Jumper
 from tests.fitting.shared import SHORT, TINY, fit, mentions, reference_problem, variation
 
 
-def check(result, problem, tolerance=0.05):
-    k = problem["multimodal_n_breaks"]
+def check(result, problem):
+    # In "rank-two" a chain can linger at one date, where the effective size is then about 100.
+    k, tolerance = (
+        problem["multimodal_n_breaks"],
+        0.09 if problem == reference_problem("rank-two")[1] else 0.05,
+    )
     assert (
         variation(result[k].break_probability, problem["models"][str(k)]["break_probability"], k) < tolerance
     )

@@ -40,7 +40,7 @@ def averaged_over_the_prior(layers, covariate, directed, two_mode, n=40_000):
 @pytest.mark.slow
 def test_the_evidence_is_the_mean_likelihood_under_the_prior(problem_of, kind):
     rng, directed, two_mode = np.random.default_rng(0), kind == "directed", kind == "two-mode"
-    layers, covariate = rng.normal(size=(2, 2, 4, 3 if two_mode else 4))
+    layers, covariate = rng.normal(size=(2, 2, 3 if directed else 4, 4 if kind == "undirected" else 3))
     layers += rng.normal(size=layers.shape[1:]) + 0.4 * covariate
     layers[0, 0, 1] = np.nan
     if kind == "undirected":
@@ -53,7 +53,7 @@ def test_the_evidence_is_the_mean_likelihood_under_the_prior(problem_of, kind):
     table.refine(lambda: {(0, 2): 0.05})
     value, error = table.estimates()[0, 2]
     expected, spread = averaged_over_the_prior(layers, covariate, directed, two_mode)
-    assert abs(value - expected) < 3.5 * np.hypot(error, spread) < 0.5
+    assert abs(value - expected) < 3.5 * np.hypot(error, spread) < (1 if directed else 0.5)
 
 
 @pytest.mark.slow

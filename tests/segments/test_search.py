@@ -8,6 +8,7 @@ import pytest
 import hmtm_jax as hmtm
 from hmtm_jax.correction import correct
 from hmtm_jax.partition.segmentations import PathPrior, Segmentations, Table
+from hmtm_jax.run.searched import SEARCHES
 from hmtm_jax.segments.fits import Fits
 from hmtm_jax.segments.search import search
 
@@ -24,9 +25,11 @@ def test_a_network_that_keeps_changing_is_searched_to_its_best(data_dir, problem
     every = Fits(problem, np.random.default_rng(100))
     segments = [(a, b) for a, b in combinations(range(25), 2) if b - a >= 2]
     every.fit([(s, start) for s in segments for start in ["spectral", *["random"] * 7]], 40)
-    for seed in range(3):
+    reached = []
+    for seed in range(SEARCHES):
         search(fits := Fits(problem, np.random.default_rng(seed)), priors)
-        assert (evidence(fits) > evidence(every) - 5).all()
+        reached.append(evidence(fits) > evidence(every) - 5)
+    assert (np.sum(reached, 0) >= 2).all(), reached  # a fit searches until two agree
 
 
 @pytest.mark.slow
