@@ -77,6 +77,10 @@ class Account:
         }
         return Account(churns, tuple(sorted(breaks)), outliers, episodes)
 
+    def with_episode(self, start: int, end: int) -> "Account":
+        episodes = tuple((dict(self.episodes) | {start: end}).items())
+        return replace(self, episodes=episodes).refit(sorted({*self.breaks, start, end}))
+
     def apart(self, churn: Churn, date: int) -> Churn:
         """With the episodes that begin or end at this break cut into two unrelated steps."""
         sizes = churn.sizes.copy()
@@ -229,10 +233,11 @@ def _add_episodes(account: Account, min_length: int, needed: float) -> Account:
         if pairs.max() < NOTHING:
             return account
         start, end = divmod(int(pairs.argmax()), account.n_layers)
-        larger = replace(account, episodes=(*account.episodes, (start, end))).refit(
-            [*account.breaks, start, end]
-        )
-        if larger.strength(start, account).total < 3 * needed:
+        # The return may belong to two breaks that are known already, so it must stand out beside theirs.
+        known = {min(account.breaks, key=lambda date: abs(date - at), default=0) for at in (start, end)}
+        rival = account.with_episode(*sorted(known)) if len(known) == 2 else account
+        larger = rival.with_episode(start, end)
+        if larger.strength(start, rival).total < 3 * needed:
             return account
         account = larger
 

@@ -21,7 +21,9 @@ from hmtm_jax.sampler.state import Layers, Model, Prior
 
 # The programs are a few hundred small kernels. These settings halve both their compile time and
 # their run time on a CPU. Each is used only if the installed XLA knows it.
+ONE_THREAD = "xla_cpu_multi_thread_eigen"  # where each core is a device, a product has no others to turn to
 CPU_OPTIONS = {
+    ONE_THREAD: False,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
@@ -160,8 +162,8 @@ def _build(
     if entry := path and cache.load(path, devices):
         return jitted, _in_background(lambda: entry)
     lowered, options = jitted.lower(*arguments), None
-    if placement.on_cpu:  # where each core is a device, a product has no others to turn to
-        options = _known_cpu_options() | {"xla_cpu_multi_thread_eigen": len(devices) == 1}
+    if placement.on_cpu:
+        options = {k: v for k, v in _known_cpu_options().items() if k != ONE_THREAD or len(devices) > 1}
 
     def compile_and_keep() -> cache.Entry:
         made = lowered.compile(options), layouts[0]
