@@ -86,8 +86,8 @@ def fit(
             list of such starts. By default the chains start apart. Dates found by churn have no start.
         criterion: what chooses `best` and the dates. "churn" judges each break against the network's
             ordinary churn, as `scan` does. "marginal" and "waic" take the paper's model at its word. The
-            default is "churn"; "marginal" if `breaks` is one number and there are no covariates; and "waic" for
-            the published sampler.
+            default is "churn"; "marginal" if `breaks` is one number and there are no covariates; and
+            "waic" for the published sampler.
         sampler: "exact", or "published" for the paper's algorithm.
         constraint: for the published sampler, U is "orthonormal", of "unit" length, or free ("none").
         perturbation: for the published sampler, each regime's weight when warm-up redraws the states.

@@ -184,13 +184,16 @@ def kinds() -> None:
                 f"{cost[name] / cost['undirected']:.2f} times undirected",
                 f"{1e6 * cost[name]:.0f} us per chain",
             )
-        place = np.random.default_rng(0).random((5, 40, size, 1))
+
+
+def covariates() -> None:
+    """Likewise in processor seconds."""
+    for size in (30, 100):
+        cost, place = {}, np.random.default_rng(0).random((5, 40, size, 1))
         distance = np.abs(place - place.mT)
         for name, given in {"no": [], "five fixed": distance[:, 0], "five varying": distance}.items():
-            covariates = {f"x{k}": x for k, x in enumerate(given)}
-            run = functools.partial(
-                hmtm.fit, networks["undirected"], covariates=covariates, thin=1, progress=False
-            )
+            named = {f"x{k}": x for k, x in enumerate(given)}
+            run = functools.partial(hmtm.fit, planted(size), covariates=named, thin=1, progress=False)
             cost[name] = ours.processor_seconds(2, run)
             say(
                 f"Fit with {name} covariates, N = {size}",
@@ -234,7 +237,19 @@ def memory() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (real, demo, sweeps, efficiency, traffic, products, layers, kinds, nodes, memory)
+        for part in (
+            real,
+            demo,
+            sweeps,
+            efficiency,
+            traffic,
+            products,
+            layers,
+            kinds,
+            covariates,
+            nodes,
+            memory,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:7], help=", ".join(parts))

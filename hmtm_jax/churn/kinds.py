@@ -44,7 +44,7 @@ def _persistent(rate: float, innovation: Series) -> Float[np.ndarray, "time time
 
 
 def _courses(n_layers: int, rate: float) -> Float[np.ndarray, "time course"]:
-    """A step; the approach 1 - rate^k of sticky ties to a new level; one outlying layer; and room for episodes."""
+    """A step; the approach 1 - rate^k of sticky ties to a new level; an outlier; and room for episodes."""
     since = np.arange(n_layers)[:, None] - np.arange(n_layers)
     return np.hstack([since >= 0, 1 - rate ** np.maximum(since + 1, 0), since == 0, 0 * since])
 

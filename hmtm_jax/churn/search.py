@@ -223,7 +223,7 @@ def _prune(account: Account, needed: float) -> Account:
 
 
 def _add_episodes(account: Account, min_length: int, needed: float) -> Account:
-    """Add departures that are later undone. Two unrelated steps miss the return, which is most of the evidence.
+    """Add departures that are later undone. Two unrelated steps would miss the evidence of the return.
 
     Each date needs the threshold, and so does the claim that the second undoes the first.
     """

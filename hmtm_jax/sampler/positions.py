@@ -8,6 +8,7 @@ In a directed or two-mode network U and W are uniform a priori, and a column of 
 
 import math
 from collections.abc import Callable
+from functools import reduce
 from types import ModuleType
 from typing import Any
 
@@ -79,18 +80,19 @@ def _masked_sums(
 ) -> tuple[Float[Array, "regime row column"], Float[Array, "regime row column"]]:
     """Over the observed cells: the sum of pull_t times what the column has to fit, and of pull_t v_tr."""
     kind, shared, observed = target.layers.kind, pull[:, None] * regimes.rules, ties.observed
-    summed, level, (left, right) = (
-        sum_layers(ties, pull, regimes.effects.coefficients),
-        pull,
-        kind.ends(others),
-    )
-    if observed is None:
-        observed = 1 - kind.hollow * jnp.eye(summed.shape[1], summed.shape[2], dtype=summed.dtype)[None]
-        shared, level = shared.sum(-1, keepdims=True), pull.sum(-1, keepdims=True)
+    summed, (left, right) = sum_layers(ties, pull, regimes.effects.coefficients), kind.ends(others)
+    if observed is None:  # every cell counts alike, so the second sum is one number
+        strength = shared.sum(-1)
+        scaled = strength[..., None] * left
+        fitted = reduce(jnp.add, (scaled[:, r, :, None] * right[:, r, None] for r in range(len(chosen))))
+        if target.model.intercept:
+            fitted += regimes.intercept * pull.sum(-1)[:, None, None]
+        cells = 1 - kind.hollow * jnp.eye(*summed.shape[1:], dtype=summed.dtype)[None]
+        return summed - cells * fitted, _dot(strength, chosen[None])[..., None]
     overlap = einsum("mst,tij->msij", shared, observed)
     summed -= (overlap * left[..., None] * right[:, :, None]).sum(1)
     if target.model.intercept:
-        summed -= regimes.intercept * einsum("mt,tij->mij", level, observed)
+        summed -= regimes.intercept * einsum("mt,tij->mij", pull, observed)
     return summed, (overlap * chosen[None, :, None, None]).sum(1)
 
 
@@ -151,7 +153,7 @@ def _two_sided_likelihood(
     def apply_counts(matrix: Array, column: Column) -> Column:
         if layers.observed is not None:
             return _apply(matrix, column)
-        return matrix[:, 0, -1:] * (column.sum(-1, keepdims=True) - (column if kind.hollow else 0))
+        return matrix[:, 0] * (column.sum(-1, keepdims=True) - (column if kind.hollow else 0))
 
     def forces(column: Column) -> tuple[Column, Column, Column | None]:
         u, w = kind.ends(column)
