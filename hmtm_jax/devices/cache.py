@@ -65,8 +65,8 @@ def locate(description: object, devices: list[Any]) -> Path | None:
 def load(path: Path, devices: list[Any]) -> Entry | None:
     """None unless a sound entry is there."""
     with contextlib.suppress(Exception), zipfile.ZipFile(path) as file:  # a flipped bit can raise anything
-        program, layout = pickle.loads(file.read("entry"))  # `read` checks the checksum first
-        entry = deserialize_and_load(*program, devices[0].client, devices), layout
+        (code, takes, gives), layout = pickle.loads(file.read("entry"))  # `read` checks the checksum first
+        entry = deserialize_and_load(code, takes, gives, devices[0].client, devices), layout
         with contextlib.suppress(OSError):
             path.touch()
         return entry

@@ -106,8 +106,8 @@ def given_dates(
     """One run of all the candidates or, if the losers may be `brief`, one of the chosen and one of those."""
     segments, runs = Segments(problem, settings.seed, dates, chosen, brief), [settings]
     if brief and (lost := tuple(k for k in settings.breaks if k != chosen)):
-        short = {"warmup": min(BRIEF_WARMUP, settings.warmup), "draws": BRIEF_DRAWS, "thin": 1}
-        runs = [replace(settings, breaks=(chosen,)), replace(settings, breaks=lost, **short)]
+        short = replace(settings, warmup=min(BRIEF_WARMUP, settings.warmup), draws=BRIEF_DRAWS, thin=1)
+        runs = [replace(settings, breaks=(chosen,)), replace(short, breaks=lost)]
     if problem.placement.on_cpu and problem.layers.values.size < SMALL and chosen <= DEFAULT_MOST_BREAKS:
         # The losers then take turns in the first run's program, which is quicker than compiling another.
         sweepers = [Sweeper(problem, runs[0], sweep, dates, most_breaks=settings.breaks[-1])] * len(runs)

@@ -87,7 +87,7 @@ def _masked_sums(
         fitted = reduce(jnp.add, (scaled[:, r, :, None] * right[:, r, None] for r in range(len(chosen))))
         if target.model.intercept:
             fitted += regimes.intercept * pull.sum(-1)[:, None, None]
-        cells = 1 - kind.hollow * jnp.eye(*summed.shape[1:], dtype=summed.dtype)[None]
+        cells = 1 - kind.hollow * jnp.eye(summed.shape[1], summed.shape[2], dtype=summed.dtype)[None]
         return summed - cells * fitted, _dot(strength, chosen[None])[..., None]
     overlap = einsum("mst,tij->msij", shared, observed)
     summed -= (overlap * left[..., None] * right[:, :, None]).sum(1)

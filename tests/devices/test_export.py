@@ -19,7 +19,7 @@ class Built(Exception):
 
 
 def exported(monkeypatch, nodes, full):
-    """The sweep, search and annealing programs as text: lowered for CUDA and TPU together, and as traced."""
+    """The sweep, search and annealing programs as text: lowered for CUDA and for TPU, and as traced."""
     values = hmtm.simulate(n_nodes=nodes, n_layers=10).network.values.astype(float)
     if full:
         values[0, 0, 1] = values[0, 1, 0] = np.nan
@@ -41,7 +41,10 @@ def exported(monkeypatch, nodes, full):
     with jax.numpy_rank_promotion("raise"):
         return [
             (
-                jax.export.export(p.jitted, platforms=["cuda", "tpu"])(*p.arguments).mlir_module(),
+                "".join(
+                    jax.export.export(p.jitted, platforms=[name])(*p.arguments).mlir_module()
+                    for name in ("cuda", "tpu")
+                ),
                 str(p.jitted.trace(*p.arguments).jaxpr),
             )
             for p in built.value.args
