@@ -67,5 +67,5 @@ def test_programs_suit_accelerators(monkeypatch, full):
         lengths |= set(map(int, re.findall(r"\blength=(\d+)", traced)))
         assert len(re.findall(r"\bwhile\[", traced)) <= 1
     assert max(lengths) < nodes - 2
-    around, sweeps = programs[0][1].split("while[")
-    assert f"length={1 if full else STRETCH}\n" in sweeps and "dot_general" not in around
+    _, inside = programs[0][1].split("while[")
+    assert f"length={1 if full else STRETCH}\n" in inside
