@@ -62,6 +62,11 @@ def locate(description: object, devices: list[Any]) -> Path | None:
     return Path(folder) / f"program-{hashlib.sha256(facts.encode()).hexdigest()}.zip"
 
 
+def stands_alone(lowered: jax.stages.Lowered) -> bool:
+    """Whether the program calls no library. Lowering sets LAPACK up, so a loaded call to it would crash."""
+    return set(re.findall(r"custom_call @(\w+)", lowered.as_text())) <= {"Sharding"}
+
+
 def load(path: Path, devices: list[Any]) -> Entry | None:
     """None unless a sound entry is there."""
     with contextlib.suppress(Exception), zipfile.ZipFile(path) as file:  # a flipped bit can raise anything

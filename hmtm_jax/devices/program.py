@@ -167,7 +167,7 @@ def _build(
 
     def compile_and_keep() -> cache.Entry:
         made = lowered.compile(options), layouts[0]
-        if path:
+        if path and cache.stands_alone(lowered):
             cache.save(path, made)
         return made
 

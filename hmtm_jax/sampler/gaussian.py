@@ -1,5 +1,6 @@
 """Small Gaussian integrals, batched along the last axis."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -68,8 +69,18 @@ def _factor_unrolled(scaled: Float[Array, "*batch rank rank time"]) -> tuple[Arr
 
 
 def _factor(scaled: Float[Array, "*batch rank rank time"]) -> tuple[Array, Array]:
-    matrix = jnp.moveaxis(scaled, -1, -3)
-    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
-    lower = jnp.linalg.cholesky(identity + matrix)
-    inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-    return jnp.moveaxis(inverse, -3, -1), jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
+    """The same elimination as a loop, which compiles as quickly for any rank."""
+    rank = scaled.shape[-2]
+    identity = jnp.broadcast_to(jnp.eye(rank, dtype=scaled.dtype)[..., None], scaled.shape)
+    index = jax.lax.broadcasted_iota(int, (*scaled.shape[:-2], 1, 1), scaled.ndim - 3)
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        (matrix, inverse), take = carry, partial(jax.lax.dynamic_slice_in_dim, start_index=k, slice_size=1)
+        row = take(matrix, axis=-3)
+        pivot = 1 + jnp.maximum(take(row, axis=-2), 0)
+        lower, done = jnp.where(index > k, row.swapaxes(-2, -3) / pivot, 0), take(inverse, axis=-3)
+        inverse = jnp.where(index == k, done * jax.lax.rsqrt(pivot), inverse - lower * done)
+        return (matrix - lower * row, inverse), jnp.log(pivot[..., 0, 0, :]) / 2
+
+    (_, inverse), terms = jax.lax.scan(eliminate, (scaled, identity), jnp.arange(rank))
+    return inverse, terms.sum(0)

@@ -6,7 +6,7 @@ import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax.devices import cache, program
-from hmtm_jax.sampler.gaussian import Posterior
+from hmtm_jax.sampler.gaussian import UNROLLED_RANK, Posterior, condition
 
 traced = []
 
@@ -56,6 +56,21 @@ def test_any_change_traces_afresh(run, monkeypatch):
         assert run()[1]
     monkeypatch.setattr(cache, "SOURCE", "a later release")
     assert run()[1]
+
+
+def factored(layers, prior, model, shared, batch):
+    return jax.numpy.linalg.cholesky(batch)
+
+
+def conditioned(layers, prior, model, shared, batch):
+    return condition(batch[..., None], batch[:, 0])
+
+
+@pytest.mark.parametrize(("function", "kept"), [(factored, False), (conditioned, True)])
+def test_only_programs_that_call_no_library_are_kept(run, tmp_path, problem_of, function, kept):
+    problem, batch = problem_of(np.array(hmtm.simulate().network.values)), np.eye(UNROLLED_RANK + 1)[None]
+    program.Program(function, problem, 0.0, batch[0], 1)(0.0, batch)
+    assert any(tmp_path.glob("program-*")) == kept
 
 
 def compressed_by(method):
