@@ -104,10 +104,7 @@ def _search_window(account: Account, min_length: int, needed: float, wanted: int
     account, further = find_breaks(account, min_length, needed)
     if wanted > len(account.breaks) + len(further):
         further = runners_up(account, min_length, wanted - len(account.breaks))
-    found = [
-        Candidate(date, True, account.strength(date, account.test(date)[1]), account.profile(date)[1])
-        for date in account.breaks
-    ]
+    found = [Candidate(date, True, z, account.profile(date)[1]) for date, z in account.strengths.items()]
     odds = account.profile()[1]
     found += [Candidate(date, False, strength, odds) for date, strength in further]
     shape = [churn for name, churn in account.churns.items() if name in kinds.VIEWS[kinds.SHAPE]]

@@ -1,6 +1,6 @@
 """What counts as churn, and what as an event: the components and courses of the yardsticks."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,8 +49,10 @@ def _courses(n_layers: int, rate: float) -> Float[np.ndarray, "time course"]:
     return np.hstack([since >= 0, 1 - rate ** np.maximum(since + 1, 0), since == 0, 0 * since])
 
 
-def with_episodes(yardstick: Yardstick, episodes: Iterable[tuple[int, int]]) -> Yardstick:
+def with_episodes(yardstick: Yardstick, episodes: Sequence[tuple[int, int]]) -> Yardstick:
     """With a course for each departure that a later return undoes."""
+    if not episodes:
+        return yardstick
     courses = yardstick.courses.copy()
     for start, end in episodes:
         courses[:, EPISODE * len(yardstick.kept) + start] = courses[:, start] - courses[:, end]

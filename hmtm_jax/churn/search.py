@@ -140,10 +140,10 @@ class Account:
         pairs = zip(self.churns.values(), other.churns.values(), strict=True)
         return sum(float(own.worth(np.ones(()))) * (new.fitness - own.fitness) for own, new in pairs)
 
-    def test(self, date: int) -> tuple[float, "Account"]:
-        """A break's z², and the account without it."""
-        without = self.refit(self.others(date))
-        return self.strength(date, without).total, without
+    @cached_property
+    def strengths(self) -> dict[int, Strength]:
+        """Each break's."""
+        return {date: self.strength(date, self.refit(self.others(date))) for date in self.breaks}
 
     def open_dates(self, gap: int, moved: int | None = None) -> Bool[np.ndarray, " time"]:
         """Where a break would leave every regime at least `gap` layers."""
@@ -191,8 +191,9 @@ def _best_on_the_way_down(account: Account, needed: float) -> Account:
             best, highest = account, score
         if not strengths:
             return best
-        lost, account = account.test(account.breaks[np.argmin(strengths)])
-        score += needed - lost
+        weakest = account.breaks[np.argmin(strengths)]
+        without = account.refit(account.others(weakest))
+        score, account = score + needed - account.strength(weakest, without).total, without
 
 
 def _absorb_short_regimes(account: Account, min_length: int) -> Account:
@@ -215,10 +216,10 @@ def _absorb_short_regimes(account: Account, min_length: int) -> Account:
 
 def _prune(account: Account, needed: float) -> Account:
     while account.breaks:
-        lost, without = min(map(account.test, account.breaks), key=lambda test: test[0])
-        if lost >= needed:
+        weakest, strength = min(account.strengths.items(), key=lambda item: item[1].total)
+        if strength.total >= needed:
             break
-        account = without
+        account = account.refit(account.others(weakest))
     return account
 
 
