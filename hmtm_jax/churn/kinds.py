@@ -60,9 +60,14 @@ def with_episodes(yardstick: Yardstick, episodes: Sequence[tuple[int, int]]) -> 
 
 
 def _slow(innovation: Series, rate: float) -> list[tuple[int, np.ndarray]]:
-    """The components of persistence and drift, for ties that themselves persist at this rate."""
-    drifts_from = 1.0 if rate > STICKY else RATES[-1]
-    return [(DRIFT if r >= drifts_from else PERSISTENCE, _persistent(r, innovation)) for r in (*RATES, 1.0)]
+    """The components of persistence and drift, for ties that themselves persist at this rate.
+
+    Drift may wander, or keep its direction for long. Without the second, a trend would be cut into steps.
+    """
+    drifts_from, time = 1.0 if rate > STICKY else RATES[-1], np.arange(len(innovation))
+    found = [(DRIFT if r >= drifts_from else PERSISTENCE, _persistent(r, innovation)) for r in (*RATES, 1.0)]
+    pace = STICKIEST ** np.abs(time[:, None] - time)  # the correlation of a trend's steps
+    return [*found, (DRIFT, pace.cumsum(0).cumsum(1))]
 
 
 def _own_noise(distances: Float[np.ndarray, "time time"]) -> Series:

@@ -117,7 +117,10 @@ class Scan:
                 f"Only the volume is known of {count(len(blank), 'layer')} with no tie: {some(blank)}."
             )
         if passing := [network.times[t] for t in self.findings.passing]:
-            notes.append(f"Set aside as outlying, or as caught in mid-change: {some(passing)}.")
+            notes.append(
+                f"The breaks were judged without {count(len(passing), 'layer')} that stood apart or fell "
+                f"in mid-change, at {some(passing)}."
+            )
         return notes
 
     def finding(self) -> str:
@@ -125,9 +128,7 @@ class Scan:
         if self.n_breaks:
             return f"{count(self.n_breaks, 'break')}."
         if self.drifts:
-            return (
-                "No break, but steady drift: the network changes a little at every step, and never abruptly."
-            )
+            return "No break, but steady drift: the network keeps changing, and no step stands out."
         return "No break: one regime throughout."
 
     def reasons(self) -> list[str]:

@@ -80,6 +80,18 @@ def test_drift_is_named_and_has_a_share():
     np.testing.assert_allclose(sticky.shares.sum(), 1)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trend_is_drift_and_hides_no_break(seed):
+    """Every tie grows or shrinks at a pace that changes only slowly, as flows of trade do."""
+    rng = np.random.default_rng(seed)
+    pace = rng.normal(size=(30, 30)) + rng.normal(0, 0.3, (25, 30, 30)).cumsum(0)
+    values = 100 + pace.cumsum(0) + rng.normal(0, 0.3, pace.shape)
+    found = hmtm.scan(values + values.mT)
+    assert found.n_breaks == 0 and found.shares["drift"] > 0.9
+    values[12:, :10, :10] += 5
+    assert dates(values + values.mT) == [12]
+
+
 def test_near_misses_lie_under_the_threshold_and_breaks_over_it():
     scans = [hmtm.scan(hmtm.simulate(within=0.26, between=0.17, seed=seed).network) for seed in range(8)]
     assert any(20 in found.near_misses()["break_index"].tolist() for found in scans)
