@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 # No real network follows the model exactly. These caps on the effective number of coordinates allow for an
@@ -32,15 +32,6 @@ def _difference(matrices: Float[np.ndarray, "... time time"], kept: Bool[np.ndar
 def _inverse_root(matrix: Square) -> Square:
     """L⁻¹ for the Cholesky factor L. LAPACK is called directly because overhead dominates at these sizes."""
     return lapack.dtrtri(lapack.dpotrf(matrix, lower=1, clean=1)[0], lower=1)[0]
-
-
-def _whiten_rows(whitener: Square, rows: Float[np.ndarray, "... step"]) -> Float[np.ndarray, "... step"]:
-    """`rows @ whitener.T` in half the operations, since the whitener is triangular."""
-    return blas.dtrmm(1.0, whitener, rows.reshape(-1, len(whitener)).T, lower=1).T.reshape(rows.shape)
-
-
-def _whiten(whitener: Square, covariances: Float[np.ndarray, "... step step"]) -> np.ndarray:
-    return _whiten_rows(whitener, _whiten_rows(whitener, covariances).mT)
 
 
 def excess(energy: np.ndarray) -> np.ndarray:
@@ -123,17 +114,15 @@ class Churn:
     def whitener(self) -> Square:
         yardstick, events = self.yardstick, np.flatnonzero(self.sizes)
         courses = yardstick.courses[:, events]
-        covariance = (courses * self.sizes[events]) @ courses.T
-        covariance += (self.weights @ yardstick.components.reshape(-1, covariance.size)).reshape(
-            covariance.shape
-        )
+        covariance = np.einsum("c,cij->ij", self.weights, yardstick.components)
+        covariance += (courses * self.sizes[events]) @ courses.T
         covariance.flat[:: len(covariance) + 1] += yardstick.least_step + 1e-12 * covariance.max()
         return _inverse_root(covariance)
 
     @cached_property
     def residual(self) -> Square:
         """Inner products of the layers' standardised surprises. The model expects the identity."""
-        return _whiten(self.whitener, self.yardstick.gram)
+        return self.whitener @ self.yardstick.gram @ self.whitener.T
 
     @cached_property
     def fitness(self) -> float:
@@ -142,7 +131,7 @@ class Churn:
 
     def scored(self, events: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The weights and sizes, none below zero, that a quadratic model of the likelihood prefers."""
-        parts = _whiten(self.whitener, self.yardstick.components)
+        parts = self.whitener @ self.yardstick.components @ self.whitener.T
         contrasts = self.whitener @ self.yardstick.courses[:, events]
         flat, mixed = parts.reshape(len(parts), -1), ((parts @ contrasts) * contrasts).sum(1)
         information = np.block([[flat @ flat.T, mixed], [mixed.T, (contrasts.T @ contrasts) ** 2]])
@@ -191,7 +180,7 @@ class Churn:
 
     def contrasts(self, courses: slice | Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each course: its contrast's energy over the expected, its concentration and its precision."""
-        contrasts = _whiten_rows(self.whitener, self.yardstick.courses[:, courses].T).T
+        contrasts = self.whitener @ self.yardstick.courses[:, courses]
         squares = contrasts**2
         precision = squares.sum(0) + 1e-100
         energy = ((self.residual @ contrasts) * contrasts).sum(0) / precision
