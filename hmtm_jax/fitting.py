@@ -5,7 +5,6 @@ import platform
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from importlib import metadata
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from hmtm_jax.correction import correct, correct_with_covariates
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates, read_with_covariates
 from hmtm_jax.data.network import undirected_only
+from hmtm_jax.devices.cache import LIBRARIES
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.priors import Priors, mean_square
@@ -200,9 +200,8 @@ def _corrected(network: Network, settings: Settings) -> tuple[np.ndarray, Covari
 
 
 def _versions() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "optax")}
     machine = {"device": jax.devices()[0].device_kind, "precision": float_type().name}
-    return {"hmtm_jax": __version__, "python": platform.python_version(), **libraries, **machine}
+    return {"hmtm_jax": __version__, "python": platform.python_version(), **LIBRARIES, **machine}
 
 
 def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any) -> pd.DataFrame:

@@ -13,7 +13,7 @@ import platform
 import re
 import uuid
 import zipfile
-from importlib import import_module
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,8 @@ def _processor() -> str:
     return platform.node()
 
 
+# Read at import, like the source, since an upgrade in a running notebook changes only the files.
+LIBRARIES = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "numpyro", "optax")}
 SOURCE = fingerprint(Path(__file__).parents[1], IMPORTED_AT)
 
 
@@ -55,10 +57,9 @@ def locate(description: object, devices: list[Any]) -> Path | None:
     local = folder and "://" not in folder and jax.process_count() == 1
     if not (SOURCE and local and config["jax_enable_compilation_cache"]):
         return None
-    versions = [import_module(name).__version__ for name in ("jax", "jaxlib", "numpy", "numpyro", "optax")]
     machine = _processor(), [(d.id, d.device_kind, d.client.platform_version) for d in devices]
     flags = platform.python_version(), os.environ.get("XLA_FLAGS"), sorted(config.items())
-    facts = re.sub(r" at 0x\w+", "", repr((description, SOURCE, versions, machine, flags)))
+    facts = re.sub(r" at 0x\w+", "", repr((description, SOURCE, LIBRARIES, machine, flags)))
     return Path(folder) / f"program-{hashlib.sha256(facts.encode()).hexdigest()}.zip"
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -22,10 +23,12 @@ from hmtm_jax.sampler.state import Layers, Model, Prior
 # The programs are a few hundred small kernels. These settings halve both their compile time and
 # their run time on a CPU. Each is used only if the installed XLA knows it.
 ONE_THREAD = "xla_cpu_multi_thread_eigen"  # where each core is a device, a product has no others to turn to
+LIBRARY = "xla_cpu_experimental_ynn_fusion_type"  # its products cost more to launch, and then run faster
+LARGE = 1_000_000  # cells of the layers, about where that begins to pay
 CPU_OPTIONS = {
     ONE_THREAD: False,
+    LIBRARY: "",
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes three kernels of every long sum
@@ -47,6 +50,7 @@ class Problem:
     own_rank: Callable[[tuple[int, int]], int] | None = None  # a segment's, at most `rank`; for rank="auto"
     # On the host, each with the standard deviation by which the devices' copy is divided.
     covariates: tuple[tuple[Float[np.ndarray, "#time row column"], float], ...] = ()
+    window: int | None = None  # the layers that the work on a short segment passes over, if not all
 
     @property
     def n_layers(self) -> int:
@@ -77,8 +81,8 @@ class Problem:
 class Program:
     """`function(*static, layers, prior, model, shared, batch)`, compiled for one batch width.
 
-    Compilation starts at once in a background thread, so that programs compile side by side. A
-    program is compiled once for each set of shapes, and kept in the `cache`.
+    It is compiled once for each set of shapes, and kept in the `cache`. Compiling or loading starts at
+    once in a background thread, so that programs get ready side by side.
     """
 
     def __init__(
@@ -107,7 +111,7 @@ class Program:
                 for x in packed[1]
             ),
         )
-        with jax.enable_x64(problem.dtype == np.float64):
+        with jax.enable_x64(problem.dtype == np.float64):  # which the cache's key holds
             self.jitted, self._compiled = _build(
                 function, static, problem.model, problem.placement, self._shared, self._item, self.arguments
             )
@@ -159,19 +163,22 @@ def _build(
     # With several hosts, each needs every result.
     results = placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
     jitted = jax.jit(run, out_shardings=results)
-    if entry := path and cache.load(path, devices):
-        return jitted, _in_background(lambda: entry)
-    lowered, options = jitted.lower(*arguments), None
-    if placement.on_cpu:
-        options = {k: v for k, v in _known_cpu_options().items() if k != ONE_THREAD or len(devices) > 1}
+    in_float64 = item.floats == np.float64
 
-    def compile_and_keep() -> cache.Entry:
+    def lower() -> jax.stages.Lowered:
+        with jax.enable_x64(in_float64):
+            return jitted.lower(*arguments)
+
+    def compile_and_keep(lowered: jax.stages.Lowered) -> cache.Entry:
+        options = _cpu_options(len(devices), arguments[0].values.size) if placement.on_cpu else None
         made = lowered.compile(options), layouts[0]
         if path and cache.stands_alone(lowered):
             cache.save(path, made)
         return made
 
-    return jitted, _in_background(compile_and_keep)
+    if path and os.path.exists(path):
+        return jitted, _in_background(lambda: cache.load(path, devices) or compile_and_keep(lower()))
+    return jitted, _in_background(functools.partial(compile_and_keep, lower()))
 
 
 def _in_background(work: Callable[[], cache.Entry]) -> Future[cache.Entry]:
@@ -179,6 +186,11 @@ def _in_background(work: Callable[[], cache.Entry]) -> Future[cache.Entry]:
     future = pool.submit(work)
     pool.shutdown(wait=False)
     return future
+
+
+def _cpu_options(devices: int, cells: int) -> dict[str, Any]:
+    options = {k: v for k, v in _known_cpu_options().items() if k != ONE_THREAD or devices > 1}
+    return options | {LIBRARY: "LIBRARY_FUSION_TYPE_DOT"} if LIBRARY in options and cells > LARGE else options
 
 
 @functools.cache

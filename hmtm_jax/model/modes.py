@@ -114,7 +114,7 @@ def _excess(problem: Problem, segment: Segment, fit: Any) -> float:
 def blank_mode(problem: Problem) -> Mode:
     """A mode of the right shapes, for compiling before there is a real one."""
     rank, times = problem.rank, problem.n_layers
-    shapes: Any = rank, rank, (), times, times, times, (3, rank), (2, count_effects(problem.layers))
+    shapes: Any = rank, rank, (), times, times, (3, rank), (2, count_effects(problem.layers))
     fields: Any = (
         problem.kind.each(lambda x: x + np.eye(*x.shape), np.ones((rank, problem.n_nodes))),
         *map(np.ones, shapes),

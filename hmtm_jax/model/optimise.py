@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, Bool, Float, Int
 
 from hmtm_jax.model.absent import oblique_step, observed_nodes, unit_columns
@@ -30,7 +29,6 @@ from hmtm_jax.sampler.regression import unexplained
 from hmtm_jax.sampler.state import OFF, Layers, Model, Prior, Scalar
 
 POWER_STEPS = 12  # enough for a start: an eigenvalue a fifth larger than the next gains ninefold
-OPTIMISER = optax.sgd(learning_rate=0.9, momentum=0.5)  # on gradients divided by their curvature
 
 Positions = Float[Array, "segment rank node"]
 
@@ -57,14 +55,16 @@ class PointFit(NamedTuple):
     rule_variance: Float[Array, "segment rank"]
     noise_variance: Float[Array, " segment"]
     precision: Float[Array, "segment #time"]  # λ_t
-    by_layer: Float[Array, "segment time"]  # log likelihood of every layer, v_t integrated out
-    squares: Float[Array, "segment time"]  # the residual sum of squares of every layer
+    by_layer: Float[Array, "segment time"]  # log likelihood of its layers, v_t integrated out
     moments: Float[Array, "segment 3 rank"]  # Σp, Σpy, Σpy² for each rule's estimate y of precision p
     effects: Estimate
 
 
 def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, start: Start) -> PointFit:
     """Alternate closed-form updates of the rules and variances with Optax steps on the positions."""
+    import optax  # here, so that a program from the disk does not wait for it
+
+    optimiser = optax.sgd(learning_rate=0.9, momentum=0.5)  # on gradients divided by their curvature
     size, rank, nodes = start.positions.shape
     time, dtype = jnp.arange(len(layers.n_dyads))[None], start.positions.dtype
     member = ((start.bounds[:, :1] <= time) & (time < start.bounds[:, 1:])).astype(dtype)
@@ -119,7 +119,7 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
             )
             estimate = with_reciprocity(estimate, residuals)
         ascent = _ascent(layers, gradient, positions, strength, present)
-        updates, momentum = OPTIMISER.update(-ascent, momentum)
+        updates, momentum = optimiser.update(-ascent, momentum)
 
         by_layer = collapsed.layer_evidence(fit.rule_mean) + noise_term(
             layers, effort.intercept, fit.precision
@@ -139,7 +139,7 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
         mean = total(rules) / (length + 1)
         scatter = total((rules - mean[..., None]) ** 2 + (collapsed.posterior.root**2).sum(1)) + mean**2
         spread = jnp.where(start.on, (prior.v1 + scatter) / (prior.v0 + length), OFF)
-        fit = PointFit(positions, mean, spread, variance, precision, by_layer, squares, moments, estimate)
+        fit = PointFit(positions, mean, spread, variance, precision, by_layer, moments, estimate)
         return fit, _constrain(layers, optax.apply_updates(positions, updates), present), momentum
 
     estimate = first_estimate(layers, prior, effort.intercept, member > 0)
@@ -148,8 +148,8 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
     variance, precision = noise(energy, jnp.ones(size, dtype))
     moments = jnp.zeros((size, 3, rank), dtype)
     vague = jnp.where(start.on, zero + nodes**2, OFF)
-    first = PointFit(positions, zero, vague, variance, precision, 0 * member, 0 * member, moments, estimate)
-    return jax.lax.fori_loop(0, effort.steps, step, (first, positions, OPTIMISER.init(positions)))[0]
+    first = PointFit(positions, zero, vague, variance, precision, 0 * member, moments, estimate)
+    return jax.lax.fori_loop(0, effort.steps, step, (first, positions, optimiser.init(positions)))[0]
 
 
 def _constrain(

@@ -17,6 +17,7 @@ from hmtm_jax.samples.draws import Evidence
 from hmtm_jax.segments.fits import MARGIN, Fits
 from hmtm_jax.segments.peaks import find_peaks
 from hmtm_jax.segments.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
+from hmtm_jax.segments.windows import choose_window
 from hmtm_jax.settings import DEFAULT_MOST_BREAKS, Settings
 
 BRIEF_WARMUP, BRIEF_DRAWS = 50, 100  # for a candidate that has lost: enough for its row of the comparison
@@ -104,6 +105,8 @@ def given_dates(
     problem: Problem, settings: Settings, dates: dict[int, Dates], chosen: int, brief: bool
 ) -> list[Engine]:
     """One run of all the candidates or, if the losers may be `brief`, one of the chosen and one of those."""
+    best = chain(*(segments_of(given.index, problem.n_layers) for given in dates.values()))
+    problem = replace(problem, window=choose_window(problem, best))
     segments, runs = Segments(problem, settings.seed, dates, chosen, brief), [settings]
     if brief and (lost := tuple(k for k in settings.breaks if k != chosen)):
         short = replace(settings, warmup=min(BRIEF_WARMUP, settings.warmup), draws=BRIEF_DRAWS, thin=1)

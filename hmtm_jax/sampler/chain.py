@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
-from numpyro.infer.hmc_util import dual_averaging
 
 from hmtm_jax.sampler.anchor import move_anchor
 from hmtm_jax.sampler.exact import Draw, Tuning, unless
@@ -22,7 +21,6 @@ from hmtm_jax.sampler.turns import Peaks
 DWELL = 4  # sweeps between draws of given dates, in which the regimes catch up with them
 TARGET_ACCEPTANCE = 0.75  # about the best for Hamiltonian steps
 _FIRST_STEP = math.log(0.6)
-_, _update_average = dual_averaging(gamma=0.15)
 
 Sweep = Callable[[Array, State, Target, Tuning], tuple[State, Draw]]
 
@@ -81,6 +79,10 @@ def advance(
     A GPU waits for the host at every conditional and at every turn of a loop of unknown length. So the
     sweeps run in scans of a fixed length, and any beyond the schedule's end are made and ignored.
     """
+    # Imported here, so that a program from the disk does not wait for NumPyro.
+    from numpyro.infer.hmc_util import dual_averaging
+
+    _, update_average = dual_averaging(gamma=0.15)
     (_, width, regimes), pools, reach = lanes.state.ends.shape, None, None
     if shape.room < width * regimes:
         pools = jax.vmap(lambda n_breaks: make_pool(n_breaks, regimes, shape.room))(lanes.candidate.n_breaks)
@@ -99,7 +101,7 @@ def advance(
         moved, draw = sweep(key, start, Target(layers, prior, chain.candidate, model), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)
-        tuned = Adaptation(*_update_average(shortfall, (*adaptation, _FIRST_STEP))[:4])
+        tuned = Adaptation(*update_average(shortfall, (*adaptation, _FIRST_STEP))[:4])
         moved = unless(index >= schedule.last, state, moved)
         tuned = unless(~warming | (index >= schedule.last), adaptation, tuned)
         return (moved, tuned, anchor and move_anchor(anchor, moved)), _used(draw, model)

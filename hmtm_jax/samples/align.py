@@ -17,11 +17,13 @@ def match(
     return order, sign, (positions.mT[np.arange(len(order))[:, None], order] * sign).mT
 
 
-def _reference(draws: Draws, regime: int, previous: np.ndarray | None) -> Float[np.ndarray, "node rank"]:
+def _reference(
+    draws: Draws, regime: int, member: Bool[np.ndarray, "draw time"], previous: np.ndarray | None
+) -> Float[np.ndarray, "node rank"]:
     """A mean of aligned draws: strongest column first, and facing the way that the previous regime's do."""
-    positions, member = draws.positions[0, :, regime], draws.regimes()[0] == regime
+    positions = draws.positions[0, :, regime]
     lengths = (positions**2).sum(1) * (draws.partners[0, :, regime] ** 2).sum(1)
-    strength = (draws.rules[0] ** 2 * member[..., None]).sum(1) * lengths
+    strength = (member[:, None] @ draws.rules[0] ** 2)[:, 0] * lengths
     best = draws.log_likelihood[0].sum(1).argmax()
     reference = positions[best][:, np.argsort(-strength[best])]
     for _ in range(3):
@@ -34,21 +36,25 @@ def _reference(draws: Draws, regime: int, previous: np.ndarray | None) -> Float[
 def align(draws: Draws) -> None:
     """Align in place, regime by regime."""
     few, regimes, reference = draws.sample(REFERENCE_DRAWS), draws.regimes(), None
+    orders, sampled = np.empty(draws.rule_mean.shape, int), few.regimes()[0]
     for regime in range(draws.positions.shape[2]):
-        reference = _reference(few, regime, reference)
-        for chain, rules in enumerate(draws.rules):
+        reference = _reference(few, regime, sampled == regime, reference)
+        for chain in range(len(orders)):
             order, sign, draws.positions[chain, :, regime] = match(
                 draws.positions[chain, :, regime], reference
             )
             if draws.column_positions is not None:
                 partners = draws.column_positions[chain, :, regime]
                 partners[:] = np.take_along_axis(partners, order[:, None], 2) * sign.mT
-            for values in (draws.rule_mean[chain, :, regime], draws.rule_variance[chain, :, regime]):
-                values[:] = np.take_along_axis(values, order, 1)
-            np.copyto(
-                rules, np.take_along_axis(rules, order[:, None], 2), where=regimes[chain, ..., None] == regime
-            )
-        if draws.column_positions is not None:
+            orders[chain, :, regime] = order
+    for values, order in (
+        (draws.rule_mean, orders),
+        (draws.rule_variance, orders),
+        (draws.rules, draws.by_layer(orders)),
+    ):
+        values[:] = np.take_along_axis(values, order, -1)
+    if draws.column_positions is not None:
+        for regime in range(draws.positions.shape[2]):
             _face_partners(draws, regime, regimes == regime)
 
 

@@ -81,7 +81,9 @@ class Draws:
 
     def regimes(self) -> Int[np.ndarray, "chain draw time"]:
         """S, counted from zero."""
-        return (np.arange(self.rules.shape[2])[:, None] >= self.breaks[:, :, None]).sum(-1, dtype=np.int32)
+        starts = np.zeros((*self.acceptance.shape, self.rules.shape[2] + 1), np.int32)
+        np.add.at(starts, (*np.indices(self.acceptance.shape)[..., None], self.breaks), 1)
+        return starts[..., :-1].cumsum(-1, dtype=np.int32)
 
     def layer_variance(self) -> Float[np.ndarray, "chain draw time"]:
         """σ² / γ_t."""

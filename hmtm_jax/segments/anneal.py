@@ -15,6 +15,7 @@ from hmtm_jax.sampler.noise import normal, open_uniform
 from hmtm_jax.sampler.state import Layers, Model, Prior
 from hmtm_jax.segments.chart import Chart, make_chart, unfold
 from hmtm_jax.segments.gaussian import Gaussian
+from hmtm_jax.segments.windows import window
 
 PERSISTENCE = 0.8  # of the momentum, so that single steps add up to a path
 WIDEST_ANGLE = 1.2  # of a step; at π/2 the kick is unstable for any misfit
@@ -52,14 +53,22 @@ def blank_annealing(problem: Problem) -> Annealing:
     return Annealing(*fields)
 
 
-def anneal(layers: Layers, prior: Prior, model: Model, steps: Int[Array, ""], run: Annealing) -> Outcome:
+def anneal(
+    length: int,
+    layers: Layers,
+    prior: Prior,
+    model: Model,
+    shared: tuple[Int[Array, ""], Int[Array, ""]],
+    run: Annealing,
+) -> Outcome:
     """Annealed importance weights, with one Metropolis-corrected Hamiltonian step per temperature.
 
     A run from 1 to 0 takes the same steps in the opposite order, so its weight is the one that a run
-    from 0 to 1 ending at its start would have had.
+    from 0 to 1 ending at its start would have had. `shared` is the window's first layer, and the steps.
     """
     chart, gaussian, dtype = run.chart, run.gaussian, run.start.dtype
-    time = jnp.arange(len(layers.n_dyads))[None]
+    first_layer, steps = shared
+    layers, time = window(layers, first_layer, length), first_layer + jnp.arange(length)[None]
     member = (chart.bounds[:, :1] <= time) & (time < chart.bounds[:, 1:])
     keys = jax.random.wrap_key_data(run.seed, impl="threefry2x32")
     (size, coordinates), stages = run.start.shape, (steps + 1).astype(dtype)

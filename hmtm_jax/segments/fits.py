@@ -3,14 +3,18 @@
 from collections.abc import Iterable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Int
 
-from hmtm_jax.devices.program import Problem, Program
+from hmtm_jax.devices.program import Problem
 from hmtm_jax.model.modes import Mode, describe, mean_dyad
-from hmtm_jax.model.optimise import Effort, Start, fit_segments
+from hmtm_jax.model.optimise import Effort, PointFit, Start, fit_segments
 from hmtm_jax.partition.segmentations import Segment
+from hmtm_jax.sampler.state import Layers, Model, Prior
 from hmtm_jax.segments.chart import MODES
+from hmtm_jax.segments.windows import Windowed, window
 
 CPU_WIDTH, WIDTH = 24, 256  # fits at a time: enough to hide the launches. An idle place costs a CPU time.
 QUICK_STEPS = 14  # enough to tell which optimum a start leads to
@@ -43,6 +47,22 @@ def _cross(modes: list[Mode]) -> Float[np.ndarray, "rank node"]:
     return kind.each(orthonormal, np.array([*chosen, *modes[0].positions[len(chosen) :]]))
 
 
+def _fit_in_window(
+    length: int,
+    layers: Layers,
+    prior: Prior,
+    model: Model,
+    shared: tuple[Int[Array, ""], Effort],
+    start: Start,
+) -> PointFit:
+    first, effort = shared
+    fit = fit_segments(
+        window(layers, first, length), prior, model, effort, start._replace(bounds=start.bounds - first)
+    )
+    blank = jnp.zeros((len(start.bounds), len(layers.n_dyads)), fit.by_layer.dtype)
+    return fit._replace(by_layer=jax.lax.dynamic_update_slice_in_dim(blank, fit.by_layer, first, 1))
+
+
 class Fits:
     """The modes found so far, given an intercept. Two of these with different generators are independent."""
 
@@ -60,7 +80,7 @@ class Fits:
         width = problem.placement.width(
             CPU_WIDTH if problem.placement.on_cpu else WIDTH, problem.regime_bytes()
         )
-        self.program = Program(fit_segments, problem, self._effort(0), Start(*item), width)
+        self.program = Windowed(_fit_in_window, problem, self._effort(0), Start(*item), width)
 
     @classmethod
     def pooled(cls, searches: list["Fits"], rng: np.random.Generator) -> "Fits":
@@ -93,7 +113,7 @@ class Fits:
         spectral = np.array([isinstance(start, str) and start == "spectral" for start in starts])
         ranks = np.array(list(map(self.problem.own_rank or (lambda _: self.problem.rank), segments)))
         fields: Any = (np.array(segments), positions, spectral, np.arange(self.problem.rank) < ranks[:, None])
-        found = describe(self.problem, segments, self.program(self._effort(steps), Start(*fields)))
+        found = describe(self.problem, segments, self.program(self._effort(steps), Start(*fields), fields[0]))
         self.add(found)
         return found
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from hmtm_jax.devices.program import Problem, Program, stack, take
+from hmtm_jax.devices.program import Problem, stack, take
 from hmtm_jax.model.modes import left_out
 from hmtm_jax.partition.segmentations import Segment, logsumexp
 from hmtm_jax.segments.anneal import SNAPSHOTS, WIDEST_ANGLE, Annealing, anneal, blank_annealing
@@ -18,6 +18,7 @@ from hmtm_jax.segments.bridge import bridge
 from hmtm_jax.segments.chart import make_chart
 from hmtm_jax.segments.fits import MARGIN, Fits
 from hmtm_jax.segments.gaussian import Gaussian
+from hmtm_jax.segments.windows import Windowed
 
 RUNS = 16  # each way; with fewer, the stated error is itself too rough
 FEWEST_STEPS = 2 * SNAPSHOTS  # a pilot run then takes two steps between snapshots
@@ -50,13 +51,15 @@ class Annealer:
         self.program = self._build(problem)
 
     @staticmethod
-    def _build(problem: Problem) -> Program:
+    def _build(problem: Problem) -> Windowed:
         width = problem.placement.width(2 * RUNS, problem.regime_bytes())
-        return Program(anneal, problem, np.int32(0), blank_annealing(problem), width)
+        return Windowed(anneal, problem, np.int32(0), blank_annealing(problem), width)
 
     @cached_property
-    def _precise(self) -> Program:
-        return self._build(replace(self.problem.in_float64(), rank=self.problem.rank))
+    def _precise(self) -> Windowed:
+        return self._build(
+            replace(self.problem.in_float64(), rank=self.problem.rank, window=self.problem.window)
+        )
 
     def run(
         self,
@@ -75,7 +78,7 @@ class Annealer:
         runs = Annealing(chart, gaussian, intercept, angle, start, heat + np.zeros((len(rows), 2)), seeds)
         rounding = entries.magnitude[rows].max() * np.finfo(self.problem.dtype).eps
         program = self._precise if rounding > ROUNDING else self.program
-        outcome = program(steps, runs)
+        outcome = program(steps, runs, chart.bounds)
         constant = gaussian.log_volume() + left_out(program.problem, chart.bounds)
         return outcome._replace(log_weight=outcome.log_weight + constant)
 

@@ -1,6 +1,7 @@
 """What can be checked about GPUs and TPUs without one: the programs that they would be given."""
 
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -26,9 +27,9 @@ def exported(monkeypatch, nodes, full):
 
     def stop(engines, *_):
         engine = engines[0]
-        raise Built(
-            engine.sweeper.program(True), Fits(engine.problem, None).program, Annealer(engine.problem).program
-        )
+        problem = replace(engine.problem, window=None if full else 4)
+        windowed = Fits(problem, None).program, Annealer(problem).program
+        raise Built(engine.sweeper.program(True), *(w.programs[min(w.programs)] for w in windowed))
 
     monkeypatch.setattr(cache, "SOURCE", None)
     monkeypatch.setattr(program, "_in_background", lambda _: None)
