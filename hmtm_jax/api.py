@@ -1,15 +1,13 @@
 """`Fit` and `Result`: the summaries of `results`, with the ways to show, save and export them."""
 
 import os
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from hmtm_jax.report import markup, text, write_report
-from hmtm_jax.results.answer.cautions import cautions
-from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.files import storage
 
@@ -34,7 +32,7 @@ class Fit(Posterior):
         return markup.fit_html(self)
 
 
-class Result(Comparison[Fit]):
+class Result(Answer[Fit]):
     """Maps each number of breaks to its `Fit`. `command` is the shell line that made it, if one did."""
 
     def compare(self, *, chib: bool = False) -> pd.DataFrame:
@@ -47,11 +45,6 @@ class Result(Comparison[Fit]):
         from hmtm_jax.paper.chib import chib_deviance  # loads JAX
 
         return super().compare().assign(chib_deviance=chib_deviance(list(self.values())))
-
-    @cached_property
-    def warnings(self) -> list[str]:
-        """What to know before trusting the answer, each with what to do next."""
-        return cautions(self)
 
     def summary(self) -> str:
         """The answer, the comparison and the warnings, as text."""

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 BEYOND, FEW = 1.2, 5  # noise seldom passes BEYOND + FEW / N times the edge that its median gives
 FAINTEST = 0.01  # of the largest eigenvalue; without noise, what is smaller is no part of the picture
 ROUNDS = 8  # of balancing and of filling in, each of which settles in a few
+SETTLED = 0.002  # of the bar; a round that moves no eigenvalue by more is the last
 
 
 def supported_rank(
@@ -63,7 +64,7 @@ def supported_rank(
 
     # The diagonal and the unobserved ties are filled in from the dimensions found so far, and the
     # covariates give back what they took of those.
-    filled = np.zeros_like(mean)
+    filled, before = np.zeros_like(mean), np.zeros(size)
     for _ in range(ROUNDS):
         taken = np.tensordot(
             inverse @ np.tensordot(design, filled / weight) * (len(covariates) > 0), design, 1
@@ -73,7 +74,9 @@ def supported_rank(
         edges = [np.median(sizes[r + 1 :]) / median for r in range(min(most, size // 2))]
         bar = np.maximum(edges, FAINTEST * sizes[0] + 1e-12) * (BEYOND + FEW / np.sqrt(mean.size))
         kept = slice(_last((excess := sizes[: len(edges)] / bar) > 1))
-        filled = left[:, kept] * sizes[kept] @ right[kept]
+        if np.abs(sizes - before).max() < SETTLED * bar.min(initial=np.inf):
+            break
+        filled, before = left[:, kept] * sizes[kept] @ right[kept], sizes
     return _last(excess > margin)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from hmtm_jax.data.notes import some
 from hmtm_jax.errors import InputError
 from hmtm_jax.report.sheets import COVARIATE_SHEETS, SHEETS, write_csv
-from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.files.storage import save
 from hmtm_jax.results.files.writing import is_writer, whole_file
 
@@ -49,7 +49,7 @@ def prepare_folder(path: str | os.PathLike, overwrite: bool = False) -> None:
 
 
 def write_folder(
-    result: Comparison, path: str | os.PathLike, *, overwrite: bool = False, command: str | None = None
+    result: Answer, path: str | os.PathLike, *, overwrite: bool = False, command: str | None = None
 ) -> Path:
     """Write the saved result, then the tables, then the page, whose path is returned.
 
@@ -68,7 +68,7 @@ def write_folder(
     return folder / PAGE
 
 
-def rebuild(result: Comparison, folder: Path, overwrite: bool = False) -> Path:
+def rebuild(result: Answer, folder: Path, overwrite: bool = False) -> Path:
     """Write what derives from a folder's saved result: the page again, and the tables that are missing."""
     for name, table in (SHEETS | (COVARIATE_SHEETS if result.best.covariates else {})).items():
         if overwrite or not os.path.lexists(folder / name):
@@ -77,7 +77,7 @@ def rebuild(result: Comparison, folder: Path, overwrite: bool = False) -> Path:
     return _write_page(result, page, overwrite or (page.is_file() and _OWN_PAGE in page.read_bytes()[:1000]))
 
 
-def _write_page(result: Comparison, path: Path, overwrite: bool) -> Path:
+def _write_page(result: Answer, path: Path, overwrite: bool) -> Path:
     from hmtm_jax.report.page import render
 
     if is_writer():
@@ -86,7 +86,7 @@ def _write_page(result: Comparison, path: Path, overwrite: bool) -> Path:
     return path
 
 
-def write_report(result: Comparison, path: str | os.PathLike, *, overwrite: bool = False) -> Path:
+def write_report(result: Answer, path: str | os.PathLike, *, overwrite: bool = False) -> Path:
     """See `Result.report`."""
     path = Path(path).expanduser()
     if path.suffix.lower() in (".html", ".htm"):

@@ -8,7 +8,7 @@ import pandas as pd
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.data.notes import count
 from hmtm_jax.report.text import criterion_words, format_comparison, no_break
-from hmtm_jax.results.answer.cautions import cautions
+from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import list_times
@@ -64,8 +64,8 @@ def fit_html(fit: Posterior) -> str:
     return _NO_MATH.format(_answer(fit))
 
 
-def result_html(result: Comparison) -> str:
-    warnings = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in cautions(result))
+def result_html(result: Answer) -> str:
+    warnings = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in result.warnings)
     comparison = table_html(format_comparison(result.compare()))
     reasons = escape(" ".join([choice(result), *(result.best.scan.reasons() if result.best.scan else [])]))
     return _NO_MATH.format(f"{_answer(result.best)}{warnings}<p>{reasons}</p>{comparison}")

@@ -18,7 +18,7 @@ from hmtm_jax.plot.canvas import detached
 from hmtm_jax.report.markup import choice, headline, table_html
 from hmtm_jax.report.sheets import all_breaks
 from hmtm_jax.report.text import format_comparison
-from hmtm_jax.results.answer.cautions import cautions
+from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.words import count_nodes
 
@@ -44,7 +44,7 @@ def _python_call(result: Comparison) -> str:
     return f"{start}result = hmtm.fit(\n    network,\n{lines})"
 
 
-def render(result: Comparison) -> str:
+def render(result: Answer) -> str:
     """The answer and the warnings first, then the figures, the diagnostics and the settings."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -55,7 +55,7 @@ def render(result: Comparison) -> str:
     return template.render(
         result=result,
         fit=fit,
-        warnings=cautions(result),
+        warnings=result.warnings,
         network=result.network,
         changes=fit.changes(),
         size=count_nodes(result.network),

@@ -6,7 +6,7 @@ import pandas as pd
 
 from hmtm_jax.churn.scanning import describe_dates
 from hmtm_jax.data.labels import label_text
-from hmtm_jax.results.answer.cautions import cautions
+from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import count_breaks, count_nodes
@@ -55,7 +55,7 @@ def format_comparison(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def describe_result(result: Comparison) -> str:
+def describe_result(result: Answer) -> str:
     """The answer first, then the comparison, each fit's dates, and the warnings."""
     network, settings, best = result.network, result.settings, result.best
     table = result.compare()
@@ -87,7 +87,7 @@ def describe_result(result: Comparison) -> str:
             "",
             f"Lowest layer weights: {', '.join(f'{label_text(t)} ({w:.2f})' for t, w in lowest.items())}",
         ]
-    for warning in cautions(result):
+    for warning in result.warnings:
         lines += [
             "",
             textwrap.fill(f"Warning: {warning}", 100, subsequent_indent="  ", break_on_hyphens=False),

@@ -1,11 +1,12 @@
 """The warnings about a result. Only fits that could be the answer are examined."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from hmtm_jax.dimensions import supported_rank
-from hmtm_jax.results.answer.comparison import Comparison
+from hmtm_jax.results.answer.comparison import Comparison, F
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import count_breaks, list_times
 from hmtm_jax.results.checks.convergence import break_disagreement
@@ -20,7 +21,16 @@ ROUGHEST_EVIDENCE = 30.0  # nats
 WIDEST_SEARCH_GAP = 10.0  # nats; two searches that reach one mode differ by less
 
 
-def cautions(result: Comparison) -> list[str]:
+class Answer(Comparison[F]):
+    """A comparison with its warnings."""
+
+    @cached_property
+    def warnings(self) -> list[str]:
+        """What to know before trusting the answer, each with what to do next."""
+        return _cautions(self)
+
+
+def _cautions(result: Comparison) -> list[str]:
     """Warnings from reading the data first, then about the run, the chains and the answer."""
     warnings = [*result.network.warnings, *_interrupted(result)]
     if result.settings.criterion == "churn":
