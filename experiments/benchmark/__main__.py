@@ -122,9 +122,10 @@ def traffic() -> None:
 def efficiency() -> None:
     import arviz
 
-    def slowest(draws: dict[str, np.ndarray]) -> float:
-        quantities = identified(draws, (np.arange(40) >= 20).astype(int))
-        return min(float(arviz.ess(x)) for x in np.moveaxis(quantities, -1, 0))
+    def slowest(draws: dict[str, np.ndarray], apart: bool = False) -> float:
+        """Taking the chains `apart` and adding their sizes forgives one that settles in another mode."""
+        quantities = np.moveaxis(identified(draws, (np.arange(40) >= 20).astype(int)), -1, 0)
+        return min(float(sum(map(arviz.ess, x[:, None] if apart else [x]))) for x in quantities)
 
     values = planted()
     result, seconds = ours.timed_fit(values)
@@ -132,10 +133,8 @@ def efficiency() -> None:
     rate = ess / seconds
     print(f"Ours, all four candidates: ESS {ess:.0f} in {seconds:.1f} s")
     if np.isfinite(peer_seconds("planted")):
-        ess, seconds = (
-            slowest(peer.one_break_draws(values, 1000)),
-            peer_seconds("planted") * ours.CHAINS * 1000,
-        )
+        theirs, seconds = peer.one_break_draws(values, 1000), peer_seconds("planted") * ours.CHAINS * 1000
+        ess = max(slowest(theirs), slowest(theirs, apart=True))
         say(
             "Effective draws per second, against NetworkChange",
             f"{rate * seconds / ess:.0f} times",

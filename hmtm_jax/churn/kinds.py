@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from hmtm_jax.churn.effects import Effects
@@ -18,6 +18,7 @@ NEIGHBOURS = 3  # steps on each side, whose median is the local size of churn
 LEAST_TIES, LEAST_SHARE = 2.0, 0.1
 LEAST_STEP = 1e-6  # likewise for weights that can change by any amount: a thousandth of the layer, squared
 STICKIEST = 0.95  # a slower response to a break would be drift
+STRIDE = 4  # layers in a move, over which a trend outgrows the noise at its ends
 STICKY = 0.65  # ties that persist less need only the faster rates, so the slowest is reported as drift
 
 NOISE, PERSISTENCE, DRIFT, BREAKS = range(4)  # the sources of variation
@@ -60,14 +61,25 @@ def with_episodes(yardstick: Yardstick, episodes: Sequence[tuple[int, int]]) -> 
 
 
 def _slow(innovation: Series, rate: float) -> list[tuple[int, np.ndarray]]:
-    """The components of persistence and drift, for ties that themselves persist at this rate.
+    """The components of persistence and drift, for ties that themselves persist at this rate."""
+    drifts_from = 1.0 if rate > STICKY else RATES[-1]
+    return [(DRIFT if r >= drifts_from else PERSISTENCE, _persistent(r, innovation)) for r in (*RATES, 1.0)]
 
-    Drift may wander, or keep its direction for long. Without the second, a trend would be cut into steps.
+
+def _trend(
+    distances: Float[np.ndarray, "time time"], kept: Bool[np.ndarray, " time"]
+) -> list[tuple[int, np.ndarray]]:
+    """Drift that keeps its direction, if a view's moves tend to continue each other.
+
+    No other component can give such moves, so they would be cut into breaks. Elsewhere it only costs power.
     """
-    drifts_from, time = 1.0 if rate > STICKY else RATES[-1], np.arange(len(innovation))
-    found = [(DRIFT if r >= drifts_from else PERSISTENCE, _persistent(r, innovation)) for r in (*RATES, 1.0)]
-    pace = STICKIEST ** np.abs(time[:, None] - time)  # the correlation of a trend's steps
-    return [*found, (DRIFT, pace.cumsum(0).cumsum(1))]
+    time, seen = np.arange(len(kept)), distances[np.ix_(kept, kept)]
+    stride = min(STRIDE, (len(seen) - 1) // 2)
+    moves = np.diag(seen, stride).clip(0) + LEAST_STEP
+    first, second = moves[:-stride], moves[stride:]
+    if ((np.diag(seen, 2 * stride) - first - second) / np.sqrt(first * second)).sum() <= 0:
+        return []
+    return [(DRIFT, (STICKIEST ** np.abs(time[:, None] - time)).cumsum(0).cumsum(1))]
 
 
 def _own_noise(distances: Float[np.ndarray, "time time"]) -> Series:
@@ -110,11 +122,17 @@ def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> di
         components = [(source, views.copies.covariance(complete)) for source, complete in components]
         courses, ties = _courses(times, rate), float(np.median(steps)) / (views.one_tie + 1e-100)
         for name in VIEWS[SHAPE]:
+            view, shaped = getattr(views, name), views.divisor > 0
+            trend = [(source, views.copies.covariance(complete)) for source, complete in _trend(view, shaped)]
             found[name] = Yardstick.of(
-                getattr(views, name), views.divisor > 0, components, courses, least / 3, ties_per_step=ties
+                view, shaped, components + trend, courses, least / 3, ties_per_step=ties
             )
     if volume and views.observed.sum() > 2:
-        components = [(NOISE, np.eye(times)), *_slow(np.ones(times), rate)]
+        components = [
+            (NOISE, np.eye(times)),
+            *_slow(np.ones(times), rate),
+            *_trend(views.volume, views.observed),
+        ]
         found["volume"] = Yardstick.of(
             views.volume, views.observed, components, courses, 10 * LEAST_STEP, True
         )
@@ -122,7 +140,9 @@ def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> di
         series, variances = effects.series, (np.ones(times), np.nan_to_num(effects.variance))
         components = [*((NOISE, np.diag(noise)) for noise in variances), *_slow(np.ones(times), rate)]
         distances = ((series[:, None] - series) ** 2).sum(-1)
-        found["effects"] = Yardstick.of(distances, known, components, courses, LEAST_STEP)
+        found["effects"] = Yardstick.of(
+            distances, known, components + _trend(distances, known), courses, LEAST_STEP
+        )
     return found
 
 
