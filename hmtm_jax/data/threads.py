@@ -1,4 +1,4 @@
-"""Using every core for passes over much data. Arrow and NumPy release the GIL while they work."""
+"""Using every core for the passes over a long table. Arrow and NumPy release the GIL while they work."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor

@@ -59,25 +59,27 @@ def _not_fitted(result: Comparison) -> Iterator[str]:
         )
 
 
-def _rank_too_low(fit: Posterior) -> Iterator[str]:
-    settings, rank = fit.settings, fit.draws.rank
-    if settings.rank == "auto" or settings.sampler != "exact":
-        return
-
-    def supported(span: slice) -> int:
-        covariates = [
-            x if len(x) == 1 else x[span] for x in (fit.covariates.values if fit.covariates else ())
-        ]
-        return supported_rank(
+def _supported_ranks(fit: Posterior, margin: float) -> dict[int, int]:
+    """The dimensions that each regime's layers support, by its first layer. Only for a fixed rank."""
+    if fit.settings.rank == "auto" or fit.settings.sampler != "exact":
+        return {}
+    covariates = fit.covariates.values if fit.covariates else ()
+    return {
+        span.start: supported_rank(
             fit.layers[span],
             MOST_DIMENSIONS,
-            settings.intercept,
-            CLEAR,
+            fit.settings.intercept,
+            margin,
             two_mode=fit.network.two_mode,
-            covariates=covariates,
+            covariates=[x if len(x) == 1 else x[span] for x in covariates],
         )
+        for span in fit.segmented.spans
+    }
 
-    if regimes := [span.start for span in fit.segmented.spans if supported(span) > rank]:
+
+def _rank_too_low(fit: Posterior) -> Iterator[str]:
+    rank = fit.draws.rank
+    if regimes := [start for start, supported in _supported_ranks(fit, CLEAR).items() if supported > rank]:
         starts = list_times([fit.network.times[start] for start in regimes])
         yield (
             f"Rank {rank} leaves clear structure in the regime{'s' * (len(regimes) > 1)} starting at "
@@ -108,9 +110,15 @@ def _unconverged(fit: Posterior) -> Iterator[str]:
     if np.isnan(r_hat):
         yield f"{which}, there are too few draws to compute R-hat or ESS. Raise draws."
     elif r_hat > HIGHEST_R_HAT or ess < LOWEST_ESS:
+        advice = f"{remedy}, or try another rank."
+        if min(_supported_ranks(fit, 1).values(), default=np.inf) < fit.draws.rank:
+            advice = (
+                f"A regime supports fewer than {fit.draws.rank} dimensions, and one that fits only noise "
+                f"mixes slowly. {remedy}, or use rank='auto' (--rank auto), which leaves it out."
+            )
         yield (
             f"{which}, the chains have not converged well: R-hat reaches {r_hat:.2f} (aim for 1.01) and the "
-            f"effective sample size (ESS) falls to {ess:.0f} (aim for 400). {remedy}, or try another rank."
+            f"effective sample size (ESS) falls to {ess:.0f} (aim for 400). {advice}"
         )
 
 

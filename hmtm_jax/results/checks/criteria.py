@@ -1,27 +1,23 @@
 """WAIC, DIC and the average loss. WAIC and DIC are on the deviance scale: lower is better."""
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from hmtm_jax.data.covariates import Covariates
-from hmtm_jax.data.threads import in_threads
 from hmtm_jax.samples.draws import Draws
 
 PIECE = 1 << 17  # values held at a time; small enough to stay in cache
 
 Layers = Float[np.ndarray, "time node node"]
-Ends = tuple[Int[np.ndarray, " dyad"], Int[np.ndarray, " dyad"]]
 Residuals = list[Float[np.ndarray, "... time dyad"]]  # one array, or one for each direction
 
 
 def _waic_terms(log_likelihood: Float[np.ndarray, "chain draw ..."]) -> np.ndarray:
     top = log_likelihood.max((0, 1))
-    shifted, size = log_likelihood - top, math.prod(log_likelihood.shape[:2])
-    variance = np.einsum("cd...,cd...->...", shifted, shifted) / size - shifted.mean((0, 1)) ** 2
-    return -2 * (top + np.log(np.exp(shifted, out=shifted).mean((0, 1))) - variance)
+    shifted = log_likelihood - top
+    return -2 * (top + np.log(np.exp(shifted).mean((0, 1))) - shifted.var((0, 1)))
 
 
 def layer_waic(draws: Draws) -> float:
@@ -34,16 +30,13 @@ def dyads(draws: Draws) -> tuple[Int[np.ndarray, " dyad"], ...]:
     return np.nonzero(np.triu(draws.modelled()) if draws.is_directed else draws.modelled())
 
 
-def _pieces(draws: Draws) -> list[Ends]:
-    """The `dyads`, a few at a time."""
+def _residual_pieces(draws: Draws, layers: Layers, covariates: Covariates | None) -> Iterator[Residuals]:
     first, second = dyads(draws)
-    step = max(PIECE // (draws.size * draws.rules.shape[2]), 32)
-    return [(first[at : at + step], second[at : at + step]) for at in range(0, len(first), step)]
-
-
-def _residuals(draws: Draws, layers: Layers, covariates: Covariates | None, ends: Ends) -> Residuals:
-    ways = [ends, ends[::-1]] if draws.is_directed else [ends]
-    return [layers[:, i, j] - draws.fitted_dyads(i, j, covariates) for i, j in ways]
+    step = max(PIECE // (draws.size * len(layers)), 32)
+    for start in range(0, len(first), step):
+        ends = first[start : start + step], second[start : start + step]
+        ways = [ends, ends[::-1]] if draws.is_directed else [ends]
+        yield [layers[:, i, j] - draws.fitted_dyads(i, j, covariates) for i, j in ways]
 
 
 def _errors(draws: Draws) -> list[Float[np.ndarray, "chain draw time"]]:
@@ -72,7 +65,7 @@ def dyad_log_likelihood(
 ) -> Iterator[Float[np.ndarray, "chain draw time dyad"]]:
     """The log likelihood of each of the `dyads`, a few at a time. NaN if unobserved."""
     errors = _errors(draws)
-    return (_log_density(_residuals(draws, layers, covariates, ends), *errors) for ends in _pieces(draws))
+    return (_log_density(residuals, *errors) for residuals in _residual_pieces(draws, layers, covariates))
 
 
 def dyad_criteria(draws: Draws, layers: Layers, covariates: Covariates | None = None) -> tuple[float, float]:
@@ -80,15 +73,11 @@ def dyad_criteria(draws: Draws, layers: Layers, covariates: Covariates | None = 
 
     DIC plugs in the posterior means of the fitted values and the layer variances, which are identified.
     """
-    errors = _errors(draws)
+    errors, waic, plugged_in = _errors(draws), 0.0, 0.0
     typical = [values.mean((0, 1)) for values in errors]
-
-    def sums(ends: Ends) -> tuple[float, float]:
-        residuals = _residuals(draws, layers, covariates, ends)
-        at_means = _log_density([way.mean((0, 1)) for way in residuals], *typical)
-        return np.nansum(_waic_terms(_log_density(residuals, *errors))), np.nansum(at_means)
-
-    waic, plugged_in = np.sum(in_threads(sums, _pieces(draws), draws.size * layers.size), 0)
+    for residuals in _residual_pieces(draws, layers, covariates):
+        waic += np.nansum(_waic_terms(_log_density(residuals, *errors)))
+        plugged_in += np.nansum(_log_density([way.mean((0, 1)) for way in residuals], *typical))
     return float(waic), float(2 * plugged_in - 4 * draws.log_likelihood.sum(-1).mean())
 
 
