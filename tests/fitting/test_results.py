@@ -93,6 +93,14 @@ def test_stuck_chains_are_reported_only_for_a_plausible_fit(planted):
     assert altered(result, 2, breaks=np.concatenate([apart, apart + 10], -1)).warnings == []
 
 
+def test_poor_mixing_names_a_dimension_that_fits_noise(planted, monkeypatch):
+    _, result = planted
+    shifted = result[1]._draws.noise_variance * np.array([1, 1, 1, 1.2])[:, None, None]
+    assert mentions(altered(result, 1, noise_variance=shifted), "fewer than 2 dimensions")
+    monkeypatch.setattr("hmtm_jax.results.answer.cautions.supported_rank", lambda *_, **__: 2)
+    assert mentions(altered(result, 1, noise_variance=shifted), "try another rank")
+
+
 def test_waic_can_choose(planted):
     _, result = planted
     settings = replace(result.settings, criterion="waic")
