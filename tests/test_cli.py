@@ -56,17 +56,22 @@ def test_a_missing_file_gives_no_traceback(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("file", "flags", "size"),
+    ("file", "flags", "size", "answer"),
     [
-        ("PostwarAlly.rda", [], "104 nodes, 34 layers"),
-        ("MajorAlly.rda", ["--drop", "USA", "CHN", "--end", "1938"], "7 nodes, 62 layers"),
+        ("PostwarAlly.rda", [], "104 nodes, 34 layers", "No break, but steady drift"),
+        (
+            "MajorAlly.rda",
+            ["--drop", "USA", "CHN", "--end", "1938"],
+            "7 nodes, 62 layers",
+            "1854 (probability",
+        ),
     ],
 )
 @pytest.mark.slow
-def test_the_alliance_data(data_dir, file, flags, size, planted, capsys):
+def test_the_alliance_data(data_dir, file, flags, size, answer, planted, capsys):
     assert main(["fit", str(data_dir / file), *flags, *QUICK]) == 0
     printed = " ".join(capsys.readouterr().out.split())
-    for expected in (size, "log_marginal", "(probability", "ordinary churn"):
+    for expected in (size, "log_marginal", answer, "ordinary churn"):
         assert expected in printed
     assert "nan" not in printed and "largest one tried" not in printed
     assert main(["fit", str(data_dir / file), *flags, *QUICK, "--criterion", "marginal"]) == 0
