@@ -53,6 +53,7 @@ def exported(monkeypatch, nodes, full):
 
 
 @pytest.mark.parametrize("full", [False, True], ids=["default", "marginal, masked, student-t and intercept"])
+@pytest.mark.slow
 def test_programs_suit_accelerators(monkeypatch, full):
     nodes, lengths = 37, set()
     programs = exported(monkeypatch, nodes, full)

@@ -29,6 +29,7 @@ def draws_of(result):
     return {k: fitted.draws.acceptance.shape for k, fitted in result.items()}
 
 
+@pytest.mark.slow
 def test_losers_are_brief_unless_asked_for(network, tmp_path):
     brief, full = fit(network), fit(network, breaks=range(4), draws=300)
     assert draws_of(brief) == {0: (4, 100), 1: (4, 1000), 2: (4, 100), 3: (4, 100)}

@@ -63,6 +63,7 @@ def test_an_intercept_is_integrated_out(layers):
     assert fit_at(layers, [()], priors=priors, **options)[0].log_marginal == pytest.approx(expected, abs=0.6)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_extends_and_knows_its_dates(layers, tmp_path):
     path, unbroken = tmp_path / "run.npz", fit_at(layers, DATES, **BRIEF)
     fit_at(layers, DATES, checkpoint=path, **BRIEF | {"draws": 23})
@@ -87,6 +88,7 @@ def test_ctrl_c_keeps_the_draws_and_finds_the_evidence(layers, monkeypatch):
     assert np.isfinite(result[2].log_marginal)
 
 
+@pytest.mark.slow
 def test_a_miss_by_one_search_shows_in_r_hat(monkeypatch):
     """Of two patterns, rank one can hold either. One search is made to end at the weaker."""
     rng, settle, searches = np.random.default_rng(0), Fits.settle, []
