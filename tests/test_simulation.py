@@ -134,3 +134,68 @@ def test_covariates_add_their_effect():
         simulate("constant", **options)
     with pytest.raises(InputError, match="does not suit the covariates"):
         simulate(covariates=options["covariates"])
+
+
+def log_ties(**habits):
+    """The log of the expected ties, as counts so large that they have no noise to speak of."""
+    options = {"groups": [np.arange(30) // 10], "within": 0.5, "between": 0.5, "counts": 2e9, "n_layers": 200}
+    return np.log(simulate(**options, **habits).network.values[:, *np.triu_indices(30, 1)] / 1e9)
+
+
+@pytest.mark.parametrize(
+    ("part", "rank"), [("volume", 1), ("groups", 6), ("nodes", 30), ("attachments", 87), ("pairs", 200)]
+)
+def test_a_habit_moves_its_own_part(part, rank):
+    assert np.linalg.matrix_rank(log_ties(fluctuation={part: 0.3}), tol=0.05) == rank
+
+
+def test_each_habit_has_its_course_in_time():
+    def carried(x):
+        return np.corrcoef(x[1:].ravel(), x[:-1].ravel())[0, 1]
+
+    lasting, remembered = log_ties(lasting={"pairs": 0.5}), log_ties(fluctuation={"pairs": 0.5}, memory=0.7)
+    np.testing.assert_allclose([lasting.std(), lasting.std(0).max()], [0.5, 0], atol=0.05)
+    np.testing.assert_allclose([remembered.std(), carried(remembered)], [0.5, 0.7], atol=0.02)
+    creep, trend = (np.diff(log_ties(**{name: {"pairs": 0.01}}), axis=0) for name in ("creep", "trend"))
+    np.testing.assert_allclose([creep.std(), trend.std()], 0.01, rtol=0.1)
+    assert abs(carried(creep)) < 0.05 and carried(trend) > 0.9
+    weekly = log_ties(rhythm={"nodes": 0.5}, cycle=[0, 0, 0, 0, 0, 1, 1])
+    np.testing.assert_allclose(weekly[7:], weekly[:-7], atol=1e-3)
+    assert weekly[5].std() > 0.5 > 0.01 > weekly[4].std()
+    calm, restless = (np.log(log_ties(fluctuation={"pairs": 0.1}, unrest=x).std(1)).std() for x in (0, 0.5))
+    assert calm < 0.1 < 0.5 < restless
+
+
+def test_renewal_makes_a_sticky_change_sudden():
+    slow, sudden = (
+        simulate("merge", within=1, between=0, persistence=0.9, renewal=renewal).network.values[
+            20, :10, 10:20
+        ]
+        for renewal in (False, True)
+    )
+    assert slow.mean() < 0.3 and sudden.all()
+
+
+def test_votes_give_shares_of_agreement():
+    values = simulate("constant", within=0.9, between=0.2, votes=50).network.values
+    assert 0 <= values.min() <= values.max() <= 1
+    expected = 0.5 + np.arcsin([0.8, -0.6]) / np.pi  # that two normal variables have one sign
+    np.testing.assert_allclose(
+        [values[:, :10, 10:20].mean(), values[:, :20, 20:].mean()], expected, atol=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"creep": {"edges": 1}}, "volume, groups"),
+        ({"lasting": -1}, "at least 0"),
+        ({"memory": 1}, "under 1"),
+        ({"rhythm": 1}, "each phase"),
+        ({"counts": 3, "noise": 1}, "Give one of"),
+        ({"votes": 5, "directed": True}, "undirected"),
+    ],
+)
+def test_bad_habits_are_refused(options, words):
+    with pytest.raises(InputError, match=words):
+        simulate(**options)

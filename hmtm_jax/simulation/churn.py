@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy.special import expit, logit
 
 from hmtm_jax.errors import InputError
@@ -12,6 +12,7 @@ from hmtm_jax.simulation.pairs import Pairs
 
 SPELL = 5  # layers, on average
 GATHERED = 0.8  # the probability of a tie at a gathering
+MOST_COUNTED = 1e15  # NumPy draws no count with a much larger mean
 
 Chances = Float[np.ndarray, " dyad"]
 
@@ -50,13 +51,15 @@ class Churn(NamedTuple):
             yield np.minimum(chances, 1)
 
 
-def _correlations(true: Chances, n_nodes: int, samples: int, rng: np.random.Generator) -> Chances:
-    """Sample correlations of normal observations, from the covariance matrix nearest the true values."""
-    upper, matrix = np.triu_indices(n_nodes, 1), np.eye(n_nodes)
-    matrix[upper] = true
+def _observations(
+    true: Chances, n_nodes: int, count: int, rng: np.random.Generator
+) -> Float[np.ndarray, "node observation"]:
+    """Normal observations, from the covariance matrix nearest these correlations."""
+    matrix = np.eye(n_nodes)
+    matrix[np.triu_indices(n_nodes, 1)] = true
     values, vectors = np.linalg.eigh(matrix, "U")
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return np.corrcoef(root @ rng.normal(size=(n_nodes, samples)))[upper]
+    return root @ rng.normal(size=(n_nodes, count))
 
 
 class Ties(NamedTuple):
@@ -66,26 +69,40 @@ class Ties(NamedTuple):
     reciprocity: float
     samples: int | None
     noise: float | None
+    counts: float | None
+    votes: int | None
+
+    def bound(self, expected: Chances) -> Chances:
+        """Probabilities and correlations end at one, and weights do not."""
+        return np.minimum(expected, 1) if self.noise is None and self.counts is None else expected
 
     def draw(
-        self, layers: Iterable[Chances], pairs: Pairs, n_layers: int, seed: int
-    ) -> Float[np.ndarray, "time row column"]:
-        """A dyad may keep its last value or, with `noise`, its last error."""
-        rng, values = np.random.default_rng(seed), np.zeros((n_layers, *pairs.shape), np.float32)
-        last = None
-        for layer, expected in zip(values, layers, strict=True):
+        self,
+        layers: Iterable[Chances],
+        renewed: Iterable[Bool[np.ndarray, " #dyad"]],
+        pairs: Pairs,
+        seed: int,
+    ) -> Iterator[Chances]:
+        """A dyad that is not `renewed` may keep its last value or, with `noise`, its last error."""
+        rng, last = np.random.default_rng(seed), None
+        for expected, fresh in zip(layers, renewed, strict=True):
             drawn = self._afresh(expected, pairs, rng)
             if last is not None and self.persistence:
-                drawn = np.where(rng.random(drawn.size) < self.persistence, last, drawn)
-            layer[pairs.rows, pairs.columns] = drawn if self.noise is None else expected + drawn
-            if pairs.is_symmetric:
-                layer += layer.T
+                drawn = np.where((rng.random(drawn.size) < self.persistence) & ~fresh, last, drawn)
+            yield drawn if self.noise is None else expected + drawn
             last = drawn
-        return values
 
     def _afresh(self, expected: Chances, pairs: Pairs, rng: np.random.Generator) -> Chances:
         if self.samples is not None:
-            return _correlations(expected, pairs.n_nodes, self.samples, rng)
+            seen = _observations(expected, pairs.n_nodes, self.samples, rng)
+            return np.corrcoef(seen)[pairs.rows, pairs.columns]
+        if self.votes is not None:
+            cast = np.sign(
+                _observations(2 * expected - 1, pairs.n_nodes, 1 + rng.geometric(1 / self.votes), rng)
+            )
+            return (1 + (cast @ cast.T)[pairs.rows, pairs.columns] / cast.shape[1]) / 2
+        if self.counts is not None:
+            return rng.poisson(np.clip(self.counts * expected, 0, MOST_COUNTED))
         if self.noise is None and (np.abs(expected - 0.5) > 0.5 + 1e-9).any():
             raise InputError(
                 "The covariates take a tie's probability outside 0 to 1. Give smaller coefficients, or give "

@@ -1,6 +1,6 @@
 """The pairs of a simulated network of any kind, and the effect of covariates on them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +43,16 @@ class Pairs(NamedTuple):
     def ends(self) -> tuple[Int[np.ndarray, " dyad"], Int[np.ndarray, " dyad"]]:
         """Numbered among all `n_nodes`."""
         return self.rows, self.columns + self.shape[0] * self.two_mode
+
+    def stack(
+        self, layers: Iterable[Float[np.ndarray, " dyad"]], n_layers: int
+    ) -> Float[np.ndarray, "time row column"]:
+        values = np.zeros((n_layers, *self.shape), np.float32)
+        for layer, ties in zip(values, layers, strict=True):
+            layer[self.rows, self.columns] = ties
+            if self.is_symmetric:
+                layer[self.columns, self.rows] = ties
+        return values
 
     def network(self, values: Float[np.ndarray, "time row column"]) -> Network:
         columns = [f"c{column}" for column in range(self.shape[1])] if self.two_mode else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,6 +14,7 @@ from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import align_covariates
 from hmtm_jax.errors import InputError
 from hmtm_jax.simulation.churn import Churn, Ties
+from hmtm_jax.simulation.habits import Habits, Sizes, by_part, loadings
 from hmtm_jax.simulation.pairs import Pairs, effects, planted_coefficients
 
 # The group of each third of the nodes, regime by regime.
@@ -61,8 +63,19 @@ def simulate(
     swell: float = 0.0,
     busy: float = 0.0,
     gatherings: float = 0.0,
+    lasting: float | Sizes = 0.0,
+    fluctuation: float | Sizes = 0.0,
+    memory: float | Sizes = 0.0,
+    creep: float | Sizes = 0.0,
+    trend: float | Sizes = 0.0,
+    rhythm: float | Sizes = 0.0,
+    cycle: ArrayLike | None = None,
+    unrest: float = 0.0,
+    renewal: bool = False,
     samples: int | None = None,
     noise: float | None = None,
+    counts: float | None = None,
+    votes: int | None = None,
     directed: bool = False,
     reciprocity: float = 0.0,
     n_columns: int | None = None,
@@ -97,10 +110,20 @@ def simulate(
         busy: the share of the nodes that are in a busy spell, which lasts five layers on average and
             doubles their ties.
         gatherings: the probability that a random quarter of the nodes gather in a layer.
+        lasting, fluctuation, creep, trend, rhythm: standard deviations of terms in the log of the expected
+            ties. Each is one number, or a dict for some of the parts that have a term: "volume", "groups"
+            (each two), "nodes", "attachments" (of a node to a group) and "pairs". A term lasts, fluctuates,
+            creeps by this much in a layer, does so in a direction that it keeps, or follows ``cycle``.
+        memory: the share of a fluctuation that is left a layer later, as a number or such a dict.
+        cycle: the height of the rhythm in each phase, or a row of heights for several patterns.
+        unrest: the standard deviation, over time, of the log size of the fluctuations and the creep.
+        renewal: a dyad whose probability changes at a break is drawn afresh, whatever its persistence.
         samples: give correlation matrices of this many observations in place of binary layers. The tie
             probabilities are then the true correlations.
         noise: give weighted ties in place of binary ones: the probability plus a normal error with this
             standard deviation.
+        counts: give Poisson counts in place of binary ties. A probability of one has this mean.
+        votes: give the shares of agreement in about this many votes, a number that varies by layer.
         directed: draw the two ties of a pair apart.
         reciprocity: the probability that the two ties of a directed pair share their random number.
         n_columns: give a two-mode network with this many columns, whose rows are the nodes.
@@ -116,6 +139,10 @@ def simulate(
         _check_count(name, count, least)
     if samples is not None:
         _check_count("samples", samples, 3)
+    if votes is not None:
+        _check_count("votes", votes, 1)
+    if sum(form is not None for form in (noise, counts, votes, samples)) > 1:
+        raise InputError("Each form of tie has its own noise. Give one of samples, noise, counts and votes.")
     probabilities = {"within": within, "between": between, "persistence": persistence}
     for name, chance in (
         probabilities | {"busy": busy, "gatherings": gatherings, "reciprocity": reciprocity}
@@ -127,6 +154,8 @@ def simulate(
         ("drift", drift),
         ("swell", swell),
         ("noise", noise or 0),
+        ("counts", counts or 0),
+        ("unrest", unrest),
     ):
         if not isinstance(size, Real) or not 0 <= size < np.inf:
             raise InputError(f"{name} is {size!r}. Give a number of at least 0.")
@@ -141,8 +170,13 @@ def simulate(
     labels, partners, pairs = _sides(scenario, groups, n_nodes, column_groups, n_columns, bool(directed))
     if reciprocity and not pairs.directed:
         raise InputError("Only a directed network has reciprocity. Give directed=True, or leave it out.")
-    if samples is not None and (noise is not None or not pairs.is_symmetric):
-        raise InputError("Correlation matrices are undirected, and have their own noise. Leave out samples.")
+    if (samples or votes) and not pairs.is_symmetric:
+        raise InputError("Correlations and agreement in votes are undirected. Leave out samples or votes.")
+    if counts is not None and reciprocity:
+        raise InputError("Counts are drawn apart for the two ties of a pair. Leave out reciprocity.")
+    sizes = {"lasting": lasting, "fluctuation": fluctuation, "memory": memory, "creep": creep, "trend": trend}
+    parts = {name: by_part(name, value) for name, value in (sizes | {"rhythm": rhythm}).items()}
+    habits = Habits(**parts, cycle=loadings(cycle, parts["rhythm"]), unrest=unrest)
     aligned = None
     if covariates is not None:
         aligned = align_covariates(pairs.network(np.zeros((n_layers, *pairs.shape))), covariates)
@@ -154,10 +188,15 @@ def simulate(
     shares = _regime_shares(starts, n_layers, transition)
     churn = Churn(pair_effects, drift, swell, busy, gatherings)
     stirred = churn.stir((share @ chances for share in shares), pairs, n_layers, seed)
+    ties = Ties(persistence, reciprocity, samples, noise, counts, votes)
+    regime = np.searchsorted(starts, np.arange(n_layers), "right")
+    stirred = map(ties.bound, habits.apply(stirred, pairs, labels[regime], partners[regime], seed))
     expected = map(np.add, stirred, effects(pairs, aligned, shares @ planted))
-    network = pairs.network(
-        Ties(persistence, reciprocity, samples, noise).draw(expected, pairs, n_layers, seed)
+    renewed = (
+        chances[now] != chances[last] if renewal else np.zeros(1, bool)
+        for last, now in pairwise([0, *regime])
     )
+    network = pairs.network(pairs.stack(ties.draw(expected, renewed, pairs, seed), n_layers))
     network.covariates = aligned
     return Simulation(network, starts, labels, partners)
 
@@ -272,18 +311,20 @@ def _tie_probabilities(
 def _block_matrix(
     block: ArrayLike, n_groups: tuple[int, int], symmetric: bool
 ) -> Float[np.ndarray, "group group"]:
-    refusal = InputError(
-        f"block_probabilities holds {block!r}. Give each regime a {'symmetric ' * symmetric}matrix of "
-        f"probabilities with a row for each group from 0 to {n_groups[0] - 1}, and likewise its columns."
-    )
     try:
         matrix = np.asarray(block, float)
     except (TypeError, ValueError):
-        raise refusal from None
-    if matrix.ndim != 2 or np.less(matrix.shape, n_groups).any() or not ((matrix >= 0) & (matrix <= 1)).all():
-        raise refusal
-    if symmetric and not (len(matrix) == len(matrix.T) and np.allclose(matrix, matrix.T)):
-        raise refusal
+        matrix = np.zeros(0)
+    usable = (
+        matrix.ndim == 2
+        and (matrix.shape >= np.array(n_groups)).all()
+        and 0 <= matrix.min() <= matrix.max() <= 1
+    )
+    if not usable or (symmetric and not (len(matrix) == len(matrix.T) and np.allclose(matrix, matrix.T))):
+        raise InputError(
+            f"block_probabilities holds {block!r}. Give each regime a {'symmetric ' * symmetric}matrix of "
+            f"probabilities with a row for each group from 0 to {n_groups[0] - 1}, and likewise its columns."
+        )
     return matrix
 
 
