@@ -14,8 +14,8 @@ from scipy.special import logsumexp, softmax
 
 from hmtm_jax._version import __version__
 from hmtm_jax.api import Fit, Result
-from hmtm_jax.churn.findings import find
 from hmtm_jax.churn.scanning import Scan
+from hmtm_jax.churn.search import find
 from hmtm_jax.correction import correct, correct_with_covariates
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates, read_with_covariates
@@ -50,6 +50,7 @@ def fit(
     error: str = "normal",
     intercept: bool = False,
     min_length: int = 2,
+    confidence: float | None = None,
     priors: Priors | Mapping[str, float] | None = None,
     start_breaks: Sequence[int] | Sequence[Sequence[int]] | Mapping[int, Sequence[int]] | None = None,
     criterion: str | None = None,
@@ -81,6 +82,7 @@ def fit(
         error: "normal", or "student-t" to let single layers be outliers.
         intercept: add a constant shared by all dyads and layers.
         min_length: the fewest layers in a regime.
+        confidence: the least probability that a break needs against churn, by default 0.4.
         priors: a `Priors`, or a dict of some of its constants.
         start_breaks: 0-based layer indices at which the chains with that many breaks start, or a
             list of such starts. By default the chains start apart. Dates found by churn have no start.
@@ -110,7 +112,9 @@ def fit(
         undirected_only(network, "The published sampler")
     scan, dates, chosen = None, None, None
     if settings.criterion == "churn":
-        findings = find(network, settings.min_length, settings.common_scale, settings.breaks[-1])
+        findings = find(
+            network, settings.min_length, settings.common_scale, settings.confidence, settings.breaks[-1]
+        )
         if breaks is None:
             settings = replace(settings, breaks=tuple(sorted({*settings.breaks, findings.n_breaks})))
         scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}

@@ -46,6 +46,7 @@ class Settings:
     sampler: str
     constraint: str
     perturbation: tuple[float, ...] | None
+    confidence: float | None = None
 
     def highest_rank(self, n_nodes: int) -> int:
         """The most dimensions that a regime may have. Over half the nodes would leave hardly any noise."""
@@ -77,6 +78,7 @@ class Settings:
         for name in ("common_scale", "intercept"):
             options[name] = yes_or_no(name, options[name])
         options["priors"] = as_priors(options["priors"])
+        options["confidence"] = least_confidence(options.get("confidence"))
         settings = cls(**options)
         _check_size(settings, n_layers, n_nodes)
         settings = replace(settings, breaks=_breaks(settings.breaks, n_layers, settings.min_length))
@@ -99,6 +101,12 @@ def yes_or_no(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name}={value!r} is not a yes or no. Use True or False.")
     return bool(value)
+
+
+def least_confidence(value: Any) -> float | None:
+    if value is not None and (not isinstance(value, Real) or not 0 < float(value) < 1):
+        raise InputError(f"confidence={value!r} is not a probability. Give one between 0 and 1, such as 0.8.")
+    return None if value is None else float(value)
 
 
 def _listed(value: Any) -> list:

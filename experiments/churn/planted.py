@@ -41,6 +41,35 @@ def planted(kind: str, n_breaks: int, seed: int, n_nodes: int = 30, n_layers: in
     return network, breaks.tolist()
 
 
+def faint(kind: str, seed: int) -> Case:
+    """A group splits, and ties within groups are only 1.5 to 3 times as likely as others."""
+    rng = np.random.default_rng([seed, 3])
+    date, options = int(rng.integers(10, 31)), {"within": rng.uniform(0.22, 0.45), "between": 0.15}
+    return hmtm.simulate("split", breaks=date, seed=seed, **options, **KINDS[kind]).network, [date]
+
+
+def weekly(rhythm: str, seed: int) -> Case:
+    """Eight weeks in which a quarter of the nodes move once. Weekends are quiet, or have other groups."""
+    rng = np.random.default_rng([seed, 4])
+    before, date, weekend = np.arange(30) // 10, int(rng.integers(14, 43)), np.arange(56) % 7 >= 5
+    groups = np.where(np.arange(56)[:, None] < date, before, _moved(before, rng))
+    if rhythm == "groups":
+        groups[weekend] = rng.permutation(before)
+    blocks = [(0.05 + 0.45 * np.eye(3)) * (0.4 if off and rhythm == "volume" else 1) for off in weekend]
+    options = {"groups": groups, "block_probabilities": blocks, "breaks": range(1, 56)}
+    return hmtm.simulate(n_layers=56, seed=seed, **options).network, [date]
+
+
+def returning(path: list[int], seed: int) -> Case:
+    """Regimes of 8 to 14 layers in these states. From each state to the next, a quarter of the nodes move."""
+    rng, states = np.random.default_rng([seed, 5]), [np.arange(30) // 10]
+    while len(states) <= max(path):
+        states.append(_moved(states[-1], rng))
+    *breaks, n_layers = rng.integers(8, 15, len(path)).cumsum().tolist()
+    groups = [states[state] for state in path]
+    return hmtm.simulate(groups=groups, breaks=breaks, n_layers=n_layers, seed=seed).network, breaks
+
+
 def alternating(persistence: float, seed: int) -> Case:
     """The block model of Kei, Li, Chen and Madrid Padilla, with its two directions summed."""
 

@@ -1,4 +1,4 @@
 """Breaks judged against a network's ordinary churn. Nothing here imports JAX.
 
-layers -> views (distances between layers) -> yardstick (a model of churn) -> search -> findings
+series -> cells -> views (distances between layers) -> contrasts and yardstick -> judge -> findings
 """

@@ -1,61 +1,70 @@
-"""Taking covariates off the layers, so that a change in a covariate is no break and one in its effect is."""
+"""Taking covariates off the layers, so that a change in a covariate is no break and one in its effect is.
 
+Each layer is a lasting layer plus its own multiples of the covariates, and all are fitted at once.
+"""
+
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.linalg import block_diag
 
-from hmtm_jax.churn.views import Layers
+from hmtm_jax.churn.cells import BLOCK_CELLS, Layers, ratio
 
 # The weight of differences between pairs, which the lasting structure confounds, against changes within
 # pairs, which it does not. It matters only for a covariate that never changes.
 BETWEEN = 1e-6
 
-Cells = Float[np.ndarray, "variable cell"]
-
 
 class Effects(NamedTuple):
-    """Each layer's coefficients less the common ones, in units that give all directions equal noise."""
+    """Each layer's coefficients, in units that give all directions equal noise."""
 
     series: Float[np.ndarray, "time covariate"]
-    variance: Float[np.ndarray, " time"]  # relative; NaN for a layer that says nothing of them
+    variance: Float[np.ndarray, " time"]  # relative
 
 
-def _centred(cells: Cells) -> Cells:
-    return cells - cells.sum(1, keepdims=True) / max(cells.shape[1], 1)
+def _blocks(
+    variables: list[Layers], one_mode: bool
+) -> Iterator[tuple[Float[np.ndarray, "time variable cell"], Bool[np.ndarray, "time 1 cell"]]]:
+    """Some rows of every variable, with zero where the last is unobserved, and which those are."""
+    times, (n_rows, n_columns) = len(variables[-1]), variables[-1][0].shape
+    height = max(BLOCK_CELLS // (times * len(variables) * n_columns), 1)
+    for first in range(0, n_rows, height):
+        block = np.array([[x[t][first : first + height] for x in variables] for t in range(times)], float)
+        seen = ~np.isnan(block[:, -1:]) & ~(one_mode & np.eye(block.shape[2], n_columns, first, bool))
+        yield np.where(seen, block, 0).reshape(times, len(variables), -1), seen.reshape(times, 1, -1)
 
 
-def take_off(values: Layers, covariates: list[Layers], one_mode: bool) -> tuple[Layers, Effects]:
-    """The layers less their covariates at common coefficients, and how each layer departs from those."""
-    times, shape = len(values), values.shape[1:]
-    off_diagonal = np.not_equal(*np.indices(shape)) | (not one_mode)
+def take_off(layers: Layers, covariates: Sequence[Layers], one_mode: bool) -> tuple[Layers, Effects]:
+    """The layers less their covariates, and each layer's coefficients."""
+    times, count = len(layers), len(covariates)
+    variables: list[Layers] = [*covariates, layers]
+    totals = [(x.sum(2), seen.sum(2)) for x, seen in _blocks(variables, one_mode)]
+    sums, cells = (np.sum(parts, 0) for parts in zip(*totals, strict=True))
+    own, shared = np.zeros((times, count + 1, count + 1)), np.zeros((times * (count + 1),) * 2)
+    for block, seen in _blocks(variables, one_mode):
+        block -= ratio(sums, cells)[:, :, None] * seen  # each layer has its own intercept
+        own += block @ block.mT
+        flat = (block * ratio(np.ones(()), np.sqrt(seen.sum(0)))).reshape(len(shared), -1)
+        shared += flat @ flat.T
+    # Sums of squares once each pair's lasting level is taken off, in units of each variable's spread.
+    spread = np.sqrt(np.einsum("tvv->v", own) / times) + 1e-300
+    unit, is_tie = np.tile(spread, times), np.arange(len(shared)) % (count + 1) == count
+    moments = ((1 + BETWEEN) * block_diag(*own) - shared) / unit / unit[:, None]
+    design = moments[~is_tie]
+    ridge = BETWEEN**2 * np.eye(times * count)  # for a layer in which a covariate is constant
+    standard = np.linalg.solve(design[:, ~is_tie] + ridge, design[:, is_tie].sum(1)).reshape(times, count)
 
-    def layer(t: int) -> tuple[Bool[np.ndarray, "row column"], Cells]:
-        seen = ~np.isnan(values[t]) & off_diagonal
-        return seen, np.array([x[t % len(x)][seen] for x in (*covariates, values)], float)
-
-    means, counts = np.zeros((len(covariates) + 1, *shape)), np.zeros(shape)
-    for seen, cells in map(layer, range(times)):
-        means[:, seen] += cells
-        counts += seen
-    means /= np.maximum(counts, 1)
-    within, between = np.zeros((2, len(means), len(means)))
-    for seen, cells in map(layer, range(times)):
-        change, level = _centred(cells - means[:, seen]), _centred(cells)
-        within, between = within + change @ change.T, between + level @ level.T
-    unit = np.sqrt(np.diag(between))[:-1, None] + 1e-300
-    moments = (within + BETWEEN * between)[:-1] / unit
-    common = np.append(-np.linalg.lstsq(moments[:, :-1] / unit.T, moments[:, -1])[0] / unit[:, 0], 1)
-
-    correlation = between[:-1, :-1] / unit / unit.T + 1e-9 * np.eye(len(unit))
-    whitener = np.linalg.inv(np.linalg.cholesky(correlation)) / unit.T
-    left, usual = np.array(values), np.tensordot(common, means, 1)
-    series, variance = np.zeros((times, len(unit))), np.full(times, np.nan)
-    for t, (seen, cells) in enumerate(map(layer, range(times))):
-        left[t][seen] = common @ cells
-        design = whitener @ _centred(cells[:-1])
-        inverse = np.linalg.pinv(design @ design.T, rtol=1e-9, hermitian=True)
-        if np.abs(design).max(initial=0) > 1e-12:
-            series[t], variance[t] = inverse @ design @ (common @ cells - usual[seen]), np.trace(inverse)
-    size = np.sqrt(between[-1, -1]) or 1.0  # so a unit moves the layers by as much as their ties vary
-    return left, Effects(series / size, variance)
+    coefficients, centre = standard * spread[-1] / spread[:-1], ratio(sums.sum(0), cells.sum(0))
+    left = [
+        layer
+        - sum(
+            beta * (x[t] - mean) for beta, x, mean in zip(coefficients[t], covariates, centre, strict=False)
+        )
+        for t, layer in enumerate(layers)
+    ]
+    information = own[:, :-1, :-1] / spread[:-1] / spread[:-1, None] + BETWEEN * np.eye(count)
+    root = np.linalg.cholesky(information.mean(0))
+    variance = np.einsum("ij,tjk,ki->t", root.T, np.linalg.inv(information), root) / count
+    return left, Effects(standard @ root, variance)

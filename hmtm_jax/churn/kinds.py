@@ -1,153 +1,137 @@
 """What counts as churn, and what as an event: the components and courses of the yardsticks."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
-from hmtm_jax.churn.effects import Effects
-from hmtm_jax.churn.views import Views
-from hmtm_jax.churn.yardstick import Churn, Yardstick
+from hmtm_jax.churn.views import SHAPE, Distances, Views
+from hmtm_jax.churn.yardstick import Churn, Yardstick, differenced
 
 RATES = (0.4, 0.7, 0.9)  # of persistence; mixtures of these, noise and drift come close to any other rate
+STICKIEST = 0.95  # a slower response to a break would be drift, and a trend turns no faster
 NEIGHBOURS = 3  # steps on each side, whose median is the local size of churn
-# Where nothing ever changes, any change would be infinitely clear. So the quiet steps are topped up to two
-# ties, or in a small network to a tenth of the pairs.
-LEAST_TIES, LEAST_SHARE = 2.0, 0.1
-LEAST_STEP = 1e-6  # likewise for weights that can change by any amount: a thousandth of the layer, squared
-STICKIEST = 0.95  # a slower response to a break would be drift
-STRIDE = 4  # layers in a move, over which a trend outgrows the noise at its ends
-STICKY = 0.65  # ties that persist less need only the faster rates, so the slowest is reported as drift
+# Where nothing ever changes, any change would be infinitely clear. So each step is taken to change at least
+# a tie or two, and a thousandth of the layer; or a hundredth of the volume or of an effect.
+LEAST_TIES, LEAST_STEP, LEAST_SCALAR_STEP = 2.0, 1e-6, 1e-4
 
 NOISE, PERSISTENCE, DRIFT, BREAKS = range(4)  # the sources of variation
-SUDDEN, GRADUAL, PASSING, EPISODE = range(4)  # the course of kind k that begins at layer t is number k T + t
-
-VIEWS = ("ties", "positions", "rules", "volume", "effects")
-SHAPE = slice(3)  # the views of layers that were divided by their volume
+KINDS = SUDDEN, GRADUAL, PASSING = range(3)  # of event
 
 Series = Float[np.ndarray, " time"]
+Covariances = Float[np.ndarray, "component time time"]
+
+
+def events(breaks: Iterable[int], passing: Iterable[int] = ()) -> list[int]:
+    """The numbers of these events' courses."""
+    courses = [len(KINDS) * date + kind for date in breaks for kind in (SUDDEN, GRADUAL)]
+    return courses + [len(KINDS) * layer + PASSING for layer in passing]
+
+
+def least_steps(views: Views) -> dict[str, float]:
+    """What is added to every distance in each view. Quiet steps are topped up, and others need nothing."""
+    few = min(LEAST_TIES, views.n_pairs / 10) * views.one_tie
+    least = max(few - np.quantile(views.shape.diagonal(1), 0.25), 0) + LEAST_STEP
+    return (
+        {name: LEAST_SCALAR_STEP for name in views.distances}
+        | {name: least / len(SHAPE) for name in SHAPE}
+        | {"pattern": least}
+    )
 
 
 def _local_median(series: Series) -> Series:
     padded = np.pad(series, NEIGHBOURS, "reflect" if len(series) > 1 else "edge")
-    return np.median(sliding_window_view(padded, 2 * NEIGHBOURS + 1), 1)
+    return np.sort(sliding_window_view(padded, 2 * NEIGHBOURS + 1))[:, NEIGHBOURS]
 
 
-def _persistent(rate: float, innovation: Series) -> Float[np.ndarray, "time time"]:
-    """The covariance of x_t = rate x_(t-1) + e_t for these variances of e. At rate 1 it is a random walk."""
-    time = np.arange(len(innovation))
-    response = np.tril(rate ** np.abs(time[:, None] - time))
-    return (
-        response * np.append(innovation[0] / (1 - rate**2) if rate < 1 else 0, innovation[1:])
-    ) @ response.T
-
-
-def _courses(n_layers: int, rate: float) -> Float[np.ndarray, "time course"]:
-    """A step; the approach 1 - rate^k of sticky ties to a new level; an outlier; and room for episodes."""
-    since = np.arange(n_layers)[:, None] - np.arange(n_layers)
-    return np.hstack([since >= 0, 1 - rate ** np.maximum(since + 1, 0), since == 0, 0 * since])
-
-
-def with_episodes(yardstick: Yardstick, episodes: Sequence[tuple[int, int]]) -> Yardstick:
-    """With a course for each departure that a later return undoes."""
-    if not episodes:
-        return yardstick
-    courses = yardstick.courses.copy()
-    for start, end in episodes:
-        courses[:, EPISODE * len(yardstick.kept) + start] = courses[:, start] - courses[:, end]
-    return replace(yardstick, courses=courses)
-
-
-def _slow(innovation: Series, rate: float) -> list[tuple[int, np.ndarray]]:
-    """The components of persistence and drift, for ties that themselves persist at this rate."""
-    drifts_from = 1.0 if rate > STICKY else RATES[-1]
-    return [(DRIFT if r >= drifts_from else PERSISTENCE, _persistent(r, innovation)) for r in (*RATES, 1.0)]
-
-
-def _trend(
-    distances: Float[np.ndarray, "time time"], kept: Bool[np.ndarray, " time"]
-) -> list[tuple[int, np.ndarray]]:
-    """Drift that keeps its direction, if a view's moves tend to continue each other.
-
-    No other component can give such moves, so they would be cut into breaks. Elsewhere it only costs power.
-    """
-    time, seen = np.arange(len(kept)), distances[np.ix_(kept, kept)]
-    stride = min(STRIDE, (len(seen) - 1) // 2)
-    moves = np.diag(seen, stride).clip(0) + LEAST_STEP
-    first, second = moves[:-stride], moves[stride:]
-    if ((np.diag(seen, 2 * stride) - first - second) / np.sqrt(first * second)).sum() <= 0:
-        return []
-    return [(DRIFT, (STICKIEST ** np.abs(time[:, None] - time)).cumsum(0).cumsum(1))]
-
-
-def _own_noise(distances: Float[np.ndarray, "time time"]) -> Series:
+def _own_noise(distances: Distances) -> Series:
     """What sets each layer apart from both its neighbours. The first and last borrow from the next step."""
-    steps = np.diag(distances, 1)
-    own = np.pad((steps[:-1] + steps[1:] - np.diag(distances, 2)) / 2, 1)
-    own[[0, -1]] = steps[[0, -1]] - steps[[min(1, len(steps) - 1), -min(2, len(steps))]] / 2
+    steps = distances.diagonal(1)
+    own = np.pad((steps[:-1] + steps[1:] - distances.diagonal(2)) / 2, 1)
+    own[[0, -1]] = steps[[0, -1]] - steps[[1, -2]] / 2
     return own
 
 
-def _rate(steps: Series, own: Series) -> float:
-    """How much ties persist: one less the share of a step that the next undoes, as a trimmed mean."""
-    undone = np.sort(4 * own[1:-1] / (steps[:-1] + steps[1:]))
-    return float(np.clip(1 - undone[len(undone) // 10 : -(len(undone) // 10) or None].mean(), 0, STICKIEST))
+def _rate(distances: Distances) -> float:
+    """How much ties persist: one less the share of a step that the next undoes."""
+    steps = distances.diagonal(1)
+    return float(
+        np.clip(1 - np.median(4 * _own_noise(distances)[1:-1] / (steps[:-1] + steps[1:])), 0, STICKIEST)
+    )
 
 
-def yardsticks(views: Views, volume: bool, effects: Effects | None = None) -> dict[str, Yardstick]:
-    """One for each view in which layers can be compared. A single step can be compared with nothing."""
-    times, kept = len(views.divisor), np.flatnonzero(views.divisor)
-    found, rate, courses = {}, 0.0, _courses(times, 0.0)
-    if len(kept) > 2:
-        distances, fresh = views.shape[np.ix_(kept, kept)], np.maximum(views.copies.fresh(kept), 0.01)
-        few = min(LEAST_TIES, LEAST_SHARE * views.n_pairs) * views.one_tie
-        # A tie looms large in a thin layer.
-        looming = np.minimum(views.divisor[kept[:-1]], views.divisor[kept[1:]]).clip(max=1) ** -2
-        least = max(few - np.quantile(np.diag(distances, 1), 0.25), 0) * looming + LEAST_STEP
-        steps, own = np.diag(distances, 1) + least, _own_noise(distances)
-        rate = _rate(steps, own)
-        # A run of steps that change a tie or none may be chance, so no place counts as quieter than that.
-        local = _local_median(steps / fresh) + few
-        into = np.append(local[0], local)
-        around = np.maximum(into, np.append(local, local[-1]))
-        own /= np.append(fresh[0], fresh)
-        beside = np.max([_local_median(own), np.append(own[1:], 0), np.append(0, own[:-1])], 0)
-        # Noise follows the local size of churn, or each layer's own, or strikes only lone outlying layers.
-        # A layer that matches its neighbours by chance keeps a third of the usual noise (half a step).
-        noises = around, np.maximum(own, around / 6), np.maximum(own - beside, 0) + around / 1000
-        into, *spread = (np.interp(np.arange(times), kept, series) for series in (into, *noises))
-        components = [(NOISE, np.diag(series)) for series in spread] + _slow(into, rate)
-        components = [(source, views.copies.covariance(complete)) for source, complete in components]
-        courses, ties = _courses(times, rate), float(np.median(steps)) / (views.one_tie + 1e-100)
-        for name in VIEWS[SHAPE]:
-            view, shaped = getattr(views, name), views.divisor > 0
-            trend = [(source, views.copies.covariance(complete)) for source, complete in _trend(view, shaped)]
-            found[name] = Yardstick.of(
-                view, shaped, components + trend, courses, least / 3, ties_per_step=ties
+def _noises(distances: Distances, fresh: Float[np.ndarray, " step"]) -> tuple[Series, list[Series]]:
+    """The local size of the step into each layer, and three accounts of each layer's noise.
+
+    Noise follows the local size of churn, or each layer's own, or strikes only lone outlying layers.
+    """
+    local = _local_median(distances.diagonal(1) / fresh)
+    into = np.append(local[0], local)
+    around = np.maximum(into, np.append(local, local[-1]))
+    own = _own_noise(distances) / np.append(fresh[0], fresh)
+    beside = np.max([_local_median(own), np.append(own[1:], 0), np.append(0, own[:-1])], 0)
+    usual = around / 2  # a step holds the noise of two layers
+    # A layer that matches its neighbours by chance keeps a third of the usual noise.
+    return into, [usual, np.maximum(own, usual / 3), np.maximum(own - beside, 0) + LEAST_STEP * usual]
+
+
+def _slow(times: Series, innovation: Series) -> Covariances:
+    """x_t = rate x_(t-1) + e_t at each rate, for these variances of e; a random walk; and a trend."""
+    lag, elapsed = np.abs(times[:, None] - times), np.diff(times, prepend=-np.inf)
+    covariances = []
+    for rate in RATES:
+        response = np.tril(rate**lag)
+        covariances.append((response * innovation * (1 - rate ** (2 * elapsed))) @ response.T)
+    walked = np.append(0, np.cumsum(innovation[1:] * elapsed[1:]))
+    turned = (1 - STICKIEST) * lag  # the pace persists, so distance grows first with its square
+    return np.array([*covariances, np.minimum(walked[:, None], walked), -turned - np.expm1(-turned)])
+
+
+def yardsticks(views: Views) -> dict[str, Yardstick]:
+    """One for each view. They need three layers, since a single step can be compared with nothing."""
+    times, least = views.times.astype(float), least_steps(views)
+    shape = views.shape + least["pattern"] * (1 - np.eye(len(times)))
+    rate, fresh = _rate(shape), views.copies.fresh().clip(0.01)
+    since = times[:, None] - times
+    # A step; the approach of sticky ties to a new level; and an outlier.
+    courses = np.diff(
+        np.stack([since >= 0, (since >= 0) * (1 - rate ** (np.abs(since) + 1)), since == 0], -1), axis=0
+    )
+    # Ties that persist little need only the faster rates, so the slowest is then reported as drift.
+    slow = [PERSISTENCE, PERSISTENCE, PERSISTENCE if rate > RATES[1] else DRIFT, DRIFT, DRIFT]
+
+    def components(noises: list[Series], innovation: Series, copied: bool) -> tuple[Covariances, np.ndarray]:
+        covariances = np.concatenate([[np.diag(noise) for noise in noises], _slow(times, innovation)])
+        steps = np.ascontiguousarray(
+            differenced(views.copies.covariance(covariances) if copied else covariances)
+        )
+        steps /= np.einsum("cii->c", steps)[:, None, None].clip(1e-300) / len(fresh)
+        return steps, np.array([NOISE] * len(noises) + slow)
+
+    into, noises = _noises(shape, fresh)
+    even, of_shape, found = np.ones(len(times)), components(noises, into, True), {}
+    for name, distances in views.distances.items():
+        own = of_shape
+        if name == "pattern":
+            into, noises = _noises(distances + least[name] * (1 - np.eye(len(times))), even[1:])
+            own = components(noises, into, False)
+        elif name not in SHAPE:
+            thin = 1 / views.volume.clip(0.1)
+            varying = thin if name == "volume" or views.effect_variance is None else views.effect_variance
+            own = components(
+                [even, varying],
+                even,
+                False,
             )
-    if volume and views.observed.sum() > 2:
-        components = [
-            (NOISE, np.eye(times)),
-            *_slow(np.ones(times), rate),
-            *_trend(views.volume, views.observed),
-        ]
-        found["volume"] = Yardstick.of(
-            views.volume, views.observed, components, courses, 10 * LEAST_STEP, True
-        )
-    if effects is not None and (known := ~np.isnan(effects.variance)).sum() > 2:
-        series, variances = effects.series, (np.ones(times), np.nan_to_num(effects.variance))
-        components = [*((NOISE, np.diag(noise)) for noise in variances), *_slow(np.ones(times), rate)]
-        distances = ((series[:, None] - series) ** 2).sum(-1)
-        found["effects"] = Yardstick.of(
-            distances, known, components + _trend(distances, known), courses, LEAST_STEP
-        )
+        gram = least[name] * np.eye(len(fresh)) - differenced(distances) / 2
+        unit = float(gram.trace()) / len(gram)
+        found[name] = Yardstick(gram / unit, unit, least[name] / unit, *own, courses, name == "volume")
     return found
 
 
 def by_source(churn: Churn) -> Float[np.ndarray, " source"]:
     """A view's variation over time as noise, persistence, drift and breaks. Passing layers are noise."""
-    components, events = churn.variation()
-    sources = np.repeat([BREAKS, BREAKS, NOISE, BREAKS], len(churn.yardstick.kept))
-    return np.bincount(np.append(churn.yardstick.sources, sources), np.append(components, events))
+    components, of_events = churn.variation()
+    sources = np.append(churn.yardstick.sources, [BREAKS, BREAKS, NOISE])
+    return np.bincount(sources, np.append(components, of_events.sum(0)))

@@ -11,22 +11,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
 # No real network follows the model exactly. These caps on the effective number of coordinates allow for an
-# error of 8% in the energy of a long contrast. In that of one step they allow 16%, or up to 32% where so few
-# ties change that their count varies as much.
-MOST_COORDINATES, MOST_IN_ONE_STEP = 300.0, (20.0, 80.0)
-SETTLED = 0.3  # a scoring step that adds less than this to z² is the last
-MOST_STEPS = 30
+# error of 8% in the energy of a long contrast, and of 20% in that of one step.
+MOST_COORDINATES, MOST_IN_ONE_STEP = 300.0, 50.0
+SETTLED = 0.01  # a scoring step that adds less to one coordinate's fitness is the last
+MOST_STEPS = 12
 
 Square = Float[np.ndarray, "step step"]
 
 
-def _difference(matrices: Float[np.ndarray, "... time time"], kept: Bool[np.ndarray, " time"]) -> np.ndarray:
-    return np.diff(np.diff(matrices[..., kept, :][..., kept], axis=-1), axis=-2)
+def differenced(matrices: Float[np.ndarray, "... time time"]) -> Float[np.ndarray, "... step step"]:
+    return np.diff(np.diff(matrices, axis=-1), axis=-2)
 
 
 def _inverse_root(matrix: Square) -> Square:
@@ -35,9 +34,14 @@ def _inverse_root(matrix: Square) -> Square:
 
 
 def excess(energy: np.ndarray) -> np.ndarray:
-    """Twice the log likelihood, per coordinate, that an event gains if its contrast has this much energy."""
-    energy = np.maximum(energy, 1)
+    """Twice the log likelihood ratio, per coordinate, for a contrast with this much energy against one."""
+    energy = np.maximum(energy, 1e-3)
     return energy - 1 - np.log(energy)
+
+
+def concentration(squares: Float[np.ndarray, "step ..."]) -> Float[np.ndarray, "..."]:
+    """The share of the evidence that rests on one step, from the squares of a whitened course."""
+    return (squares**2).sum(0) / (squares.sum(0) + 1e-100) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,49 +50,22 @@ class Yardstick:
 
     gram: Square  # inner products of the steps, over `unit`
     unit: float
-    least_step: Float[
-        np.ndarray, " step"
-    ]  # the part of each step's square that is added to both the data and the model
-    kept: Bool[np.ndarray, " time"]  # the layers that this view sees
+    least_step: float  # the part of each step's square that is added to both the data and the model
     components: Float[np.ndarray, "component step step"]
     sources: Int[np.ndarray, " component"]  # what kind of churn each component is
-    courses: Float[np.ndarray, "step course"]
+    courses: Float[np.ndarray, "step date kind"]
     scalar: bool  # the view has one coordinate
-    ties_per_step: float  # the usual step, in changes of a single tie
-
-    @classmethod
-    def of(
-        cls,
-        distances: Float[np.ndarray, "time time"],
-        kept: Bool[np.ndarray, " time"],
-        components: list[tuple[int, Float[np.ndarray, "time time"]]],
-        courses: Float[np.ndarray, "time course"],
-        least_step: float | Float[np.ndarray, " step"],
-        scalar: bool = False,
-        ties_per_step: float = np.inf,
-    ) -> "Yardstick":
-        """From squared distances, and each component's source and covariance over the layers."""
-        least_step = least_step * np.ones(kept.sum() - 1)
-        gram = -_difference(distances, kept) / 2 + np.diag(least_step)
-        unit = float(np.trace(gram)) / len(gram)
-        sources, covariances = map(np.array, zip(*components, strict=True))
-        covariances = np.ascontiguousarray(_difference(covariances, kept))
-        covariances /= np.einsum("cii->c", covariances)[:, None, None] / len(gram)
-        steps = np.diff(courses[kept], axis=0)
-        return cls(
-            gram / unit, unit, least_step / unit, kept, covariances, sources, steps, scalar, ties_per_step
-        )
 
     def fit(self, events: Sequence[int], start: "Churn | None" = None) -> "Churn":
-        """The best weights with these courses as events, by Fisher scoring."""
+        """The best weights with these courses, counted date by date, as events. By Fisher scoring."""
         weights = np.full(len(self.components), 1 / len(self.components))
-        sizes = np.zeros(self.courses.shape[1])
+        sizes = np.zeros(self.courses[0].size)
         if start is not None:
             weights, sizes[events] = start.weights + 1e-4 * start.weights.sum(), start.sizes[events]
         churn = Churn(self, weights, sizes)
         for _ in range(MOST_STEPS):
             weights, sizes = churn.scored(events)
-            for share in (1, 0.5, 0.2, 0.05, 0.01):
+            for share in (1, 0.4, 0.1, 0.01):
                 moved = Churn(
                     self, *(a + share * (b - a) for a, b in ((churn.weights, weights), (churn.sizes, sizes)))
                 )
@@ -97,9 +74,12 @@ class Yardstick:
             else:
                 return churn
             gain, churn = moved.fitness - churn.fitness, moved
-            if gain * (10 if self.scalar else MOST_COORDINATES / 2) < SETTLED:
+            if gain < SETTLED * (10 if self.scalar else 1):
                 break
         return churn
+
+    def of_events(self, events: Sequence[int] | np.ndarray | slice) -> Float[np.ndarray, "step event"]:
+        return self.courses.reshape(len(self.courses), -1)[:, events]
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +93,11 @@ class Churn:
     @cached_property
     def whitener(self) -> Square:
         yardstick, events = self.yardstick, np.flatnonzero(self.sizes)
-        courses = yardstick.courses[:, events]
-        covariance = np.einsum("c,cij->ij", self.weights, yardstick.components)
-        covariance += (courses * self.sizes[events]) @ courses.T
+        courses = yardstick.of_events(events)
+        covariance = (courses * self.sizes[events]) @ courses.T
+        covariance += (self.weights @ yardstick.components.reshape(len(self.weights), -1)).reshape(
+            covariance.shape
+        )
         covariance.flat[:: len(covariance) + 1] += yardstick.least_step + 1e-12 * covariance.max()
         return _inverse_root(covariance)
 
@@ -127,45 +109,44 @@ class Churn:
     @cached_property
     def fitness(self) -> float:
         """Twice the log likelihood of one coordinate."""
-        return float(2 * np.log(np.diag(self.whitener)).sum() - np.trace(self.residual))
+        return float(2 * np.log(self.whitener.diagonal()).sum() - self.residual.trace())
 
     def scored(self, events: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         """The weights and sizes, none below zero, that a quadratic model of the likelihood prefers."""
-        parts = self.whitener @ self.yardstick.components @ self.whitener.T
-        contrasts = self.whitener @ self.yardstick.courses[:, events]
-        flat, mixed = parts.reshape(len(parts), -1), ((parts @ contrasts) * contrasts).sum(1)
-        information = np.block([[flat @ flat.T, mixed], [mixed.T, (contrasts.T @ contrasts) ** 2]])
+        whitener, count = self.whitener, len(self.weights)
+        parts = whitener @ self.yardstick.components @ whitener.T
+        contrasts = whitener @ self.yardstick.of_events(events)
+        flat, information = parts.reshape(count, -1), np.empty((count + len(events),) * 2)
+        information[:count, :count], information[count:, count:] = (
+            flat @ flat.T,
+            (contrasts.T @ contrasts) ** 2,
+        )
+        information[:count, count:] = ((parts @ contrasts) * contrasts).sum(1)
+        information[count:, :count] = information[:count, count:].T
         target = np.append(flat @ self.residual.ravel(), ((self.residual @ contrasts) * contrasts).sum(0))
-        scale = np.sqrt(np.diag(information)) + 1e-150
-        root = _inverse_root(information / scale / scale[:, None] + 1e-9 * np.eye(len(scale)))
-        best = nnls(lapack.dtrtri(root, lower=1)[0].T, root @ (target / scale), maxiter=1000)[0] / scale
+        scale = np.sqrt(information.diagonal()) + 1e-150
+        root = lapack.dpotrf(information / scale / scale[:, None] + 1e-9 * np.eye(len(scale)), clean=1)[0]
+        best = nnls(root, lapack.dtrtrs(root, target / scale, trans=1)[0], maxiter=1000)[0] / scale
         sizes = np.zeros_like(self.sizes)
-        sizes[events] = best[len(parts) :]
-        return best[: len(parts)], sizes
+        sizes[events] = best[count:]
+        return best[:count], sizes
 
     @cached_property
-    def _coordinates(self) -> tuple[float, float]:
+    def coordinates(self) -> tuple[float, float]:
         """How many independent coordinates would scatter as the surprises' angles do, and their sizes."""
         if self.yardstick.scalar:
             return 1.0, 1.0
-        sizes, steps = np.diag(self.residual), len(self.residual)
+        sizes, steps = self.residual.diagonal().clip(1e-12), len(self.residual)
         cosines = (self.residual**2 / sizes / sizes[:, None]).sum() - steps
-        by_angle = steps * (steps - 1) / cosines if cosines > 0 else MOST_COORDINATES
-        most = np.clip(2 * self.yardstick.ties_per_step, *MOST_IN_ONE_STEP)
+        by_angle = steps * (steps - 1) / max(cosines, steps**2 / MOST_COORDINATES**2)
         roots = np.cbrt(sizes)  # nearly normal, with a relative variance of 2 / 9ν (Wilson and Hilferty)
-        by_size = 1 / (4.5 * roots.var() / roots.mean() ** 2 + 1 / most)
-        return by_angle, float(np.clip(by_size, 1, by_angle))
+        by_size = 1 / (4.5 * roots.var() / roots.mean() ** 2 + 1 / MOST_IN_ONE_STEP)
+        return max(by_angle, 1.0), max(min(by_size, by_angle), 1.0)
 
     def worth(self, concentration: np.ndarray) -> np.ndarray:
         """The effective number of coordinates, ν, for a contrast with this share on a single step."""
-        by_angle, by_size = self._coordinates
+        by_angle, by_size = self.coordinates
         return 1 / ((1 - concentration) / by_angle + concentration / by_size + 1 / MOST_COORDINATES)
-
-    def without(self, courses: Sequence[int]) -> "Churn":
-        """The same churn, with these events taken away and nothing refitted."""
-        sizes = self.sizes.copy()
-        sizes[courses] = 0
-        return Churn(self.yardstick, self.weights, sizes)
 
     def need_for(self, source: int) -> float:
         """z² for a kind of churn: the likelihood ratio against the model refitted without it."""
@@ -178,20 +159,38 @@ class Churn:
         )
         return float(self.worth(np.zeros(())) * max(self.fitness - without.fitness, 0))
 
-    def contrasts(self, courses: slice | Sequence[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each course: its contrast's energy over the expected, its concentration and its precision."""
-        contrasts = self.whitener @ self.yardstick.courses[:, courses]
-        squares = contrasts**2
-        precision = squares.sum(0) + 1e-100
-        energy = ((self.residual @ contrasts) * contrasts).sum(0) / precision
-        return energy, (squares**2).sum(0) / precision**2, precision
+    def z(self) -> Float[np.ndarray, "date kind"]:
+        """Of every event, as if the model had none at its date and all else were as it is (by Woodbury)."""
+        shape = self.yardstick.courses.shape
+        white = self.whitener @ self.yardstick.of_events(slice(None))
+        courses, images = (x.reshape(shape).swapaxes(0, 1) for x in (white, self.residual @ white))
+        precision, sizes = courses.mT @ courses, self.sizes.reshape(shape[1], 1, -1)
+        undo = np.linalg.inv((1 + 1e-10) * np.eye(shape[2]) - precision * sizes)
+        energy = np.einsum("dab,dbc,dac->da", undo, courses.mT @ images, undo)
+        energy /= np.einsum("dab,dba->da", undo, precision).clip(1e-100)
+        worth = self.worth(concentration(white**2).reshape(shape[1:]))
+        return np.sign(energy - 1) * np.sqrt(worth * excess(energy).clip(0))
 
-    def variation(self) -> tuple[Float[np.ndarray, " component"], Float[np.ndarray, " course"]]:
+    def episodes(self, kind: int) -> Float[np.ndarray, "date date"]:
+        """z for a departure at one date and a return at another. Either alone may look like nothing."""
+        steps = self.whitener @ self.yardstick.courses[:, :, kind]
+        energy, precision = (
+            gram.diagonal()[:, None] + gram.diagonal() - 2 * gram
+            for gram in (steps.T @ self.residual @ steps, steps.T @ steps)
+        )
+        length = np.abs((date := np.arange(len(energy)))[:, None] - date).clip(1)
+        energy = np.maximum(energy / precision.clip(1e-9), 1)
+        return np.sqrt(self.worth(1 / length) * excess(energy).clip(0)) * (length > 1)
+
+    def variation(self) -> tuple[Float[np.ndarray, " component"], Float[np.ndarray, "date kind"]]:
         """The layers' sum of squares about their mean, shared out among the components and the events."""
         yardstick, steps = self.yardstick, len(self.residual)
         levels = np.tril(np.ones((steps + 1, steps)), -1)
         levels -= levels.mean(0)
-        gram = (yardstick.gram - np.diag(yardstick.least_step)) * yardstick.unit
-        product = self.whitener.T @ self.whitener @ gram @ levels.T @ levels
-        of_events = ((product @ yardstick.courses) * yardstick.courses).sum(0)
-        return self.weights * (yardstick.components * product).sum((1, 2)), self.sizes * of_events
+        gram = (yardstick.gram - yardstick.least_step * np.eye(steps)) * yardstick.unit
+        product, courses = (
+            self.whitener.T @ self.whitener @ gram @ levels.T @ levels,
+            yardstick.of_events(slice(None)),
+        )
+        of_events = self.sizes * ((product @ courses) * courses).sum(0)
+        return self.weights * (yardstick.components * product).sum((1, 2)), of_events.reshape(steps + 1, -1)

@@ -2,10 +2,14 @@
 
 import argparse
 import json
+import math
+import textwrap
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from hmtm_jax.cli.reading import add_reading_options, read_network
 from hmtm_jax.data import json_label
+from hmtm_jax.errors import HMTMWarning
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,26 +27,41 @@ def add_parser(subparsers: Any) -> None:
     parser.add_argument(
         "--common-scale", action="store_true", help="take a change of volume alone as no break"
     )
+    parser.add_argument(
+        "--confidence", type=float, metavar="P", help="the least probability that a break needs (default 0.4)"
+    )
+    parser.add_argument(
+        "--sensitivity", action="store_true", help="also find how large a change would have been found"
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
-    from hmtm_jax.churn.scanning import scan  # loads SciPy
+    from hmtm_jax.churn.scanning import describe_sensitivity, scan  # loads SciPy
 
     network = read_network(args)
-    found = scan(network, min_length=args.min_length, common_scale=args.common_scale)
+    with warnings.catch_warnings(action="ignore", category=HMTMWarning):  # they are part of the answer
+        found = scan(
+            network, min_length=args.min_length, common_scale=args.common_scale, confidence=args.confidence
+        )
     facts = {
         "n_breaks": found.n_breaks,
         "break_index": found.break_index,
         "break_times": [json_label(time) for time in found.break_times],
         "break_probability": found.break_probability.tolist(),
+        "period": found.period,
+        "states": found.states.tolist(),
         **describe(found),
-        "warnings": list(network.warnings),
+        "warnings": [*network.warnings, *found.warnings],
         "notes": list(network.notes),
         "times": [json_label(time) for time in network.times],
     }
-    print(json.dumps(facts) if args.json else found)
+    text = found.summary()
+    if args.sensitivity:
+        facts["sensitivity"] = found.sensitivity() if math.isfinite(found.sensitivity()) else None
+        text += "\n" + textwrap.fill(describe_sensitivity(found), 100)
+    print(json.dumps(facts) if args.json else text)
 
 
 def _records(table: "pd.DataFrame") -> list[dict[str, Any]]:

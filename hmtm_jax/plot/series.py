@@ -12,7 +12,7 @@ from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.structure.tables import interval
 
-TINTS = ("#BDB6DD", "#EBEBEB")  # unlike the colours of the groups
+TINTS = ("#BDB6DD", "#EBEBEB", "#E8D5B7", "#C5DDD6", "#E6C9D3", "#C9C9C9")  # paler than the groups' colours
 
 
 def mark_breaks(ax: Axes, fit: Posterior) -> None:
@@ -23,22 +23,33 @@ def mark_breaks(ax: Axes, fit: Posterior) -> None:
 
 
 def timeline(fit: Posterior | Comparison, *, ax: Any = None) -> Axes:
-    """Each regime's probability as stacked bands, and as bars the probability that a new regime starts."""
+    """Each regime's probability as stacked bands, and as bars the probability that a new regime starts.
+
+    If a regime returns, the bands are tinted by state.
+    """
     fit = as_fit(fit)
     (ax,) = panels(ax, 1, (8, 2.6))
     n_layers = fit.network.n_layers
     edges, top = np.arange(n_layers + 1) - 0.5, np.cumsum(fit.regime_probability, 1)
     word = "Regime " * bool(min(span.stop - span.start for span in fit.segmented.spans) > 0.2 * n_layers)
-    for regime, span in enumerate(fit.segmented.spans):
+    states = fit.states[[0, *fit.break_index]]
+    returning = states.max() < fit.n_breaks
+    for regime, (span, state) in enumerate(zip(fit.segmented.spans, states, strict=True)):
         bottom = top[:, regime] - fit.regime_probability[:, regime]
         ax.stairs(
-            top[:, regime], edges, baseline=bottom, fill=True, facecolor=TINTS[regime % len(TINTS)], lw=0
+            top[:, regime],
+            edges,
+            baseline=bottom,
+            fill=True,
+            facecolor=TINTS[state % (len(TINTS) if returning else 2)],
+            lw=0,
         )
         if span.stop - span.start > 0.03 * n_layers:
             ax.text(
                 (span.start + span.stop - 1) / 2,
                 1.02,
-                f"{word}{regime}",
+                f"{word}{regime}"
+                + f" (state {state})" * bool(returning and span.stop - span.start > 0.12 * n_layers),
                 ha="center",
                 va="bottom",
                 fontsize=SMALL,

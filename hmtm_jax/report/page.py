@@ -13,6 +13,7 @@ from markupsafe import Markup
 
 from hmtm_jax import plot
 from hmtm_jax._version import __version__
+from hmtm_jax.churn.scanning import describe_sensitivity
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.plot.canvas import detached
 from hmtm_jax.report.markup import choice, headline, table_html
@@ -63,6 +64,7 @@ def render(result: Answer) -> str:
         regimes=fit.regimes().filter(regex="^(?!.*_(lower|upper)$)"),
         headline=headline(fit),
         choice=choice(result),
+        sensitivity=fit.scan is not None and fit.scan.n_breaks == 0 and describe_sensitivity(fit.scan),
         comparison=format_comparison(result.compare()),
         all_breaks=all_breaks(result),
         python_call=_python_call(result),

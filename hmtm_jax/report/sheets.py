@@ -37,6 +37,7 @@ SHEETS: dict[str, Callable[[Comparison], pd.DataFrame]] = {
     "all_breaks.csv": all_breaks,
     "timeline.csv": _timeline,
     "regimes.csv": lambda result: result.best.regimes(),
+    "states.csv": lambda result: result.best.state_table(),
     "groups.csv": _groups,
     "positions.csv": lambda result: result.best.positions(),
     "rules.csv": lambda result: result.best.rules(),

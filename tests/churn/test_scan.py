@@ -214,7 +214,7 @@ def test_known_changes_in_real_networks():
     if not (folder / "truth.json").exists():
         pytest.skip("HMTM_DATA_DIR does not lead to the networks with known changes")
     runs = [
-        (known.score(hmtm.scan(net).break_index, truth), truth) for _, net, truth in known.networks(folder)
+        (known.score(hmtm.scan(net).break_index, truth), truth) for _, net, truth, _ in known.networks(folder)
     ]
     found, false = np.sum([score for score, _ in runs], 0)
     assert found >= 12 and false <= 2

@@ -34,6 +34,7 @@ def _cautions(result: Comparison) -> list[str]:
     """Warnings from reading the data first, then about the run, the chains and the answer."""
     warnings = [*result.network.warnings, *_interrupted(result)]
     if result.settings.criterion == "churn":
+        warnings += result.scan.warnings
         return [*warnings, *_unconverged(result.best), *_not_fitted(result), *_rank_too_low(result.best)]
     probability = result.evidence_table()["probability"]
     plausible = [fit for k, fit in result.items() if fit is result.best or probability[k] > PLAUSIBLE]

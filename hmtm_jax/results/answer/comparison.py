@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from hmtm_jax.churn.findings import find
 from hmtm_jax.churn.scanning import Scan
+from hmtm_jax.churn.search import find
 from hmtm_jax.results.answer.posterior import Posterior
 
 F = TypeVar("F", bound=Posterior)
@@ -43,7 +43,9 @@ class Comparison(Mapping[int, F]):
         """The breaks against the network's churn. With another criterion they may differ from `best`."""
         settings = self.settings
         used = next(iter(self.values())).scan
-        return used or Scan(self.network, find(self.network, settings.min_length, settings.common_scale))
+        return used or Scan(
+            self.network, find(self.network, settings.min_length, settings.common_scale, settings.confidence)
+        )
 
     @cached_property
     def best(self) -> F:
@@ -60,14 +62,15 @@ class Comparison(Mapping[int, F]):
         table = pd.DataFrame(
             rows, index=pd.Index(list(self), name="n_breaks"), columns=["log_marginal", "log_marginal_error"]
         )
-        known = table["log_marginal"].dropna()
         if self.settings.criterion == "churn":
             findings = self.scan.findings
             weakest = [findings.z(fit.break_index).min() if k else np.nan for k, fit in self.items()]
             table.insert(0, "churn_score", [findings.score(k) for k in self])
             table.insert(1, "weakest_z", weakest)
-            known = table["churn_score"].dropna()
-        table["probability"] = pd.Series(softmax(known.to_numpy()), known.index) if len(known) else np.nan
+            table["probability"] = findings.probabilities(list(self))
+        else:
+            known = table["log_marginal"].dropna()
+            table["probability"] = pd.Series(softmax(known.to_numpy()), known.index) if len(known) else np.nan
         table["gain"] = table["log_marginal"].diff()
         return table
 

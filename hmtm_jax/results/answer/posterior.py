@@ -6,9 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hmtm_jax.churn.scanning import Scan
+from hmtm_jax.churn.search import states_of
+from hmtm_jax.churn.series import Series
+from hmtm_jax.churn.states import state_table
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.errors import InputError
@@ -99,14 +102,29 @@ class Posterior:
         return pd.DataFrame(rows, columns=["break_index", "break_times", "probability"])
 
     def breaks(self, level: float = 0.9) -> pd.DataFrame:
-        """Each break's date, that date's probability, a credible interval and, by default, z above churn."""
+        """Each break's date, that date's probability, its interval and, by default, z and confidence."""
         times = self.network.times
         counts = [
             np.bincount(drawn.ravel(), minlength=len(times))
             for drawn in np.moveaxis(self.draws.breaks, -1, 0)
         ]
         table = date_table(self.break_index, np.array(counts) / self.draws.size, times, level)
-        return table if self.scan is None else table.assign(z=self.scan.findings.z(self.break_index))
+        return table if self.scan is None else table.assign(**self.scan.findings.columns(self.break_index))
+
+    @cached_property
+    def _regime_states(self) -> Int[np.ndarray, " regime"]:
+        if self.scan is not None:
+            return self.scan.regime_states(self.break_index)
+        return states_of(Series.of(self.network, self.settings.common_scale), self.break_index)
+
+    @property
+    def states(self) -> Int[np.ndarray, " time"]:
+        """A number for each layer. Regimes that return to an earlier one share its number."""
+        return np.repeat(self._regime_states, np.diff([0, *self.break_index, self.network.n_layers]))
+
+    def state_table(self) -> pd.DataFrame:
+        """Each state's first layer, share of the time, number of visits, and mean stay in layers."""
+        return state_table(self.states, self.network.times)
 
     @cached_property
     def segmented(self) -> Segmented:
@@ -158,15 +176,14 @@ class Posterior:
         key = ("changes", repr(n_groups), repr(level))
         if key not in self._found:
             self._found[key] = find_changes(
-                self.segmented, self._groups_by_side(n_groups), self._effects, level
+                self.segmented, self._groups_by_side(n_groups), self._effects, self._regime_states, level
             )
         return deepcopy(self._found[key])
 
     def regimes(self, level: float = 0.9) -> pd.DataFrame:
-        """Each regime's span and size, its rules' strength, and its noise's standard deviation."""
-        return tables.regimes(
-            self.segmented, [groups.n_groups for groups in self._groups_by_side(None)], level
-        )
+        """Each regime's span and size, its rules' strength, its noise's standard deviation, and its state."""
+        counts = [groups.n_groups for groups in self._groups_by_side(None)]
+        return tables.regimes(self.segmented, counts, level).assign(state=self._regime_states)
 
     def positions(self, level: float = 0.9) -> pd.DataFrame:
         """`U` and `W` with credible intervals: one row per regime, side, present node and dimension."""

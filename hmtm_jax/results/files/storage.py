@@ -23,7 +23,7 @@ from hmtm_jax.samples.draws import Draws, Evidence
 from hmtm_jax.settings import Settings
 
 FORMAT = "hmtm_jax result"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LAYER_AXES = ("time", "node", "other_node")
@@ -47,13 +47,15 @@ _DRAW_AXES = {
 # The arrays of the scan's findings. Its other fields are attributes.
 _SCAN_AXES = {
     "index": ("candidate",),
+    "confidence": ("candidate",),
     "strength": ("candidate",),
     "strengths": ("candidate", "view"),
     "log_odds": ("candidate", "time"),
     "passing": ("passing_layer",),
+    "states": ("regime",),
     "variation": ("source",),
 }
-_SCAN_NUMBERS = ("n_breaks", "needed", "min_length", "drift")
+_SCAN_NUMBERS = [name for name in Findings.__dataclass_fields__ if name not in _SCAN_AXES]
 
 
 def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -> None:
@@ -88,7 +90,7 @@ def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -
                 _write(file, f"{name}_{at}", _LAYER_AXES[fixed:], covariate[0] if fixed else covariate)
         if (scan := result.best.scan) is not None:
             group = file.create_group("scan")
-            group.attrs.update({name: getattr(scan.findings, name) for name in _SCAN_NUMBERS})
+            group.attrs.update({name: getattr(scan.findings, name) + 0 for name in _SCAN_NUMBERS})
             for name, axes in _SCAN_AXES.items():
                 _write(group, name, axes, getattr(scan.findings, name))
         for n_breaks, fit in result.items():
@@ -195,8 +197,8 @@ def _read(file: h5netcdf.File) -> Comparison:
     settings = Settings(**options)
     layers, fits, scan = file["corrected"][...], {}, None
     if "scan" in file:
-        numbers = {name: file["scan"].attrs[name].item() for name in _SCAN_NUMBERS}
-        scan = Scan(network, Findings(**numbers, **{name: file["scan"][name][...] for name in _SCAN_AXES}))
+        stored = {name: array[...] for name, array in file["scan"].variables.items()}
+        scan = Scan(network, Findings.restored({**file["scan"].attrs, **stored}, settings.common_scale))
     for n_breaks in header("n_breaks"):
         group = file[f"breaks_{n_breaks}"]
         draws = Draws(**{name: group[name][...] for name in _DRAW_AXES if name in group.variables})

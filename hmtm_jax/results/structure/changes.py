@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import scipy  # its parts load on first use, so a fit does not wait for them
+from jaxtyping import Int
 from scipy.special import ndtri
 
+from hmtm_jax.churn.states import returns
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.results.structure import contrast
 from hmtm_jax.results.structure.effects import Effect
@@ -70,13 +72,22 @@ class Changes:
         return self.summary()
 
 
-def find_changes(fit: Segmented, groups: list[Groups], effects: list[Effect], level: float) -> Changes:
-    """See `Fit.changes`. `groups` are by side, and `effects` by regime."""
+def find_changes(
+    fit: Segmented,
+    groups: list[Groups],
+    effects: list[Effect],
+    states: Int[np.ndarray, " regime"],
+    level: float,
+) -> Changes:
+    """See `Fit.changes`. `groups` are by side, and `effects` and `states` by regime."""
     interval(np.zeros(1), level)  # refuses a bad level even when there is no break
     rows: dict[str, list[Row]] = {name: [] for name in _COLUMNS}
     for number in range(1, len(fit.spans)):
         for name, new in _at_break(fit, groups, effects, number, level).items():
             rows[name] += [{"break": number, **one} for one in new]
+    back = returns(states, fit.break_index, fit.network.times)
+    for row, date in zip(rows["breaks"], fit.break_index, strict=True):
+        row["description"] += f" The network {back[date]}." if date in back else ""
 
     def table(name: str, side: int | None = None) -> pd.DataFrame:
         own = [row for row in rows[name] if row.get("side") == side]

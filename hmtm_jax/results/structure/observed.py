@@ -8,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hmtm_jax.churn.kinds import SHAPE
-from hmtm_jax.churn.search import NEEDED
+from hmtm_jax.churn.findings import CLEAR
 from hmtm_jax.results.structure.geometry import Layers, mean_layer
 
 OVER_ERROR = 3.0  # standard errors by which a node's share of the ties must change, to be named
 SAME_PATTERN = 0.8  # a squared correlation; the split of one group in two of three leaves 0.4
-SILENT = NEEDED / 3  # a z² that views without a change seldom pass
+SILENT = CLEAR / 3  # a z² that views without a change seldom pass
 
 
 class Shift(NamedTuple):
@@ -74,8 +73,8 @@ def review(
 ) -> Verdict:
     """The model's kind of a break, set right by the views in which it stands above churn."""
     ties, positions, rules, _, effects = strengths
-    shape = strengths[SHAPE].sum()
-    if not strengths.sum() >= NEEDED or effects >= NEEDED / 2:
+    shape = ties + positions + rules
+    if not strengths.sum() >= CLEAR or effects >= CLEAR / 2:
         return Verdict(kind)
     if shape < SILENT:
         return Verdict("scale")

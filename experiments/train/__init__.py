@@ -1,0 +1,1 @@
+"""Training the weights that `scan` judges by. No real network enters it."""

@@ -1,0 +1,83 @@
+"""From simulated networks to labelled examples, through the product's own views."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from experiments.train.prior import draw
+from hmtm_jax.churn import cycles, states
+from hmtm_jax.churn.evidence import weigh
+from hmtm_jax.churn.judge import Features
+from hmtm_jax.churn.series import Series
+from hmtm_jax.churn.windows import windows
+from hmtm_jax.results.files.writing import whole_file
+
+SHARD = 250  # networks in a file
+LONGEST = 150  # layers, beyond which a network is too slow to serve for more than its cycle
+MISSED_CYCLES = 0.15  # the judge of dates must also cope when a cycle was not found
+
+
+class Example(NamedTuple):
+    """A row of items. Half precision halves the memory."""
+
+    own: Float[np.ndarray, "item view feature"]
+    common: Float[np.ndarray, "item common"]
+    labels: Float[np.ndarray, "item output"]
+
+
+def _example(features: Features, *labels: np.ndarray) -> Example:
+    return Example(*(np.asarray(x, np.float16) for x in (*features, np.stack(labels, -1))))
+
+
+def examples(seed: list[int]) -> dict[str, Example]:
+    """For each task that this network says something of."""
+    truth = draw(seed)
+    series = Series.of(truth.network, truth.common_scale)
+    if len(series) < 4 or series.carried.any():  # the truth is about the layers as they were drawn
+        return {}
+    found, state, odd = {}, truth.states[series.index], truth.odd[series.index]
+    starts, whole = np.append(False, np.diff(state) != 0), series.views(np.arange(len(series)))
+    if len(periods := cycles.candidates(whole)):
+        found["period"] = _example(cycles.period_features(whole), periods == truth.period)
+    if len(series) > LONGEST:
+        return found
+    if starts.sum() > 1:
+        regime = starts.cumsum()
+        earlier, later = (
+            state[np.searchsorted(regime, side)] for side in states.regime_pairs(regime[-1] + 1)
+        )
+        net = cycles.net_of_cycle(whole, truth.period)
+        found["state"] = _example(states.pair_features(net, regime), earlier == later)
+    period = truth.period * (np.random.default_rng([*seed, 1]).random() > MISSED_CYCLES)
+    span, views = next(windows(series, period))
+    near = np.convolve(starts[span], np.ones(3), "same") > 0
+    found["date"] = _example(weigh(views, period).features, starts[span], near, odd[span])
+    return found
+
+
+def write_shard(folder: Path, number: int) -> None:
+    """Unless it is there. Each network has its own seed, so the number of workers changes nothing."""
+    if not (path := folder / f"{number}.npz").exists():
+        save(path, [examples([0, seed]) for seed in range(number * SHARD, (number + 1) * SHARD)])
+
+
+def save(path: Path, drawn: list[dict[str, Example]]) -> None:
+    arrays = {}
+    for task in {task for found in drawn for task in found}:
+        own = [found[task] for found in drawn if task in found]
+        arrays[f"{task}.ends"] = np.cumsum([len(example.labels) for example in own])
+        for field, parts in zip(Example._fields, zip(*own, strict=True), strict=True):
+            arrays[f"{task}.{field}"] = np.concatenate(parts)
+    with whole_file(path, overwrite=False) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def load(folder: Path, shards: int, task: str) -> list[Example]:
+    found: list[Example] = []
+    for number in range(shards):
+        with np.load(folder / f"{number}.npz") as file:
+            ends = file[f"{task}.ends"][:-1]
+            found += map(Example, *(np.split(file[f"{task}.{field}"], ends) for field in Example._fields))
+    return found

@@ -1,0 +1,85 @@
+"""Finding a pattern that repeats at a fixed period, and taking it out of the distances."""
+
+import numpy as np
+from jaxtyping import Int
+from scipy.special import expit
+
+from hmtm_jax.churn.cells import ratio
+from hmtm_jax.churn.evidence import floored
+from hmtm_jax.churn.judge import Features, by_view, judge
+from hmtm_jax.churn.series import FEWEST_REPEATS
+from hmtm_jax.churn.views import Views, distances_of
+
+
+def candidates(views: Views) -> Int[np.ndarray, " period"]:
+    return np.arange(2, (views.times[-1] - views.times[0] + 1) // FEWEST_REPEATS + 1)
+
+
+def period_features(views: Views) -> Features:
+    """Layers a period apart are nearer than those half a period less or more, all through the series."""
+    periods, times = candidates(views), views.times - views.times[0]
+    length, distances = times[-1] + 1, np.sqrt(floored(views), dtype=np.float32)  # the root tames odd layers
+    distances /= distances.mean((1, 2), keepdims=True)
+    # Each layer's distance to that `lag` steps later, and whether there is one.
+    known = np.zeros((length + 1, len(times)))
+    by_lag = np.zeros((len(distances), *known.shape), np.float32)
+    first, second = np.triu_indices(len(times), 1)
+    by_lag[:, times[second] - times[first], first] = distances[:, first, second]
+    known[times[second] - times[first], first] = 1
+    means = np.where(known.any(1), ratio(by_lag.sum(2), known.sum(1)), np.nan)
+
+    half, eighth, whole = periods // 2, -(-periods // 8), means[:, periods]
+    lags = [0 * periods + 1, half, periods - 1, periods + 1, periods + half, 2 * periods - 1, 2 * periods]
+    lags += [2 * periods + 1, 2 * periods + half, 3 * periods, periods - eighth, periods + eighth]
+    running = np.nancumsum(means, 1) / np.arange(length + 1).clip(1)
+    others = [*(means[:, lag] for lag in lags), running[:, periods - 1], running[:, 2 * periods]]
+    scatter = np.median(np.nan_to_num(np.abs(np.diff(means[:, 1 : length // 2 + 2], 2))), 1)[:, None] + 1e-4
+    own = [np.arcsinh(20 * np.log(x / whole)) / 2 for x in others] + [np.log(whole), np.log(scatter) / 4]
+    own.append(np.arcsinh((np.minimum(means[:, half], means[:, periods + half]) - whole) / scatter) / 2)
+
+    counted = known[half] * known[periods] * known[periods + half]
+    dips = ((by_lag[:, half] + by_lag[:, periods + half]) / 2 - by_lag[:, periods]) * counted
+    count = counted.sum(1)
+    deviation = np.sqrt(ratio((dips**2).sum(2), count)) + 1e-6
+    own.append(ratio(np.sign(dips).sum(2), count))
+    third = (3 * ratio(counted.cumsum(1) - 0.5, count[:, None])).astype(int)
+    thirds = np.sort([ratio(3 * (dips * (third == k)).sum(2), count) / deviation for k in range(3)], 0)
+    own += [*thirds, np.arcsinh(thirds.mean(0) * np.sqrt(count)) / 2]
+    common = np.c_[1 / periods, np.log(length / periods).clip(max=3.5), np.log1p(count).clip(max=4.5) / 3]
+    return by_view(views, np.stack(np.broadcast_arrays(*own), -1), common)
+
+
+def find_period(views: Views) -> int:
+    """The likeliest period in steps, if a cycle of about that length is likelier than not. Otherwise zero."""
+    if not len(periods := candidates(views)):
+        return 0
+    chance = expit(judge("period", period_features(views)).mean(0)[:, 0])
+    chance *= [np.isin(views.times + period, views.times).sum() > period for period in periods]  # across gaps
+    best = int(chance.argmax())
+    return (
+        int(periods[best])
+        if chance[np.abs(periods - periods[best]) <= 1 + periods[best] // 16].sum() > 0.5
+        else 0
+    )
+
+
+def net_of_cycle(views: Views, period: int) -> Views:
+    """Each layer less the mean departure of its phase, in nearby cycles, from the cycle around it.
+
+    This is linear in the layers, and so needs only their distances.
+    """
+    if not period:
+        return views
+    times = views.times
+    lag = np.abs(times[:, None] - times)
+    centre = times.clip(times[0] + period // 2, times[-1] - period // 2)
+    around = (period / 2 + 0.5 - np.abs(centre[:, None] - times)).clip(0, 1)
+    phase = (lag % period == 0) & (lag <= FEWEST_REPEATS * period)
+    around, phase = (ratio(x, x.sum(1, keepdims=True)) for x in (around, phase))
+    around += np.diag(1 - around.sum(1))
+    net = np.eye(len(times)) - phase + phase @ around
+    return views._replace(
+        distances={
+            name: distances_of(net @ view @ net.T / -2).clip(0) for name, view in views.distances.items()
+        }
+    )

@@ -1,0 +1,48 @@
+"""From each date's probabilities to a list of candidate breaks."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+LEAST = 1e-6  # no probability is taken to be nearer to zero or one: training cannot tell so fine a difference
+
+
+class Chances(NamedTuple):
+    """The judge's outputs, for each layer."""
+
+    here: Float[np.ndarray, " layer"]  # that a new regime starts with it
+    near: Float[np.ndarray, " layer"]  # that one starts within one layer of it
+    odd: Float[np.ndarray, " layer"]  # that it stands apart, and is no regime
+
+
+def _around(layer: int) -> slice:
+    return slice(max(layer - 1, 0), layer + 2)
+
+
+def peaks(
+    chances: Chances, allowed: Bool[np.ndarray, " layer"]
+) -> tuple[dict[int, float], Float[np.ndarray, " layer"]]:
+    """The confidence of each date that is likelier than its neighbours, and each layer's odds as a date.
+
+    A peak takes its neighbours' chances, so that no break is counted twice. The dates of one peak exclude
+    each other, and different peaks are taken as independent.
+    """
+    left, found, odds = chances.here * allowed, {}, np.zeros(len(allowed))
+    for layer in np.argsort(-left, kind="stable").tolist():
+        if left[layer]:
+            own = _around(layer)
+            found[layer] = float(chances.near[layer] * left[own].sum() / chances.here[own].sum())
+            odds[own] += left[own] / max(1 - found[layer], LEAST)
+            left[own] = 0
+    return found, odds
+
+
+def count_probabilities(
+    confidence: Float[np.ndarray, " candidate"], stray: float, most: int
+) -> Float[np.ndarray, " count"]:
+    """Of each number of breaks up to `most`, from independent candidates and a Poisson number of others."""
+    probability = np.cumprod(np.append(np.exp(-stray), stray / np.arange(1, most + 1)))
+    for chance in confidence:
+        probability = np.convolve(probability, [1 - chance, chance])[:-1]
+    return probability

@@ -1,0 +1,24 @@
+"""A long series is judged in overlapping windows, so the work grows with its length and no faster."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from hmtm_jax.churn.cycles import net_of_cycle
+from hmtm_jax.churn.series import FEWEST_REPEATS, Series
+from hmtm_jax.churn.views import Views
+
+WINDOW = 80  # layers. The yardstick's work grows with the cube of a window, and churn far away says little.
+OVERLAP = 24  # so each date has a dozen layers on both sides in some window
+
+
+def windows(series: Series, period: int) -> Iterator[tuple[slice, Views]]:
+    """Runs of layers and their views, net of the cycle."""
+    length = min(len(series), WINDOW)
+    count = -(-(len(series) - length) // (WINDOW - OVERLAP)) + 1
+    viewed = min(max(length, FEWEST_REPEATS * period), len(series))  # enough cycles to tell the phases
+    for first in np.linspace(0, len(series) - length, count).round().astype(int):
+        start = np.clip(first - (viewed - length) // 2, 0, len(series) - viewed)
+        chosen = np.arange(start, start + viewed)
+        views = net_of_cycle(series.views(chosen), period)
+        yield slice(first, first + length), views.within(slice(first - start, first - start + length))
