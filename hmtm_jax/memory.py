@@ -1,10 +1,14 @@
-"""The one limit on memory, which reading and fitting both respect."""
+"""The one limit on memory, which reading and fitting both respect, and arrays that devices can share."""
 
 import contextlib
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
+
+import numpy as np
+
+ALIGNMENT = 64  # bytes; each CPU device makes its own copy of an array that starts anywhere else
 
 _PROCESS = Path("/proc/self")
 _GROUPS = Path("/sys/fs/cgroup")
@@ -13,6 +17,22 @@ _GROUPS = Path("/sys/fs/cgroup")
 def memory_limit() -> float:
     """The bytes that this process may use: the least of what the machine, its container and ulimit allow."""
     return min([math.inf, *_machine(), *_container(), *_process()])
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """As `np.empty`, at an address where JAX's CPU devices read it in place."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.empty(size + ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """The array, or a copy if CPU devices could not read it in place."""
+    if array.flags.c_contiguous and array.ctypes.data % ALIGNMENT == 0:
+        return array
+    copy = aligned_empty(array.shape, array.dtype)
+    copy[...] = array
+    return copy
 
 
 def _machine() -> Iterator[int]:

@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from hmtm_jax.errors import InputError
+from hmtm_jax.memory import aligned
 from hmtm_jax.sampler.state import Layers
 
 CPU_WORKSPACE = 1 << 30  # bytes for a batch's temporaries, over all CPU devices
@@ -43,6 +44,18 @@ class Placement:
             devices = devices[: chains * data_shards]
         return cls(Mesh(np.array(devices).reshape(-1, data_shards), ("chain", "row")))
 
+    def narrowed(self, lanes: int) -> "Placement":
+        """The first devices along the chain axis. Several hosts keep all, as each must take part."""
+        if jax.process_count() > 1:
+            return self
+        return Placement(Mesh(self.mesh.devices[:lanes], self.mesh.axis_names))
+
+    def adopt(self, array: jax.Array) -> jax.Array:
+        """An array of a wider placement on these devices alone, without a copy."""
+        own = [shard.data for shard in array.addressable_shards if shard.device in self.mesh.local_devices]
+        sharding: Any = array.sharding
+        return jax.make_array_from_single_device_arrays(array.shape, self.sharding(*sharding.spec), own)
+
     def with_float64(self) -> "Placement":
         """These devices, unless they are TPUs, which have no float64: then this host's CPU."""
         if self.mesh.devices.flat[0].platform != "tpu":
@@ -64,8 +77,15 @@ class Placement:
         return -(-wanted // (groups * lanes)) * lanes
 
     def put(self, array: Any, sharding: NamedSharding) -> jax.Array:
-        """Place a host array, which every process holds whole."""
-        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+        """Place a host array, which every process holds whole. CPU devices share one copy of each part."""
+        parts: dict[str, np.ndarray] = {}
+
+        def part(index: Any) -> np.ndarray:
+            if (name := repr(index)) not in parts:  # a slice has no hash before Python 3.12
+                parts[name] = aligned(np.asarray(array[index])) if self.on_cpu else array[index]
+            return parts[name]
+
+        return jax.make_array_from_callback(array.shape, sharding, part)
 
     def put_layers(self, layers: Layers) -> Layers:
         """Place the data once. Rows are padded to divide among the shards; `trim` undoes that."""

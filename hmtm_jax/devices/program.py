@@ -6,7 +6,7 @@ import os
 import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -68,6 +68,12 @@ class Problem:
     @property
     def dtype(self) -> np.dtype:
         return self.layers.values.dtype
+
+    def narrowed(self, lanes: int) -> "Problem":
+        """The same data on fewer devices, for a batch that would leave the others only duplicates."""
+        if (placement := self.placement.narrowed(lanes)) == self.placement:
+            return self
+        return replace(self, placement=placement, layers=jax.tree.map(placement.adopt, self.layers))
 
     def regime_bytes(self) -> int:
         """An estimate of the temporaries that one regime needs."""

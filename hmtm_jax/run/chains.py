@@ -43,14 +43,16 @@ class Sweeper:
         between: int | None = None,
         most_breaks: int = 0,
     ) -> None:
-        self.problem, self.settings, self.sweep, self.dates = problem, settings, sweep, dates
+        self.settings, self.sweep, self.dates = settings, sweep, dates
         self.regimes = max(settings.breaks[-1], most_breaks) + 1
         chains = len(settings.breaks) * settings.chains
         width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
-        self.lanes = problem.placement.mesh.shape["chain"]
+        lanes, groups = problem.placement.mesh.shape["chain"], -(-chains // width)
         sizes = tuple(k + 1 for k in settings.breaks for _ in range(settings.chains))
-        lane = Lane.to_hold(sizes, width // self.lanes, -(-chains // width) * self.lanes)
+        lane = Lane.to_hold(sizes, width // lanes, groups * lanes)
         self.lane = replace(lane, regimes=max(lane.regimes, self.regimes))
+        self.problem = problem.narrowed(-(-len(self.lane.seat(sizes).chains) // groups))
+        self.lanes = self.problem.placement.mesh.shape["chain"]
         cells = sum(x.size for x in (problem.layers.values, *problem.layers.covariates))
         work = CALL_WORK * (1 if problem.placement.on_cpu else ACCELERATION)
         longest = max(int(work // (2 * sum(sizes) * problem.rank * cells)), 1)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from hmtm_jax.memory import aligned_empty
 from hmtm_jax.priors import Priors, standard_deviation
 from hmtm_jax.sampler.kind import Kind
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target, Ties
@@ -41,10 +42,13 @@ def make_layers(
     def ties(where: Bool[np.ndarray, "time row column"]) -> Any:
         fields: list[Any] = []
         for field, unit in zip((values, *covariates), units, strict=True):
-            fields.append(np.empty((len(field) if complete else len(values), *cells.shape), dtype))
+            fields.append(aligned_empty((len(field) if complete else len(values), *cells.shape), dtype))
             for t, layer in enumerate(fields[-1]):
                 layer[:] = np.where(where[t], field[t % len(field)].astype(np.float64) / unit, 0)
-        observed: Any = None if complete else where.astype(dtype)
+        observed: Any = None
+        if not complete:
+            observed = aligned_empty(where.shape, dtype)
+            observed[:] = where
         return Ties(fields[0], observed, tuple(fields[1:]))
 
     paired = seen & seen.mT if directed else seen
