@@ -1,13 +1,13 @@
 import os
-import tempfile
 import warnings
 from inspect import signature
 from pathlib import Path
 
 import pytest
 
-# Tests, and the commands and notebooks that they start, share compiled programs.
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(tempfile.gettempdir()) / "hmtm-jax-tests"))
+# Tests, and the commands and notebooks that they start, share compiled programs. Those are code, so they
+# stay in the checkout, where only someone who could change the tests could change them.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "jax"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 
