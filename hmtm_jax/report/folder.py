@@ -10,7 +10,7 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.report.sheets import COVARIATE_SHEETS, SHEETS, write_csv
 from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.files.storage import save
-from hmtm_jax.results.files.writing import is_writer, whole_file
+from hmtm_jax.writing import is_writer, whole_file
 
 RESULT = "result.nc"
 PAGE = "report.html"

@@ -9,8 +9,8 @@ import pandas as pd
 
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.results.answer.comparison import Comparison
-from hmtm_jax.results.files.writing import whole_file
 from hmtm_jax.results.structure.tables import by_side
+from hmtm_jax.writing import whole_file
 
 
 def _timeline(result: Comparison) -> pd.DataFrame:

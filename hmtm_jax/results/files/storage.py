@@ -18,9 +18,9 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.priors import Priors
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.files.writing import is_writer, whole_file
 from hmtm_jax.samples.draws import Draws, Evidence
 from hmtm_jax.settings import Settings
+from hmtm_jax.writing import is_writer, whole_file
 
 FORMAT = "hmtm_jax result"
 FORMAT_VERSION = 2
