@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class HMTMWarning(UserWarning):
     """Something about the data or the fit that the user should act on."""
+
+
+class RunWarning(HMTMWarning):
+    """A failure that a run has survived. No result records its cause, so the command shows it at once."""

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from hmtm_jax.cli.reading import add_reading_options, read_network, reading_arguments
 from hmtm_jax.cli.scan import describe
 from hmtm_jax.data.labels import json_label
-from hmtm_jax.errors import HMTMWarning, InputError
+from hmtm_jax.errors import HMTMWarning, InputError, RunWarning
 from hmtm_jax.settings import CHOICES
 
 if TYPE_CHECKING:
@@ -136,6 +136,7 @@ def fit_on_all_cores(network: Any, **options: Any) -> "Result":
         use_all_cores()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", HMTMWarning)
+        warnings.simplefilter("default", RunWarning)
         return fit(network, **options)
 
 

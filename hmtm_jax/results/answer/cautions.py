@@ -32,7 +32,7 @@ class Answer(Comparison[F]):
 
 def _cautions(result: Comparison) -> list[str]:
     """Warnings from reading the data first, then about the run, the chains and the answer."""
-    warnings = [*result.network.warnings, *_interrupted(result)]
+    warnings = [*result.network.warnings, *_interrupted(result), *_no_evidence(result)]
     if result.settings.criterion == "churn":
         return [*warnings, *_unconverged(result.best), *_not_fitted(result), *_rank_too_low(result.best)]
     probability = result.evidence_table()["probability"]
@@ -93,6 +93,18 @@ def _interrupted(result: Comparison) -> Iterator[str]:
         yield (
             f"The run was interrupted after {kept} of {asked} draws per chain, and these results use those. "
             "Run it again to finish; with a checkpoint it goes on from where it stopped."
+        )
+
+
+def _no_evidence(result: Comparison) -> Iterator[str]:
+    lacking = [k for k, fit in result.items() if np.isnan(fit.log_marginal)]
+    if lacking and result.settings.sampler == "exact":
+        unchosen = result.settings.criterion == "marginal" and len(result) > 1
+        yield (
+            f"The marginal likelihood could not be worked out for {', '.join(map(count_breaks, lacking))}, "
+            "and is NaN. The draws are not affected."
+            + " Nothing has chosen the number of breaks, so do not rely on the best model." * unchosen
+            + " Run it again; with a checkpoint it makes no new draws."
         )
 
 
