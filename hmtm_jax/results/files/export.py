@@ -1,5 +1,7 @@
 """Conversion to ArviZ: InferenceData before version 1, and an xarray DataTree from then on."""
 
+import tempfile
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -62,10 +64,22 @@ def coordinate(axis: str, labels: list[Label]) -> xr.Variable:
     return xr.Variable(axis, index.as_unit("ns").to_numpy(), attributes, encoding)
 
 
+def _import_arviz() -> Any:
+    """ArviZ 0.23 records its daily notice in the user's cache folder, and fails to import if it cannot."""
+    try:
+        return import_module("arviz")
+    except OSError:
+        from unittest import mock
+
+        # No environment variable moves that folder on every system.
+        with tempfile.TemporaryDirectory() as spare, mock.patch("platformdirs.user_cache_dir") as folder:
+            folder.return_value = spare
+            return import_module("arviz")
+
+
 def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
     """The installed ArviZ's container for these groups. Axes without labels are numbered from zero."""
-    import arviz
-
+    arviz = _import_arviz()
     datasets: dict[str, Any] = {}
     for group, variables in groups.items():
         dataset = xr.Dataset(
