@@ -1,5 +1,6 @@
 """Writing files whole or not at all, and never over another unasked."""
 
+import errno
 import os
 import sys
 import uuid
@@ -8,6 +9,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from hmtm_jax.errors import InputError
+
+ABANDONED_AFTER = 24 * 3600  # seconds without a change to a partial file; no live write rests so long
 
 
 def is_writer() -> bool:
@@ -33,6 +36,14 @@ def _publish(partial: Path, path: Path) -> None:
         partial.replace(path)
 
 
+def _drop_abandoned(partial: Path) -> None:
+    """Remove what killed writers left beside this new file, whose time is by the same clock as theirs."""
+    for other in partial.parent.glob(f".hmtm-{'?' * 32}.partial"):
+        with suppress(OSError):
+            if other.stat().st_mtime < partial.stat().st_mtime - ABANDONED_AFTER:
+                other.unlink()
+
+
 @contextmanager
 def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
     """A temporary path to write to, which becomes `path` once the block has succeeded."""
@@ -44,6 +55,7 @@ def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
             raise _taken(path)
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.touch()
+        _drop_abandoned(partial)
         yield partial
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
@@ -52,8 +64,9 @@ def whole_file(path: Path, overwrite: bool) -> Iterator[Path]:
         else:
             _publish(partial, path)
     except OSError as error:
+        remedy = "Make room, or choose" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "Choose"
         raise InputError(
-            f"{path} cannot be written ({error.strerror or error}). Choose another path."
+            f"{path} cannot be written ({error.strerror or error}). {remedy} another path."
         ) from error
     finally:
         with suppress(OSError):

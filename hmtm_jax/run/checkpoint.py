@@ -3,17 +3,19 @@
 import hashlib
 import json
 import os
+import tempfile
 import time
+import warnings
 import zipfile
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from hmtm_jax.data.network import Network
-from hmtm_jax.errors import InputError
+from hmtm_jax.errors import InputError, RunWarning
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.run.engine import Plan, Progress
 from hmtm_jax.run.store import Store
@@ -23,6 +25,7 @@ from hmtm_jax.segments.chart import Chart
 from hmtm_jax.segments.gaussian import Gaussian
 from hmtm_jax.segments.table import Entries
 from hmtm_jax.settings import Settings
+from hmtm_jax.writing import is_writer, whole_file
 
 FORMAT_VERSION = 2
 SECONDS_APART = 1.0  # less is not worth saving
@@ -33,7 +36,7 @@ _MAY_CHANGE = ("draws", "criterion")
 def searched_for_dates(path: str | os.PathLike) -> bool:
     """Whether there is a checkpoint here, of a run that was not given its dates."""
     path = Path(path).expanduser()
-    return path.exists() and _read(path, header_only=True)[0]["identity"].get("dates") is None
+    return os.path.exists(path) and _read(path, header_only=True)[0]["identity"].get("dates") is None
 
 
 def _read(path: Path, header_only: bool = False) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -62,7 +65,6 @@ class Checkpoint:
         dates: dict[int, Dates] | None = None,
     ) -> None:
         self.path = Path(path).expanduser()
-        self._partial = self.path.with_name(f"{self.path.name}.partial")
         kind = "directed" * network.directed + "two-mode" * network.two_mode
         digest = hashlib.sha256(f"{network.values.shape}{kind}".encode())
         for layer in chain(network.values, *(network.covariates.values if network.covariates else ())):
@@ -72,20 +74,21 @@ class Checkpoint:
         self.identity = json.loads(
             json.dumps({"data": digest.hexdigest(), "precision": dtype.name, **options})
         )
-        self._next = 0.0
-        self._saved = self._open() if self.path.exists() else None
-        if jax.process_index() == 0:
+        self._next, self._failing = 0.0, False
+        self._saved = self._open() if os.path.exists(self.path) else None
+        if is_writer():
             try:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
-                self._partial.touch()
-                self._partial.unlink()
+                tempfile.TemporaryFile(dir=self.path.parent).close()
+                with suppress(FileNotFoundError):
+                    self.path.stat()  # which refuses a name that is too long
             except OSError as error:
                 raise InputError(
                     f"The checkpoint {self.path} cannot be written ({error}). Choose another path."
                 ) from error
 
-    def _open(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        header, arrays = _read(self.path)
+    def _open(self, header_only: bool = False) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        header, arrays = _read(self.path, header_only)
         if differing := [
             name for name, value in self.identity.items() if header["identity"].get(name) != value
         ]:
@@ -133,10 +136,24 @@ class Checkpoint:
         return Progress(header["sweeps"], chains, table, Plan(*header["plan"]), arrays["jumps"])
 
     def save(self, progress: Progress, store: Store, now: bool = False) -> None:
-        """Write if it is time. The file is replaced in one step, so a kill leaves the previous one whole."""
+        """Write if it is time. A failure leaves the previous file whole, and the run goes on."""
         began = time.monotonic()
-        if jax.process_index() > 0 or not (now or began >= self._next):
+        if not is_writer() or not (now or began >= self._next):
             return
+        try:
+            # Another job may have written here since: another run, or this one further on.
+            there = self._open(header_only=True)[0]["sweeps"] if os.path.exists(self.path) else 0
+            if there <= progress.sweeps:
+                self._write(progress, store)
+            self._failing = False
+        except InputError as error:
+            if not self._failing:
+                warnings.warn(f"The run goes on, but is not being saved. {error}", RunWarning, stacklevel=2)
+            self._failing = True
+        ended = time.monotonic()
+        self._next = ended + max(SECONDS_APART, (ended - began) / COST_SHARE)
+
+    def _write(self, progress: Progress, store: Store) -> None:
         header = {"checkpoint_version": FORMAT_VERSION, "identity": self.identity, "sweeps": progress.sweeps}
         groups = progress.chains._asdict() | {
             f"draws.{k}": kept for k, kept in store.kept(progress.sweeps).items()
@@ -156,10 +173,5 @@ class Checkpoint:
                 for name, x in (group if isinstance(group, dict) else group._asdict()).items()
                 if x is not None
             }
-        with self._partial.open("wb") as file:
+        with whole_file(self.path, overwrite=True) as partial, partial.open("wb") as file:
             np.savez(file, header=json.dumps(header | {"plan": progress.plan, "thin": store.thin}), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        self._partial.replace(self.path)
-        ended = time.monotonic()
-        self._next = ended + max(SECONDS_APART, (ended - began) / COST_SHARE)
