@@ -60,7 +60,14 @@ class Placement:
         """These devices, unless they are TPUs, which have no float64: then this host's CPU."""
         if self.mesh.devices.flat[0].platform != "tpu":
             return self
-        return Placement(Mesh(np.array([jax.local_devices(backend="cpu")[:1]]), self.mesh.axis_names))
+        try:
+            cpu = jax.local_devices(backend="cpu")[:1]
+        except RuntimeError as error:
+            raise InputError(
+                "The evidence of so strong a signal needs float64, which a TPU lacks, and JAX was started "
+                "without the CPU. Set JAX_PLATFORMS=tpu,cpu."
+            ) from error
+        return Placement(Mesh(np.array([cpu]), self.mesh.axis_names))
 
     @property
     def on_cpu(self) -> bool:

@@ -1,8 +1,11 @@
 """From a finished run, in the sampler's units, to each candidate's draws and evidence."""
 
+import warnings
+
 import numpy as np
 
 from hmtm_jax.devices.program import Problem
+from hmtm_jax.errors import RunWarning
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.state import switched_on
@@ -53,13 +56,21 @@ def _draws(kept: Kept, problem: Problem, scale: float) -> Draws:
     return draws
 
 
+def _evidence(engine: Engine, progress: Progress) -> dict[int, Evidence]:
+    """NaN after Ctrl-C or any error, since the draws are still worth having."""
+    try:
+        return engine.evidence(progress)
+    except KeyboardInterrupt:
+        pass
+    except Exception as error:
+        message = f"The draws are kept, but the marginal likelihood failed. {type(error).__name__}: {error}"
+        warnings.warn(message, RunWarning, stacklevel=2)
+    return dict.fromkeys(engine.priors, Evidence(np.nan, np.nan, np.nan))
+
+
 def collect(engine: Engine, progress: Progress, scale: float) -> dict[int, tuple[Draws, Evidence]]:
     """Draws and evidence by number of breaks. The engine's store is used up."""
-    try:
-        evidence = engine.evidence(progress)
-    except KeyboardInterrupt:  # the draws are still worth having
-        evidence = dict.fromkeys(engine.priors, Evidence(np.nan, np.nan, np.nan))
-    count = engine.problem.count
+    evidence, count = _evidence(engine, progress), engine.problem.count
     units = float(count.sum() * np.log(scale))
     return {
         k: (

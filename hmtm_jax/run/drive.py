@@ -4,6 +4,7 @@ import warnings
 
 import jax
 
+from hmtm_jax.errors import RunWarning
 from hmtm_jax.run.checkpoint import Checkpoint
 from hmtm_jax.run.collect import collect
 from hmtm_jax.run.engine import Engine, Progress
@@ -15,14 +16,17 @@ FEWEST_DRAWS = 4  # an interrupted run with fewer has nothing to summarise
 def run_all(
     engines: list[Engine], checkpoint: Checkpoint | None, show: bool, scale: float
 ) -> dict[int, tuple[Draws, Evidence]]:
-    """Each engine's draws and evidence, by number of breaks. Ctrl-C leaves out the engines yet to run."""
+    """Each engine's draws and evidence, by number of breaks. Ctrl-C or an error spares those finished."""
     found: dict[int, tuple[Draws, Evidence]] = {}
     for engine in engines:
         try:
             progress = drive(engine, checkpoint, show)
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Exception) as error:
             if not found:
                 raise
+            if isinstance(error, Exception):
+                message = f"The fits with {list(engine.priors)} breaks failed, and are left out."
+                warnings.warn(f"{message} {type(error).__name__}: {error}", RunWarning, stacklevel=2)
             break
         found |= collect(engine, progress, scale)
         if progress.sweeps < engine.store.sweeps:
