@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from hmtm_jax.sampler.anchor import move_anchor
+from hmtm_jax.sampler.anchor import draw_anchored_intercept, move_anchor
 from hmtm_jax.sampler.exact import Draw, Tuning, unless
 from hmtm_jax.sampler.hmm import filter_dates
 from hmtm_jax.sampler.padding import CHAIN_AXIS, Pool, make_pool
@@ -97,14 +97,18 @@ def advance(
         hold = ((index < schedule.warmup + schedule.thin) | (index % DWELL > 0)) & (reach is not None)
         step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
         tuning = Tuning(step_size, hold, warming, chain.peaks and Peaks(*chain.peaks), pool, reach)
+        target = Target(layers, prior, chain.candidate, model)
         start = state if anchor is None else unless(hold, state, anchor)
-        moved, draw = sweep(key, start, Target(layers, prior, chain.candidate, model), tuning)
+        if anchor is not None and model.intercept:
+            key, own_key = jax.random.split(key)
+            anchor, start = draw_anchored_intercept(own_key, anchor, start, target, pool)
+            tuning = tuning._replace(hold_intercept=True)
+        moved, draw = sweep(key, start, target, tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)
         tuned = Adaptation(*update_average(shortfall, (*adaptation, _FIRST_STEP))[:4])
-        moved = unless(index >= schedule.last, state, moved)
-        tuned = unless(~warming | (index >= schedule.last), adaptation, tuned)
-        return (moved, tuned, anchor and move_anchor(anchor, moved)), _used(draw, model)
+        after = moved, unless(~warming, adaptation, tuned), anchor and move_anchor(anchor, moved)
+        return unless(index >= schedule.last, moving, after), _used(draw, model)
 
     axes: Any = (None, 0, 0, 0, pools and Pool(None, 0))  # type: ignore[arg-type]
     step_all = jax.vmap(jax.vmap(step, axes, axis_name=CHAIN_AXIS), (None, 0, 0, 0, 0))

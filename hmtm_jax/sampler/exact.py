@@ -28,6 +28,7 @@ class Tuning(NamedTuple):
     peaks: Peaks | None = None
     pool: Pool | None = None
     dates: Float[Array, "break time"] | None = None  # from `filter_dates`, in place of the model's own
+    hold_intercept: bool = False  # sample given the current β; fixed when the sweep is compiled
 
 
 class Draw(NamedTuple):
@@ -52,7 +53,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     state, projection = turn_positions(
         noise, state, target, tuning.peaks, tuning.pool, tuning.dates is not None
     )
-    if target.model.intercept:
+    if target.model.intercept and not tuning.hold_intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
     if target.layers.covariates:
         state = blocks.draw_coefficients(noise, state, target, projection)
