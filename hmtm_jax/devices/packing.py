@@ -32,6 +32,14 @@ class Packing:
             floats,
         )
 
+    def shapes(self, batch: tuple[int, ...], sharding: Any) -> tuple[jax.ShapeDtypeStruct, ...]:
+        """Those of the two arrays that `pack` gives."""
+        sizes = [1, 1]
+        for shape, dtype in self.leaves:
+            sizes[dtype.kind != "f"] += math.prod(shape)
+        pairs = zip(sizes, (self.floats, np.int32), strict=True)
+        return tuple(jax.ShapeDtypeStruct((*batch, size), kind, sharding=sharding) for size, kind in pairs)
+
     def pack(self, tree: Any, batch: tuple[int, ...], xp: ModuleType = np) -> tuple[Any, ...]:
         kinds = self.floats, np.dtype(np.int32)
         parts: tuple[list, list] = (

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hmtm_jax.devices.hosts import default_devices, on_all
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import aligned
 from hmtm_jax.sampler.state import Layers
@@ -24,7 +25,7 @@ class Placement:
     @classmethod
     def choose(cls, data_bytes: int, chains: int, data_shards: int | None = None) -> "Placement":
         """Use every device that has work, and split the data only as far as it must be split."""
-        devices = _devices()
+        devices = default_devices()
         divisors = [d for d in range(1, len(devices) + 1) if len(devices) % d == 0]
         if data_shards is None:
             memory = _device_memory(devices[0].platform)
@@ -46,7 +47,7 @@ class Placement:
 
     def narrowed(self, lanes: int) -> "Placement":
         """The first devices along the chain axis. Several hosts keep all, as each must take part."""
-        if jax.process_count() > 1:
+        if self.mesh.is_multi_process:
             return self
         return Placement(Mesh(self.mesh.devices[:lanes], self.mesh.axis_names))
 
@@ -96,7 +97,9 @@ class Placement:
 
     def put_layers(self, layers: Layers) -> Layers:
         """Place the data once. Rows are padded to divide among the shards; `trim` undoes that."""
+        return on_all(self.mesh, Placement._put_layers, self, layers, keep=True)
 
+    def _put_layers(self, layers: Layers) -> Layers:
         def put(array: np.ndarray) -> jax.Array:
             if array.ndim != 3:
                 return self.put(array, self.sharding())
@@ -104,18 +107,13 @@ class Placement:
                 array = np.pad(array, ((0, 0), (0, extra), (0, 0)))
             return self.put(array, self.sharding(None, "row"))
 
-        return jax.tree.map(put, layers)
+        with jax.enable_x64(layers.values.dtype == np.float64):
+            return jax.tree.map(put, layers)
 
 
 def trim(layers: Layers) -> Layers:
     """Drop the padding rows, inside a compiled program, where XLA allows uneven shards."""
     return jax.tree.map(lambda x: x[:, : layers.kind.rows or x.shape[2]] if x.ndim == 3 else x, layers)
-
-
-def _devices() -> list[Any]:
-    """All of them, unless `jax.default_device` names a device or a platform."""
-    chosen = jax.config.values["jax_default_device"]
-    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def _device_memory(platform: str) -> int | None:

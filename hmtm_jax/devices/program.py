@@ -3,18 +3,19 @@
 import functools
 import math
 import os
-import uuid
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding
 from jaxtyping import Float
 
 from hmtm_jax.devices import cache
+from hmtm_jax.devices.hosts import on_all
 from hmtm_jax.devices.packing import Packing
 from hmtm_jax.devices.placement import Placement, trim
 from hmtm_jax.sampler.kind import Kind
@@ -100,91 +101,125 @@ class Program:
         width: int,
         static: tuple[Hashable, ...] = (),
     ) -> None:
-        self.problem, self.width = problem, width
-        self._shared, self._item = (
-            Packing.of((problem.prior, shared), problem.dtype),
-            Packing.of(item, problem.dtype),
-        )
-        packed = self._shared.pack((problem.prior, shared), ()), self._item.pack(item, ())
-        self._shardings = problem.placement.sharding(), problem.placement.sharding("chain")
-        self.arguments = (
-            jax.tree.map(
-                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), problem.layers
-            ),
-            tuple(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._shardings[0]) for x in packed[0]),
-            tuple(
-                jax.ShapeDtypeStruct((width, *x.shape), x.dtype, sharding=self._shardings[1])
-                for x in packed[1]
-            ),
-        )
-        with jax.enable_x64(problem.dtype == np.float64):  # which the cache's key holds
-            self.jitted, self._compiled = _build(
-                function, static, problem.model, problem.placement, self._shared, self._item, self.arguments
-            )
+        self.problem, self._ready = problem, False
+        packings = Packing.of((problem.prior, shared), problem.dtype), Packing.of(item, problem.dtype)
+        self._recipe = Recipe(function, static, problem.model, problem.placement, *packings, width)
+        self._compiled = on_all(problem.placement.mesh, _start, self._recipe, problem.layers, keep=True)
 
     def __call__(self, shared: Any, batch: Any) -> Any:
         """Run the batch in groups of the compiled width, and bring the results to the host."""
-        size = len(jax.tree.leaves(batch)[0])
-        packed, parts, (compiled, layout) = self._item.pack(batch, (size,)), [], self._compiled.result()
-        with jax.enable_x64(self.problem.dtype == np.float64):
-            common = self._place(self._shared.pack((self.problem.prior, shared), ()), 0)
-            for first in range(0, size, self.width):
-                rows = np.minimum(np.arange(first, first + self.width), size - 1)
-                group = self._place(tuple(x[rows] for x in packed), 1)
-                parts.append(compiled(self.problem.layers, common, group))
+        problem, mesh = self.problem, self.problem.placement.mesh
+        common = self._recipe.shared.pack((problem.prior, shared), ())
+        packed = self._recipe.item.pack(batch, (len(jax.tree.leaves(batch)[0]),))
+        if not self._ready:  # no host may be left inside the program, waiting for one that has not got it
+            on_all(mesh, Compilation.result, self._compiled)
+            self._ready = True
+        return on_all(mesh, Compilation.run, self._compiled, problem.layers, common, packed)
+
+
+class Recipe(NamedTuple):
+    """All that a program depends on, besides the shapes of the layers."""
+
+    function: Callable
+    static: tuple[Hashable, ...]
+    model: Model
+    placement: Placement
+    shared: Packing
+    item: Packing
+    width: int
+
+
+class Compilation:
+    """One host's compiled form of a program: from the disk, or else traced and on its way."""
+
+    def __init__(self, recipe: Recipe, layers: Layers) -> None:
+        function, static, model, placement, shared, item, width = self.recipe = recipe
+        self._devices, self._x64 = list(placement.mesh.devices.flat), item.floats == np.float64
+        self._whole, self._split = placement.sharding(), placement.sharding("chain")
+        self.arguments = layers, shared.shapes((), self._whole), item.shapes((width,), self._split)
+        with jax.enable_x64(self._x64):  # which the cache's key holds
+            self._path = cache.locate((recipe, layers), self._devices)
+        self._from_disk = bool(self._path and os.path.exists(self._path))
+        self._future: Any = None
+
+        def run(layers: Layers, common: tuple, batch: tuple) -> tuple:
+            prior, rest = shared.unpack(common)
+            outputs = function(*static, trim(layers), prior, model, rest, item.unpack(batch))
+            self._layout = Packing.of(outputs, item.floats, batch_axes=1)
+            return self._layout.pack(outputs, (width,), jnp)
+
+        run.__name__ = cache.unique_name(function.__name__) if self._path else function.__name__
+        # With several hosts, process 0 needs the others' results.
+        self.jitted = jax.jit(
+            run, out_shardings=self._whole if placement.mesh.is_multi_process else self._split
+        )
+
+    def start(self) -> None:
+        """Begin, unless that has been done and has not failed."""
+        if self._future is None or (self._future.done() and self._future.exception()):
+            self._future = _in_background(self._load if self._from_disk else self._compiler())
+
+    def result(self) -> cache.Entry:
+        return self._future.result()
+
+    def run(self, layers: Layers, common: tuple, batch: tuple) -> Any:
+        """The results for packed arguments. A program from the disk that fails is compiled afresh."""
+        try:
+            return self._launch(layers, common, batch)
+        except Exception:
+            if not self._from_disk:
+                raise
+        self._future, self._from_disk = _in_background(self._compiler()), False
+        return self._launch(layers, common, batch)
+
+    def _load(self) -> cache.Entry:
+        assert self._path is not None
+        return cache.load(self._path, self._devices) or self._compiler()()
+
+    def _compiler(self) -> Callable[[], cache.Entry]:
+        """Trace now, under the caller's JAX settings, and return the rest of the work."""
+        with jax.enable_x64(self._x64):
+            lowered = self.jitted.lower(*self.arguments)
+
+        def compile_and_keep() -> cache.Entry:
+            on_cpu, cells = self.recipe.placement.on_cpu, self.arguments[0].values.size
+            made = lowered.compile(_cpu_options(len(self._devices), cells) if on_cpu else None), self._layout
+            if self._path:
+                cache.drop_jax_entries(self.recipe.function.__name__)
+                cache.save(self._path, made, lowered)
+            return made
+
+        return compile_and_keep
+
+    def _launch(self, layers: Layers, common: tuple, batch: tuple) -> Any:
+        (compiled, layout), size, width, parts = self.result(), len(batch[0]), self.recipe.width, []
+        with jax.enable_x64(self._x64):
+            common = self._place(common, self._whole)
+            for first in range(0, size, width):
+                rows = np.minimum(np.arange(first, first + width), size - 1)
+                parts.append(
+                    compiled(layers, common, self._place(tuple(x[rows] for x in batch), self._split))
+                )
         parts = jax.device_get(parts)  # the only wait, however many groups there are
         return layout.unpack(
             tuple((np.concatenate(x) if len(x) > 1 else x[0])[:size] for x in zip(*parts, strict=True))
         )
 
-    def _place(self, arrays: tuple[np.ndarray, ...], which: int) -> tuple[Any, ...]:
-        if jax.process_count() == 1:
-            return arrays
-        return tuple(self.problem.placement.put(x, self._shardings[which]) for x in arrays)
+    def _place(self, arrays: tuple[np.ndarray, ...], sharding: NamedSharding) -> tuple[Any, ...]:
+        placement = self.recipe.placement
+        return (
+            tuple(placement.put(x, sharding) for x in arrays) if placement.mesh.is_multi_process else arrays
+        )
 
 
-@functools.lru_cache(maxsize=48)
-def _build(
-    function: Callable,
-    static: tuple[Hashable, ...],
-    model: Model,
-    placement: Placement,
-    shared: Packing,
-    item: Packing,
-    arguments: tuple,
-) -> tuple[Any, Future[cache.Entry]]:
-    """The program, and its compiled form: from the disk, or else traced and on its way."""
-    layouts = []
+_build = functools.lru_cache(maxsize=48)(Compilation)  # those of a dozen shapes of network
 
-    def run(layers: Layers, common: tuple, batch: tuple) -> tuple:
-        prior, rest = shared.unpack(common)
-        outputs = function(*static, trim(layers), prior, model, rest, item.unpack(batch))
-        layouts.append(Packing.of(outputs, item.floats, batch_axes=1))
-        return layouts[-1].pack(outputs, batch[0].shape[:1], jnp)
 
-    devices = list(placement.mesh.devices.flat)
-    path = cache.locate((function, static, model, placement, shared, item, arguments), devices)
-    # A program that came out of JAX's own cache does not survive being saved again. A new name misses it.
-    run.__name__ = function.__name__ + (f"_{uuid.uuid4().hex}" if path else "")
-    # With several hosts, each needs every result.
-    results = placement.sharding("chain") if jax.process_count() == 1 else placement.sharding()
-    jitted = jax.jit(run, out_shardings=results)
-    in_float64 = item.floats == np.float64
-
-    def lower() -> jax.stages.Lowered:
-        with jax.enable_x64(in_float64):
-            return jitted.lower(*arguments)
-
-    def compile_and_keep(lowered: jax.stages.Lowered) -> cache.Entry:
-        options = _cpu_options(len(devices), arguments[0].values.size) if placement.on_cpu else None
-        made = lowered.compile(options), layouts[0]
-        if path and cache.stands_alone(lowered):
-            cache.save(path, made)
-        return made
-
-    if path and os.path.exists(path):
-        return jitted, _in_background(lambda: cache.load(path, devices) or compile_and_keep(lower()))
-    return jitted, _in_background(functools.partial(compile_and_keep, lower()))
+def _start(recipe: Recipe, layers: Layers) -> Compilation:
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding), layers)
+    compilation = _build(recipe, shapes)
+    compilation.start()
+    return compilation
 
 
 def _in_background(work: Callable[[], cache.Entry]) -> Future[cache.Entry]:

@@ -1,12 +1,20 @@
 """Programs kept on disk give the same results, and are never used for another program."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import hmtm_jax as hmtm
 from hmtm_jax.devices import cache, program
-from hmtm_jax.sampler.gaussian import UNROLLED_RANK, Posterior, condition
+from hmtm_jax.sampler.gaussian import Posterior
 
 traced = []
 
@@ -54,23 +62,140 @@ def test_any_change_traces_afresh(run, monkeypatch):
     assert all(run(**change)[1] for change in ({"factor": 3}, {"size": 4}, {"min_length": 3}))
     with jax.enable_x64(True):
         assert run()[1]
+    for variable in ("XLA_FLAGS", "LIBTPU_INIT_ARGS"):
+        monkeypatch.setenv(variable, os.environ.get(variable, "") + " ")
+        assert run()[1]
     monkeypatch.setattr(cache, "SOURCE", "a later release")
     assert run()[1]
 
 
-def factored(layers, prior, model, shared, batch):
-    return jax.numpy.linalg.cholesky(batch)
-
+LAPACK = """
+import jax
+import numpy as np
+from hmtm_jax.devices.placement import Placement
+from hmtm_jax.devices.program import Problem, Program
+from hmtm_jax.sampler.gaussian import UNROLLED_RANK, condition
+from hmtm_jax.sampler.prepare import make_layers
 
 def conditioned(layers, prior, model, shared, batch):
-    return condition(batch[..., None], batch[:, 0])
+    print("traced")
+    return condition(batch[..., None], jax.numpy.ones(batch.shape[:2])).log_shrinkage
+
+jax.config.update("jax_num_cpu_devices", 2)
+placement, rank = Placement.choose(0, 2), UNROLLED_RANK + 1
+problem = Problem(placement, placement.put_layers(make_layers(np.ones((2, 3, 3)))), None, None, 1, None, None)
+batch = np.array([3 * np.eye(rank), 8 * np.eye(rank)])
+built = Program(conditioned, problem, 0.0, batch[0], 2)
+roots = np.exp(built(0.0, batch) / rank).round(3).ravel().tolist()
+print(roots, "lapack" in built._compiled.result()[0].as_text())
+"""
 
 
-@pytest.mark.parametrize(("function", "kept"), [(factored, False), (conditioned, True)])
-def test_only_programs_that_call_no_library_are_kept(run, tmp_path, problem_of, function, kept):
-    problem, batch = problem_of(np.array(hmtm.simulate().network.values)), np.eye(UNROLLED_RANK + 1)[None]
-    program.Program(function, problem, 0.0, batch[0], 1)(0.0, batch)
-    assert any(tmp_path.glob("program-*")) == kept
+@pytest.mark.slow
+def test_a_program_that_calls_lapack_runs_in_a_process_that_has_lowered_nothing(tmp_path):
+    environment, root = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}, Path(__file__).parents[2]
+    printed = [
+        subprocess.check_output([sys.executable, "-c", LAPACK], cwd=root, env=environment, text=True)
+        for _ in range(2)
+    ]
+    assert printed == ["traced\n[2.0, 3.0] True\n", "[2.0, 3.0] True\n"]
+
+
+def called_back(layers, prior, model, shared, batch):
+    return jax.pure_callback(np.negative, batch, batch)
+
+
+def test_a_program_with_an_unknown_call_is_not_kept(run, monkeypatch, tmp_path, problem_of):
+    monkeypatch.setattr(serialize_executable, "serialize", lambda _: "anything")
+    problem = problem_of(np.array(hmtm.simulate().network.values), breaks=0, chains=1)
+    assert program.Program(called_back, problem, 0.0, 0.0, 1)(0.0, np.ones(1)) == -1
+    assert not any(tmp_path.glob("program-*"))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs permission bits")
+@pytest.mark.parametrize("opening", ["group", "others", "owner", "folder"])
+def test_an_entry_that_another_user_could_have_written_is_not_unpickled(run, monkeypatch, tmp_path, opening):
+    run()
+    (path,) = tmp_path.glob("program-*")
+    assert cache.load(path, jax.devices())
+    if opening == "owner":
+        monkeypatch.setattr(os, "geteuid", lambda: path.stat().st_uid + 1)
+    else:
+        (tmp_path if opening == "folder" else path).chmod(0o720 if opening == "group" else 0o702)
+    monkeypatch.setattr(cache.pickle, "loads", loads := mock.Mock())
+    assert cache.load(path, jax.devices()) is None and run()[1]
+    loads.assert_not_called()
+
+
+def test_an_entry_under_the_name_of_another_is_not_used(run, tmp_path):
+    first, _ = run()
+    (path,) = tmp_path.glob("program-*")
+    run(factor=3)
+    (other,) = set(tmp_path.glob("program-*")) - {path}
+    other.replace(path)
+    assert_same(run()[0], first)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs permission bits")
+def test_a_shared_folder_gets_a_private_one_inside(run, tmp_path):
+    tmp_path.chmod(0o777)
+    umask = os.umask(0)
+    try:
+        assert run()[1] and not run()[1]
+    finally:
+        os.umask(umask)
+    (path,) = tmp_path.rglob("program-*")
+    assert path.parent.parent == tmp_path
+    assert [each.stat().st_mode & 0o777 for each in (path.parent, path)] == [0o700, 0o600]
+
+
+def test_nothing_is_left_in_the_cache_of_jax_itself(run, monkeypatch, tmp_path):
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    shortest = jax.config.values[setting]
+    jax.config.update(setting, 0)
+    reset_cache()
+    try:
+        with mock.patch.object(cache, "drop_jax_entries"):
+            run()
+        assert any(tmp_path.glob("jit_scaled*"))
+        (users := tmp_path / "jit_scaled-0123-cache").touch()
+        run(factor=3)
+        assert list(tmp_path.glob("jit_scaled*")) == [users]
+    finally:
+        jax.config.update(setting, shortest)
+        reset_cache()
+
+
+@pytest.mark.parametrize("change", ["gone", "serialize", "deserialize_and_load", "loads what cannot run"])
+def test_a_change_in_jax_only_costs_the_compilation(run, monkeypatch, change):
+    first, _ = run()
+    if change == "gone":
+        monkeypatch.setitem(sys.modules, serialize_executable.__name__, None)
+    elif change == "loads what cannot run":
+        monkeypatch.setattr(serialize_executable, "deserialize_and_load", lambda *_: "something else")
+    else:
+        monkeypatch.setattr(serialize_executable, change, lambda: None)
+    assert_same(run()[0], first)
+    assert run(factor=3)[1] and run(factor=3)[1]
+
+
+def test_the_package_imports_without_the_experimental_calls():
+    script = f"import sys; sys.modules['{serialize_executable.__name__}'] = None; import hmtm_jax.fitting"
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[2], check=True)
+
+
+@pytest.mark.parametrize("seen", [True, False], ids=["raised", "never asked for"])
+def test_a_failed_compilation_is_tried_again(monkeypatch, problem_of, seen):
+    monkeypatch.setattr(cache, "SOURCE", None)
+    problem, batch = problem_of(np.array(hmtm.simulate().network.values)), np.ones((2, 3))
+    recipe = scaled, problem, 0.0, batch[0], 2, (5 + seen,)
+    with mock.patch.object(jax.stages.Lowered, "compile", side_effect=MemoryError):
+        failed = program.Program(*recipe)
+        assert failed._compiled._future.exception()
+    if seen:
+        with pytest.raises(MemoryError):
+            failed(0.0, batch)
+    np.testing.assert_array_equal(program.Program(*recipe)(0.0, batch)[1], batch)
 
 
 def compressed_by(method):

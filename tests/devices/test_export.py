@@ -48,7 +48,7 @@ def exported(monkeypatch, nodes, full):
                 ),
                 str(p.jitted.trace(*p.arguments).jaxpr),
             )
-            for p in built.value.args
+            for p in (each._compiled for each in built.value.args)
         ]
 
 

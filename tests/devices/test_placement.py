@@ -24,7 +24,7 @@ from hmtm_jax.devices import program
 
 def engines(network, **options):
     stop = mock.Mock(side_effect=StopIteration)
-    with mock.patch.object(program, "_build", return_value=(mock.Mock(), mock.Mock())):
+    with mock.patch.object(program, "_build"):
         with mock.patch.object(fitting, "run_all", stop):
             try:
                 hmtm.fit(network, **options)

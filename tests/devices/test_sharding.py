@@ -14,9 +14,11 @@ from hmtm_jax.devices import placement
 from tests.fitting.shared import TINY, fit, reference_problem, variation
 
 # Three chains of two candidates do not divide among four devices, nor seven rows between two shards.
-WORKER = """
+START = """
 import json, sys
 import jax
+import numpy as np
+import hmtm_jax as hmtm
 from tests.fitting.shared import fit, reference_problem
 
 devices, shards, port, process = map(int, sys.argv[1:])
@@ -24,10 +26,45 @@ jax.config.update("jax_num_cpu_devices", devices)
 if port:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+"""
+POSTERIOR = """
 layers, problem = reference_problem("student-t")
 options = dict(rank=1, error="student-t", correction="none", chains=3, warmup=100, draws=500, thin=1)
 result = fit(layers, breaks=[0, 1], data_shards=shards, **options)
 print(json.dumps([jax.device_count(), result[1].break_probability.tolist(), result[1].log_marginal]))
+"""
+# Process 1 would take another number of steps, as if it had rounded the other way.
+DECISIONS = """
+from unittest import mock
+from hmtm_jax import fitting
+from hmtm_jax.devices import hosts
+from hmtm_jax.devices.program import Program
+
+def doubled(layers, prior, model, shared, batch):
+    if process == shared.size:
+        raise MemoryError
+    return 2 * batch + 0 * layers.values.sum()
+
+def stepping(engines, *_):
+    problem, batch = engines[0].problem, np.arange(3.0)
+    try:
+        Program(doubled, problem, np.zeros(1), 0.0, 2)
+    except RuntimeError as error:
+        heard = str(error)
+    programs = [Program(doubled, each, np.zeros(2), 0.0, 2) for each in (problem, problem.in_float64())]
+    for step in range(3 + process):
+        batch = programs[step % 2](np.zeros(2), batch)
+    raise hmtm.InputError(f"{batch.tolist()} {heard}")
+
+def engines(problem, *_):
+    return [mock.Mock(problem=problem)]
+
+hosts.PIECES = (64, 256)
+with mock.patch.object(fitting, "given_dates", engines), mock.patch.object(fitting, "run_all", stepping):
+    try:
+        hmtm.fit(reference_problem("student-t")[0])
+    except hmtm.InputError as error:
+        print(json.dumps(str(error)))
 """
 
 
@@ -37,18 +74,12 @@ def free_port():
         return probe.getsockname()[1]
 
 
-@pytest.mark.parametrize(
-    ("processes", "devices", "shards"),
-    [(1, 4, 1), (1, 4, 2), (2, 1, 1)],
-    ids=["devices", "data shards", "processes"],
-)
-@pytest.mark.slow
-def test_the_posterior_is_the_same(processes, devices, shards):
+def common_answer(script, processes, devices=1, shards=1):
     port = free_port() if processes > 1 else 0
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     workers = [
         subprocess.Popen(
-            [sys.executable, "-c", WORKER, *map(str, (devices, shards, port, process))],
+            [sys.executable, "-c", START + script, *map(str, (devices, shards, port, process))],
             cwd=Path(__file__).parents[2],
             env=environment | {"JAX_PLATFORMS": "cpu", "OPENBLAS_NUM_THREADS": "1"},
             stdout=subprocess.PIPE,
@@ -62,7 +93,22 @@ def test_the_posterior_is_the_same(processes, devices, shards):
         for worker in workers:
             worker.kill()
     assert all(answer == answers[0] for answer in answers)
-    count, probability, log_marginal = answers[0]
+    return answers[0]
+
+
+@pytest.mark.slow
+def test_process_0_decides_for_all_hosts_and_hears_of_their_failures():
+    assert common_answer(DECISIONS, 2).startswith("[0.0, 8.0, 16.0] Process 1 failed")
+
+
+@pytest.mark.parametrize(
+    ("processes", "devices", "shards"),
+    [(1, 4, 1), (1, 4, 2), (2, 1, 1)],
+    ids=["devices", "data shards", "processes"],
+)
+@pytest.mark.slow
+def test_the_posterior_is_the_same(processes, devices, shards):
+    count, probability, log_marginal = common_answer(POSTERIOR, processes, devices, shards)
     expected = reference_problem("student-t")[1]["models"]["1"]  # one device is held to this too
     assert count == processes * devices
     assert variation(probability, expected["break_probability"], 1) < 0.06

@@ -49,7 +49,7 @@ def step(engine, progress):
 
 @pytest.fixture(autouse=True)
 def made_up_chains(monkeypatch):
-    monkeypatch.setattr(program, "_build", mock.Mock(return_value=(mock.Mock(), mock.Mock())))
+    monkeypatch.setattr(program, "_build", mock.Mock())
     monkeypatch.setattr(checkpoint, "SECONDS_APART", 0)
     monkeypatch.setattr(checkpoint, "COST_SHARE", np.inf)
     for engine in (GivenDates, SearchedDates):
