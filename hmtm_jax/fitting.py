@@ -21,6 +21,7 @@ from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates, read_with_covariates
 from hmtm_jax.data.network import undirected_only
 from hmtm_jax.devices.cache import LIBRARIES
+from hmtm_jax.devices.hosts import lead, needs_leader
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.priors import Priors, mean_square
@@ -98,6 +99,8 @@ def fit(
     Raises:
         InputError: if the data or an option cannot be used, before anything is compiled.
     """
+    if needs_leader():
+        return lead(fit, **locals())
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
     network = read_with_covariates(network, covariates)
     if criterion is None and sampler == "exact" and network.covariates is not None:
