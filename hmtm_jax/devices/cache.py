@@ -28,8 +28,6 @@ from hmtm_jax.writing import whole_file
 
 MOST_ENTRIES = 300  # of a megabyte or two each; a new shape of network adds three or four
 COMPILER_FLAGS = "XLA_FLAGS", "LIBTPU_INIT_ARGS"  # the variables that JAX's own key holds
-# Calls that work in a loaded program. Another library may be set up only by lowering, as LAPACK is.
-KNOWN_CALLS = re.compile(r"Sharding|lapack_\w+|(cu|hip)solver_potrf_ffi")
 
 Entry = tuple[jax.stages.Compiled, Packing]  # a program, and the layout of its results
 
@@ -99,10 +97,9 @@ def drop_jax_entries(name: str) -> None:
                     path.unlink()
 
 
-def _set_up_lapack(device: Any) -> None:
-    """JAX does so only when it lowers a call for the CPU. Without that, a loaded call crashes the process."""
-    matrix = jax.ShapeDtypeStruct((1, 1), "float32", sharding=jax.sharding.SingleDeviceSharding(device))
-    jax.jit(jax.numpy.linalg.cholesky).lower(matrix)
+def _stands_alone(lowered: jax.stages.Lowered) -> bool:
+    """Whether the program calls no library. Lowering sets LAPACK up, so a loaded call to it would crash."""
+    return set(re.findall(r"custom_call @(\w+)", lowered.as_text())) <= {"Sharding"}
 
 
 def load(path: Path, devices: list[Any]) -> Entry | None:
@@ -113,9 +110,7 @@ def load(path: Path, devices: list[Any]) -> Entry | None:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         # `read` checks the checksum first, and finds nothing in an entry that was renamed.
-        (code, takes, gives), layout, calls = pickle.loads(zipfile.ZipFile(file).read(path.stem))
-        if any(call.startswith("lapack_") for call in calls):
-            _set_up_lapack(devices[0])
+        (code, takes, gives), layout = pickle.loads(zipfile.ZipFile(file).read(path.stem))
         entry = deserialize_and_load(code, takes, gives, devices[0].client, devices), layout
         with contextlib.suppress(OSError):
             path.touch()
@@ -128,12 +123,11 @@ def save(path: Path, entry: Entry, lowered: jax.stages.Lowered) -> None:
     with contextlib.suppress(Exception):
         from jax.experimental.serialize_executable import serialize
 
-        calls = set(re.findall(r"custom_call @(\w+)", lowered.as_text()))
-        if not (all(map(KNOWN_CALLS.fullmatch, calls)) and _is_private(path.parent, path.parent.stat())):
+        if not (_stands_alone(lowered) and _is_private(path.parent, path.parent.stat())):
             return
         with whole_file(path, overwrite=True) as partial, zipfile.ZipFile(partial, "w") as file:
             partial.chmod(0o600)
-            file.writestr(path.stem, pickle.dumps((serialize(entry[0]), entry[1], calls)))
+            file.writestr(path.stem, pickle.dumps((serialize(entry[0]), entry[1])))
         kept = sorted(path.parent.glob(f"program-{'?' * 64}.zip"), key=lambda entry: entry.stat().st_mtime)
         for old in kept[:-MOST_ENTRIES]:
             old.unlink()

@@ -1,12 +1,13 @@
 """Small Gaussian integrals, batched along the last axis."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-UNROLLED_RANK = 4  # the unrolled code grows as the cube of the rank
+UNROLLED_RANK = 4
 
 
 class Posterior(NamedTuple):
@@ -68,10 +69,22 @@ def _factor_unrolled(scaled: Float[Array, "*batch rank rank time"]) -> tuple[Arr
 
 
 def _factor(scaled: Float[Array, "*batch rank rank time"]) -> tuple[Array, Array]:
-    """The same by LAPACK or its like on other devices, which compiles as quickly for any rank."""
-    matrix, rank = jnp.moveaxis(scaled, -1, -3), scaled.shape[-2]
-    identity = jnp.broadcast_to(jnp.eye(rank, dtype=matrix.dtype), matrix.shape)
-    # A large singular matrix can round to an indefinite one, unless its diagonal grows by that rounding.
-    lower = jnp.linalg.cholesky(matrix + identity * (1 + rank * jnp.finfo(matrix.dtype).eps * matrix))
-    inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-    return jnp.moveaxis(inverse, -3, -1), jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)).sum(-1)
+    """The same elimination as a loop, which compiles as quickly for any rank.
+
+    LAPACK would hang some fits. From 0.10.0 to 0.11.0, jaxlib hands a large batch to its pool of threads and
+    waits inside that pool, so a call from each CPU device at once leaves no thread to do the work.
+    """
+    rank = scaled.shape[-2]
+    identity = jnp.broadcast_to(jnp.eye(rank, dtype=scaled.dtype)[..., None], scaled.shape)
+    index = jax.lax.broadcasted_iota(int, (*scaled.shape[:-2], 1, 1), scaled.ndim - 3)
+
+    def eliminate(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
+        (matrix, inverse), take = carry, partial(jax.lax.dynamic_slice_in_dim, start_index=k, slice_size=1)
+        row = take(matrix, axis=-3)
+        pivot = 1 + jnp.maximum(take(row, axis=-2), 0)
+        lower, done = jnp.where(index > k, row.swapaxes(-2, -3) / pivot, 0), take(inverse, axis=-3)
+        inverse = jnp.where(index == k, done * jax.lax.rsqrt(pivot), inverse - lower * done)
+        return (matrix - lower * row, inverse), jnp.log(pivot[..., 0, 0, :]) / 2
+
+    (_, inverse), terms = jax.lax.scan(eliminate, (scaled, identity), jnp.arange(rank))
+    return inverse, terms.sum(0)

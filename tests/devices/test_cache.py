@@ -14,7 +14,7 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import hmtm_jax as hmtm
 from hmtm_jax.devices import cache, program
-from hmtm_jax.sampler.gaussian import Posterior
+from hmtm_jax.sampler.gaussian import UNROLLED_RANK, Posterior, condition
 
 traced = []
 
@@ -69,47 +69,19 @@ def test_any_change_traces_afresh(run, monkeypatch):
     assert run()[1]
 
 
-LAPACK = """
-import jax
-import numpy as np
-from hmtm_jax.devices.placement import Placement
-from hmtm_jax.devices.program import Problem, Program
-from hmtm_jax.sampler.gaussian import UNROLLED_RANK, condition
-from hmtm_jax.sampler.prepare import make_layers
+def factored(layers, prior, model, shared, batch):
+    return jax.numpy.linalg.cholesky(batch)
+
 
 def conditioned(layers, prior, model, shared, batch):
-    print("traced")
-    return condition(batch[..., None], jax.numpy.ones(batch.shape[:2])).log_shrinkage
-
-jax.config.update("jax_num_cpu_devices", 2)
-placement, rank = Placement.choose(0, 2), UNROLLED_RANK + 1
-problem = Problem(placement, placement.put_layers(make_layers(np.ones((2, 3, 3)))), None, None, 1, None, None)
-batch = np.array([3 * np.eye(rank), 8 * np.eye(rank)])
-built = Program(conditioned, problem, 0.0, batch[0], 2)
-roots = np.exp(built(0.0, batch) / rank).round(3).ravel().tolist()
-print(roots, "lapack" in built._compiled.result()[0].as_text())
-"""
+    return condition(batch[..., None], batch[:, 0])
 
 
-@pytest.mark.slow
-def test_a_program_that_calls_lapack_runs_in_a_process_that_has_lowered_nothing(tmp_path):
-    environment, root = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}, Path(__file__).parents[2]
-    printed = [
-        subprocess.check_output([sys.executable, "-c", LAPACK], cwd=root, env=environment, text=True)
-        for _ in range(2)
-    ]
-    assert printed == ["traced\n[2.0, 3.0] True\n", "[2.0, 3.0] True\n"]
-
-
-def called_back(layers, prior, model, shared, batch):
-    return jax.pure_callback(np.negative, batch, batch)
-
-
-def test_a_program_with_an_unknown_call_is_not_kept(run, monkeypatch, tmp_path, problem_of):
-    monkeypatch.setattr(serialize_executable, "serialize", lambda _: "anything")
-    problem = problem_of(np.array(hmtm.simulate().network.values), breaks=0, chains=1)
-    assert program.Program(called_back, problem, 0.0, 0.0, 1)(0.0, np.ones(1)) == -1
-    assert not any(tmp_path.glob("program-*"))
+@pytest.mark.parametrize(("function", "kept"), [(factored, False), (conditioned, True)])
+def test_only_programs_that_call_no_library_are_kept(run, tmp_path, problem_of, function, kept):
+    problem, batch = problem_of(np.array(hmtm.simulate().network.values)), np.eye(UNROLLED_RANK + 1)[None]
+    program.Program(function, problem, 0.0, batch[0], 1)(0.0, batch)
+    assert any(tmp_path.glob("program-*")) == kept
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs permission bits")

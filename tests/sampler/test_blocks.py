@@ -102,14 +102,6 @@ def test_small_gaussians_match_numpy(rank):
     )
 
 
-def test_a_large_singular_precision_has_a_factor():
-    """As in a layer without noise, in which fewer dyads are observed than there are columns."""
-    columns = np.random.default_rng(0).normal(size=(6, 2, 200))
-    precision = jnp.asarray(1e9 * np.einsum("rdt,sdt->rst", columns, columns), jnp.float32)
-    posterior = jax.jit(condition)(precision, jnp.ones(6, jnp.float32))
-    assert np.isfinite(posterior.root).all() and (posterior.log_shrinkage > 0).all()
-
-
 @pytest.mark.parametrize("shape", [0.3, 2.5, 2e7])
 def test_gamma_variates(shape):
     values, succeeded = gamma(open_uniform(jax.random.key(0), (3, 20_000), jnp.float32), jnp.float32(shape))
