@@ -7,7 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from hmtm_jax.devices.hosts import default_devices, on_all
 from hmtm_jax.errors import InputError
+from hmtm_jax.memory import aligned
 from hmtm_jax.sampler.state import Layers
 
 CPU_WORKSPACE = 1 << 30  # bytes for a batch's temporaries, over all CPU devices
@@ -23,7 +25,7 @@ class Placement:
     @classmethod
     def choose(cls, data_bytes: int, chains: int, data_shards: int | None = None) -> "Placement":
         """Use every device that has work, and split the data only as far as it must be split."""
-        devices = _devices()
+        devices = default_devices()
         divisors = [d for d in range(1, len(devices) + 1) if len(devices) % d == 0]
         if data_shards is None:
             memory = _device_memory(devices[0].platform)
@@ -43,11 +45,30 @@ class Placement:
             devices = devices[: chains * data_shards]
         return cls(Mesh(np.array(devices).reshape(-1, data_shards), ("chain", "row")))
 
+    def narrowed(self, lanes: int) -> "Placement":
+        """The first devices along the chain axis. Several hosts keep all, as each must take part."""
+        if self.mesh.is_multi_process:
+            return self
+        return Placement(Mesh(self.mesh.devices[:lanes], self.mesh.axis_names))
+
+    def adopt(self, array: jax.Array) -> jax.Array:
+        """An array of a wider placement on these devices alone, without a copy."""
+        own = [shard.data for shard in array.addressable_shards if shard.device in self.mesh.local_devices]
+        sharding: Any = array.sharding
+        return jax.make_array_from_single_device_arrays(array.shape, self.sharding(*sharding.spec), own)
+
     def with_float64(self) -> "Placement":
         """These devices, unless they are TPUs, which have no float64: then this host's CPU."""
         if self.mesh.devices.flat[0].platform != "tpu":
             return self
-        return Placement(Mesh(np.array([jax.local_devices(backend="cpu")[:1]]), self.mesh.axis_names))
+        try:
+            cpu = jax.local_devices(backend="cpu")[:1]
+        except RuntimeError as error:
+            raise InputError(
+                "The evidence of so strong a signal needs float64, which a TPU lacks, and JAX was started "
+                "without the CPU. Set JAX_PLATFORMS=tpu,cpu."
+            ) from error
+        return Placement(Mesh(np.array([cpu]), self.mesh.axis_names))
 
     @property
     def on_cpu(self) -> bool:
@@ -64,12 +85,21 @@ class Placement:
         return -(-wanted // (groups * lanes)) * lanes
 
     def put(self, array: Any, sharding: NamedSharding) -> jax.Array:
-        """Place a host array, which every process holds whole."""
-        return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+        """Place a host array, which every process holds whole. CPU devices share one copy of each part."""
+        parts: dict[str, np.ndarray] = {}
+
+        def part(index: Any) -> np.ndarray:
+            if (name := repr(index)) not in parts:  # a slice has no hash before Python 3.12
+                parts[name] = aligned(np.asarray(array[index])) if self.on_cpu else array[index]
+            return parts[name]
+
+        return jax.make_array_from_callback(array.shape, sharding, part)
 
     def put_layers(self, layers: Layers) -> Layers:
         """Place the data once. Rows are padded to divide among the shards; `trim` undoes that."""
+        return on_all(self.mesh, Placement._put_layers, self, layers, keep=True)
 
+    def _put_layers(self, layers: Layers) -> Layers:
         def put(array: np.ndarray) -> jax.Array:
             if array.ndim != 3:
                 return self.put(array, self.sharding())
@@ -77,18 +107,13 @@ class Placement:
                 array = np.pad(array, ((0, 0), (0, extra), (0, 0)))
             return self.put(array, self.sharding(None, "row"))
 
-        return jax.tree.map(put, layers)
+        with jax.enable_x64(layers.values.dtype == np.float64):
+            return jax.tree.map(put, layers)
 
 
 def trim(layers: Layers) -> Layers:
     """Drop the padding rows, inside a compiled program, where XLA allows uneven shards."""
     return jax.tree.map(lambda x: x[:, : layers.kind.rows or x.shape[2]] if x.ndim == 3 else x, layers)
-
-
-def _devices() -> list[Any]:
-    """All of them, unless `jax.default_device` names a device or a platform."""
-    chosen = jax.config.values["jax_default_device"]
-    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def _device_memory(platform: str) -> int | None:

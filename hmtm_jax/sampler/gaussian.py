@@ -69,7 +69,11 @@ def _factor_unrolled(scaled: Float[Array, "*batch rank rank time"]) -> tuple[Arr
 
 
 def _factor(scaled: Float[Array, "*batch rank rank time"]) -> tuple[Array, Array]:
-    """The same elimination as a loop, which compiles as quickly for any rank."""
+    """The same elimination as a loop, which compiles as quickly for any rank.
+
+    LAPACK would hang some fits. From 0.10.0 to 0.11.0, jaxlib hands a large batch to its pool of threads and
+    waits inside that pool, so a call from each CPU device at once leaves no thread to do the work.
+    """
     rank = scaled.shape[-2]
     identity = jnp.broadcast_to(jnp.eye(rank, dtype=scaled.dtype)[..., None], scaled.shape)
     index = jax.lax.broadcasted_iota(int, (*scaled.shape[:-2], 1, 1), scaled.ndim - 3)
