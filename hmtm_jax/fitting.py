@@ -25,11 +25,12 @@ from hmtm_jax.devices.hosts import lead, needs_leader
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.partition.dates import Dates
 from hmtm_jax.priors import Priors, mean_square
-from hmtm_jax.run.checkpoint import Checkpoint, searched_for_dates
+from hmtm_jax.run.checkpoint import Checkpoint
 from hmtm_jax.run.drive import run_all
 from hmtm_jax.run.given import given_dates
 from hmtm_jax.run.problem import check_memory, check_variation, make_problem, with_own_ranks
 from hmtm_jax.run.published import Published
+from hmtm_jax.run.resumed import as_begun, searched_for_dates
 from hmtm_jax.run.searched import SearchedDates
 from hmtm_jax.sampler.prepare import float_type
 from hmtm_jax.settings import Settings
@@ -118,6 +119,7 @@ def fit(
         findings = find(
             network, settings.min_length, settings.common_scale, settings.confidence, settings.breaks[-1]
         )
+        findings = findings if checkpoint is None else as_begun(checkpoint, findings)
         if breaks is None:
             settings = replace(settings, breaks=tuple(sorted({*settings.breaks, findings.n_breaks})))
         scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}
@@ -156,7 +158,12 @@ def _sample(
     """
     check_variation(network)
     check_memory(network, settings)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, network, settings, float_type(), dates)
+    findings = None if scan is None else scan.findings
+    saved = (
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, network, settings, float_type(), dates, findings)
+    )
     layers, covariates = _corrected(network, settings)
     scale = float(np.sqrt(mean_square(layers, network.two_mode)))
     if not scale > 1e-7 * (

@@ -12,7 +12,7 @@ from hmtm_jax.churn.evidence import weigh
 from hmtm_jax.churn.judge import Features
 from hmtm_jax.churn.series import Series
 from hmtm_jax.churn.windows import windows
-from hmtm_jax.results.files.writing import whole_file
+from hmtm_jax.writing import whole_file
 
 SHARD = 250  # networks in a file
 LONGEST = 150  # layers, beyond which a network is too slow to serve for more than its cycle

@@ -25,7 +25,7 @@ def floored(views: Views) -> Float[np.ndarray, "view time time"]:
 
 
 def _likely(score: Float[np.ndarray, " date"]) -> list[int]:
-    """The highest peaks: a few, and one more for every eight layers."""
+    """The highest peaks: one, and one more for every eight layers."""
     score = np.pad(score[1:], 1, constant_values=-np.inf)
     peaks = np.flatnonzero((score[1:-1] >= score[:-2]) & (score[1:-1] > score[2:])) + 1
     return peaks[np.argsort(-score[peaks])][: 1 + len(score) // 8].tolist()

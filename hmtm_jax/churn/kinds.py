@@ -119,11 +119,7 @@ def yardsticks(views: Views) -> dict[str, Yardstick]:
         elif name not in SHAPE:
             thin = 1 / views.volume.clip(0.1)
             varying = thin if name == "volume" or views.effect_variance is None else views.effect_variance
-            own = components(
-                [even, varying],
-                even,
-                False,
-            )
+            own = components([even, varying], even, False)
         gram = least[name] * np.eye(len(fresh)) - differenced(distances) / 2
         unit = float(gram.trace()) / len(gram)
         found[name] = Yardstick(gram / unit, unit, least[name] / unit, *own, courses, name == "volume")

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 from hmtm_jax.churn import kinds
 from hmtm_jax.churn.findings import CLEAR, Findings
 from hmtm_jax.churn.notes import notes_of, warnings_of
-from hmtm_jax.churn.search import find, states_of
+from hmtm_jax.churn.search import NEAR, find, states_of
 from hmtm_jax.churn.sensitivity import smallest_found
 from hmtm_jax.churn.series import Series
 from hmtm_jax.churn.states import returns, state_table
@@ -26,7 +26,6 @@ from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.partition.dates import Dates, date_table
 from hmtm_jax.settings import least_confidence, whole_number, yes_or_no
 
-NEAR = 0.2  # of the confidence that a break needs; in most unchanged networks no date has as much
 SOURCES = ("noise", "persistence", "drift", "breaks")
 
 
@@ -108,7 +107,7 @@ class Scan:
 
     @cached_property
     def _sensitivity(self) -> float:
-        return smallest_found(self.network, self.findings)
+        return smallest_found(self._series, self.findings)
 
     def sensitivity(self) -> float:
         """The smallest share of the nodes whose change would have been found in this network.

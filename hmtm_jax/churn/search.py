@@ -13,16 +13,15 @@ from hmtm_jax.churn.findings import Findings, clear_strength
 from hmtm_jax.churn.heights import measure
 from hmtm_jax.churn.judge import judge, strangeness
 from hmtm_jax.churn.picking import LEAST, Chances, peaks
-from hmtm_jax.churn.series import Series
+from hmtm_jax.churn.series import AT_ONCE, Series
 from hmtm_jax.churn.states import find_states
 from hmtm_jax.churn.windows import windows
 from hmtm_jax.churn.yardstick import Churn
 from hmtm_jax.data import Network
 
-CONFIDENCE = 0.4  # by default a break must be likelier than not
-NEGLIGIBLE = 0.05  # a less likely candidate is kept only if a fit asks for that many breaks
+CONFIDENCE = 0.4  # that a break needs by default: a missed change is taken to cost 1.5 false alarms
+NEAR = 0.2  # of the confidence needed. Less likely dates are listed only if a fit asks for that many breaks.
 FEWEST_LAYERS = 4  # two regimes of two
-AT_ONCE = 1200  # layers in which a cycle or a return is sought, at a cost that grows with their square
 
 
 class Judged(NamedTuple):
@@ -97,7 +96,7 @@ def candidates(
     odds = np.zeros(times)
     odds[index] = own
     if min_length == 1:
-        for layer in (np.flatnonzero(chances.odd[1:-2] > NEGLIGIBLE) + 1).tolist():
+        for layer in (np.flatnonzero(chances.odd[1:-2] > chances.near[1:-2]) + 1).tolist():
             for end in (layer, layer + 1):
                 found[end] = max(found.get(end, 0), chances.odd[layer])
                 odds[index[end]] += chances.odd[layer] / (1 - chances.odd[layer])
@@ -116,7 +115,7 @@ def find(
     ranked: list[int] = []
     free = np.ones(network.n_layers, bool)
     for date in sorted(set(found) - dropped, key=lambda date: (-found[date], date)):
-        if free[date] and (found[date] >= min(NEGLIGIBLE, needed) or len(ranked) < wanted):
+        if free[date] and (found[date] >= NEAR * needed or len(ranked) < wanted):
             ranked.append(date)
             free[max(date - min_length + 1, 0) : date + min_length] = False
     breaks = sorted(date for date in ranked if found[date] >= needed)
@@ -134,7 +133,7 @@ def find(
         min_length=min_length,
         common_scale=common_scale,
         period=series.in_layers(period),
-        stray=sum(found[date] for date in set(found) - set(ranked) if found[date] < NEGLIGIBLE),
+        stray=sum(found[date] for date in set(found) - set(ranked) if found[date] < NEAR * needed),
         drift=heights.drift,
         strangeness=strange,
         index=np.array(ranked, int),

@@ -15,7 +15,7 @@ from hmtm_jax.data.labels import is_ordered
 
 FEWEST_REPEATS = 4  # of a pattern in time, before it is taken for a habit and not for so many events
 UPDATED = 0.25  # of the ties, which a new figure changes. Where steps are events, most change far fewer.
-LONGEST_GAP = 1000  # steps, after which nothing persists and any drift dwarfs the other steps
+AT_ONCE = 1200  # steps in which a cycle or a return is sought, at a cost that grows with their square
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,5 +105,5 @@ def _times(network: Network, index: Int[np.ndarray, " layer"]) -> Int[np.ndarray
         moments = np.array([x.timestamp() if isinstance(x, pd.Timestamp) else x for x in labels], float)
         steps = np.diff(moments) if np.isfinite(moments).all() and (np.diff(moments) > 0).all() else steps
     if len(steps):
-        steps = np.round(steps / np.median(steps)).clip(1, LONGEST_GAP)
+        steps = np.round(steps / np.median(steps)).clip(1, AT_ONCE)  # a longer gap changes nothing more
     return np.append(0, steps.cumsum()).astype(int)[: len(index)]

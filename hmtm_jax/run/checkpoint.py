@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hmtm_jax.churn.findings import Findings
 from hmtm_jax.data.network import Network
 from hmtm_jax.errors import InputError, RunWarning
 from hmtm_jax.partition.dates import Dates
@@ -27,23 +28,23 @@ from hmtm_jax.segments.table import Entries
 from hmtm_jax.settings import Settings
 from hmtm_jax.writing import is_writer, whole_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 SECONDS_APART = 1.0  # less is not worth saving
 COST_SHARE = 0.05  # of the run's time that writing may take
 _MAY_CHANGE = ("draws", "criterion")
 
 
-def searched_for_dates(path: str | os.PathLike) -> bool:
-    """Whether there is a checkpoint here, of a run that was not given its dates."""
-    path = Path(path).expanduser()
-    return os.path.exists(path) and _read(path, header_only=True)[0]["identity"].get("dates") is None
-
-
-def _read(path: Path, header_only: bool = False) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_checkpoint(
+    path: Path, only: tuple[str, ...] = ("",)
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header, and the arrays whose names begin in one of these ways."""
     try:
         with np.load(path, allow_pickle=False) as file:
             header = json.loads(str(file["header"]))
-            version, arrays = header["checkpoint_version"], {} if header_only else dict(file)
+            version, arrays = (
+                header["checkpoint_version"],
+                {name: file[name] for name in file if name.startswith(only)},
+            )
     except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(
             f"{path} is not a checkpoint, or is damaged. It was left as it is; choose another path."
@@ -63,8 +64,9 @@ class Checkpoint:
         settings: Settings,
         dtype: np.dtype,
         dates: dict[int, Dates] | None = None,
+        findings: Findings | None = None,
     ) -> None:
-        self.path = Path(path).expanduser()
+        self.path, self._findings = Path(path).expanduser(), findings
         kind = "directed" * network.directed + "two-mode" * network.two_mode
         digest = hashlib.sha256(f"{network.values.shape}{kind}".encode())
         for layer in chain(network.values, *(network.covariates.values if network.covariates else ())):
@@ -87,8 +89,8 @@ class Checkpoint:
                     f"The checkpoint {self.path} cannot be written ({error}). Choose another path."
                 ) from error
 
-    def _open(self, header_only: bool = False) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        header, arrays = _read(self.path, header_only)
+    def _open(self, only: tuple[str, ...] = ("",)) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        header, arrays = read_checkpoint(self.path, only)
         if differing := [
             name for name, value in self.identity.items() if header["identity"].get(name) != value
         ]:
@@ -142,7 +144,7 @@ class Checkpoint:
             return
         try:
             # Another job may have written here since: another run, or this one further on.
-            there = self._open(header_only=True)[0]["sweeps"] if os.path.exists(self.path) else 0
+            there = self._open(only=())[0]["sweeps"] if os.path.exists(self.path) else 0
             if there <= progress.sweeps:
                 self._write(progress, store)
             self._failing = False
@@ -165,6 +167,8 @@ class Checkpoint:
         if progress.table is not None:
             groups["table"], arrays["jumps"] = progress.table._asdict(), progress.jumps
             groups |= {name: groups["table"].pop(name) for name in ("chart", "gaussian")}
+        if self._findings is not None:
+            groups["scan"] = vars(self._findings)
         if groups["anchor"] is None:
             del groups["anchor"]
         for prefix, group in groups.items():

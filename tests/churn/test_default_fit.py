@@ -1,13 +1,15 @@
 """The default fit takes its breaks from `scan`, and every part of its result agrees with them."""
 
+import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import hmtm_jax as hmtm
-from experiments.churn.planted import planted
+from experiments.churn.planted import faint, planted
 
 THREE, PERIPHERY = np.arange(30) // 10, np.arange(30) >= 8
 
@@ -15,7 +17,9 @@ THREE, PERIPHERY = np.arange(30) // 10, np.arange(30) >= 8
 def fit(network, *breaks, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hmtm.HMTMWarning)
-        return hmtm.fit(network, *breaks, warmup=100, draws=100, thin=1, progress=False, **options)
+        return hmtm.fit(
+            network, *breaks, **{"warmup": 100, "draws": 100, "thin": 1, "progress": False} | options
+        )
 
 
 def blocks(*pairs):
@@ -33,7 +37,8 @@ def test_persistent_ties_give_one_answer(sticky):
     assert list(sticky) == [0, 1, 2, 3] and best is sticky[1]
     assert best.break_index == scan.break_index == sticky.scan.break_index
     assert abs(best.break_index[0] - 20) <= 1
-    pd.testing.assert_frame_equal(best.breaks(), scan.breaks(), atol=0.1)
+    pd.testing.assert_frame_equal(best.breaks(), scan.breaks())
+    np.testing.assert_allclose(best.break_probability, scan.break_probability)
     assert best.regimes()["start"].tolist() == [0, *best.break_times]
     assert best.segmentations()["break_index"][0] == best.break_index
     drawn = best.to_arviz().posterior["break_index"].values.ravel()
@@ -93,3 +98,48 @@ def test_the_correction_does_not_hide_a_new_core():
     changes = best.changes()
     assert best.break_index == [20] and "Core and periphery changed" in changes.summary()
     assert sorted(changes.nodes.query("moved")["node"]) == [0, 1, 2, 3, 8, 9, 10, 11]
+
+
+def test_a_return_is_named_in_the_tables_the_figure_and_the_report(tmp_path):
+    result = fit(hmtm.simulate("split-merge").network)
+    best = result.best
+    assert best.regimes()["state"].tolist() == [0, 1, 0] and best.state_table()["visits"].tolist() == [2, 1]
+    np.testing.assert_array_equal(best.states, result.scan.states)
+    first, second = best.changes().breaks["description"]
+    assert "returns" not in first and second.endswith("returns to the regime of 0 to 9.")
+    tints = [band.get_facecolor() for band in hmtm.plot.timeline(best).patches[:3]]
+    assert tints[0] == tints[2] != tints[1]
+    assert "mean_stay" in result.report(tmp_path).read_text() and (tmp_path / "states.csv").exists()
+
+
+def test_no_break_comes_with_the_sensitivity(tmp_path):
+    result = fit(hmtm.simulate("constant").network)
+    nodes = round(30 * result.scan.sensitivity())
+    assert f"if {nodes} of the 30 nodes" in result.report(tmp_path / "page.html").read_text()
+
+
+def test_the_confidence_is_an_option_and_gives_the_probability_of_the_count():
+    network = next(n for n, _ in (faint("none", seed) for seed in range(40)) if 0.5 < sure(n) < 0.9)
+    result = fit(network, confidence=0.95)
+    assert result.best.n_breaks == 0 and result.settings.confidence == 0.95
+    assert 0.6 * sure(network) < result.compare()["probability"][1] < 0.9
+    with pytest.raises(hmtm.InputError, match="between 0 and 1"):
+        fit(network, confidence=95)
+
+
+def sure(network):
+    return hmtm.scan(network).breaks()["confidence"].max()
+
+
+@pytest.mark.parametrize("name", ["checkpoint-v2-dates.npz", "checkpoint-v3.npz"])
+def test_a_checkpoint_goes_on_with_the_dates_that_it_began_with(name, tmp_path):
+    """Both began when the heavy pair made a break at layer 8. The second is the first, saved again."""
+    network = hmtm.read(Path(__file__).parent / "habits" / "one-heavy-pair.csv")
+    path = shutil.copy(Path(__file__).parents[1] / "fixtures" / name, tmp_path)
+    with np.load(path) as saved:
+        earlier = saved["draws.1.ends"]
+    result = fit(network, chains=2, warmup=20, draws=30, checkpoint=path)
+    assert hmtm.scan(network).break_index == [12]
+    assert result.best.break_index == result.scan.break_index == [8] and result[2].break_index == [2, 8]
+    np.testing.assert_array_equal(result.best.draws.breaks[:, : earlier.shape[1]], earlier)
+    assert "A new regime starts at:\n  1998" in result.summary()

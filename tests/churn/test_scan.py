@@ -8,11 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist, squareform
 
 import hmtm_jax as hmtm
 from experiments.churn import known
 from experiments.churn.planted import KINDS, alternating, is_right, planted
-from hmtm_jax.churn import views
+from hmtm_jax.churn import cells, effects, views
+from hmtm_jax.churn.search import CONFIDENCE
 from hmtm_jax.cli import main
 
 SPLIT = hmtm.simulate("split").network.values.astype(float)
@@ -92,12 +94,12 @@ def test_a_trend_is_drift_and_hides_no_break(seed):
     assert dates(values + values.mT) == [12]
 
 
-def test_near_misses_lie_under_the_threshold_and_breaks_over_it():
+def test_near_misses_lack_the_confidence_and_breaks_have_it():
     scans = [hmtm.scan(hmtm.simulate(within=0.26, between=0.17, seed=seed).network) for seed in range(8)]
-    assert any(20 in found.near_misses()["break_index"].tolist() for found in scans)
+    assert any(abs(date - 20) <= 1 for found in scans for date in found.near_misses()["break_index"])
     for found in scans:
-        assert (found.near_misses()["z"] < found.threshold).all()
-        assert (found.breaks()["z"] >= found.threshold).all()
+        assert (found.near_misses()["confidence"] < CONFIDENCE).all()
+        assert (found.breaks()["confidence"] >= CONFIDENCE).all()
 
 
 @pytest.mark.parametrize("factor", [1e-150, 7.0, 1e150])
@@ -130,11 +132,25 @@ def test_absences_neither_make_nor_hide_a_break(how, persistence):
 
 
 def test_reading_in_blocks_changes_nothing(monkeypatch):
-    whole = views.view_layers(hide(SPLIT, "turnover"), True, True)
-    monkeypatch.setattr(views, "BLOCK_CELLS", 5000)
-    parts = views.view_layers(hide(SPLIT, "turnover"), True, True)
-    for name in ("ties", "positions", "rules", "volume"):
-        np.testing.assert_allclose(getattr(parts, name), getattr(whole, name), atol=1e-10)
+    values, covariate = hide(SPLIT, "turnover"), np.random.default_rng(0).normal(size=(40, 30, 30))
+
+    def distances():
+        left, found = effects.take_off(values, [covariate], True)
+        plain = views.view_layers(values, np.arange(40), True, True)
+        return [*plain.distances.values(), np.array(left), found.series]
+
+    whole = distances()
+    for module in (cells, effects):
+        monkeypatch.setattr(module, "BLOCK_CELLS", 5000)
+    for part, expected in zip(distances(), whole, strict=True):
+        np.testing.assert_allclose(part, expected, atol=1e-10)
+
+
+def test_the_parts_of_the_shape_add_up_to_the_whole_layers():
+    shape = views.view_layers(SPLIT, np.arange(40), True, True).shape
+    evened = (SPLIT * cells.Cells(SPLIT, True).weight).reshape(40, -1)
+    expected = squareform(pdist(evened / evened.sum(1, keepdims=True), "sqeuclidean"))
+    np.testing.assert_allclose(shape / shape.mean(), expected / expected.mean(), atol=1e-9)
 
 
 def test_identical_layers():
@@ -228,4 +244,4 @@ def test_a_faint_episode_shows_by_its_return(seed):
     merged = np.maximum(split - 1, 0)
     found = hmtm.scan(hmtm.simulate(groups=[merged, split, merged], breaks=[13, 26], seed=seed).network)
     np.testing.assert_allclose(found.break_index, [13, 26], atol=1)
-    assert (found.breaks()["z"] > found.threshold).all()
+    assert found.states[[0, 20, 39]].tolist() == [0, 1, 0]

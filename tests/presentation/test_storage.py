@@ -106,6 +106,22 @@ def test_version_two_stays_readable():
     assert result.best.W.shape == (2, 12, 2) and result.best.draws.reciprocity.shape == (2, 20, 2)
     np.testing.assert_allclose(result.best.coefficients()["mean"], [-0.2, -1.5], atol=0.25)
     assert "distance" in str(result.best.changes())
+    assert result.scan.breaks()["confidence"].isna().all() and "A break needs z of 3.7" in result.summary()
+    assert result.compare()["probability"].idxmax() == 1 and result.best.states.tolist() == [0] * 6 + [1] * 6
+
+
+def test_version_two_can_be_saved_again(tmp_path):
+    result = hmtm.load(FIXTURE.with_name("result-v2.nc"))
+    result.save(tmp_path / "again.nc")
+    assert hmtm.load(tmp_path / "again.nc").summary() == result.summary()
+
+
+def test_version_three_stays_readable():
+    """The fixture is a short default fit of 12 nodes, whose first regime returns."""
+    result = hmtm.load(FIXTURE.with_name("result-v3.nc"))
+    assert result.best.break_index == [6, 12] and (result.best.breaks()["confidence"] > 0.6).all()
+    assert result.scan.states.tolist() == [0] * 6 + [1] * 6 + [0] * 6 and result.scan.period is None
+    assert result.settings.confidence == 0.6 and result.compare()["probability"].idxmax() == 2
 
 
 WITHOUT_JAX = """

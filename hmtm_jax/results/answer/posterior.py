@@ -84,15 +84,27 @@ class Posterior:
         """The labels of the layers in `break_index`."""
         return [self.network.times[index] for index in self.break_index]
 
+    @cached_property
+    def _date_probability(self) -> Float[np.ndarray, "break time"]:
+        """Exact if the dates were given, and otherwise a count of the draws."""
+        if self.scan is not None:
+            return np.exp(self.scan.findings.dates(self.n_breaks).log_scores)
+        times = self.network.n_layers
+        counts = [
+            np.bincount(drawn.ravel(), minlength=times) for drawn in np.moveaxis(self.draws.breaks, -1, 0)
+        ]
+        return np.reshape(counts, (-1, times)) / self.draws.size
+
     @property
     def break_probability(self) -> Float[np.ndarray, " time"]:
         """The probability that a new regime starts at each layer."""
-        return np.bincount(self.draws.breaks.ravel(), minlength=self.network.n_layers) / self.draws.size
+        return self._date_probability.sum(0)
 
     @property
     def regime_probability(self) -> Float[np.ndarray, "time regime"]:
         """The probability that each layer is in each regime."""
-        return (self.draws.regimes()[..., None] == np.arange(self.n_breaks + 1)).mean((0, 1))
+        begun = self._date_probability.cumsum(1).T
+        return (np.c_[np.ones(len(begun)), begun] - np.c_[begun, np.zeros(len(begun))]).clip(0, 1)
 
     def segmentations(self) -> pd.DataFrame:
         """Every set of breaks that the chains visited, most probable first."""
@@ -103,12 +115,7 @@ class Posterior:
 
     def breaks(self, level: float = 0.9) -> pd.DataFrame:
         """Each break's date, that date's probability, its interval and, by default, z and confidence."""
-        times = self.network.times
-        counts = [
-            np.bincount(drawn.ravel(), minlength=len(times))
-            for drawn in np.moveaxis(self.draws.breaks, -1, 0)
-        ]
-        table = date_table(self.break_index, np.array(counts) / self.draws.size, times, level)
+        table = date_table(self.break_index, self._date_probability, self.network.times, level)
         return table if self.scan is None else table.assign(**self.scan.findings.columns(self.break_index))
 
     @cached_property

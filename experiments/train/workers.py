@@ -1,0 +1,58 @@
+"""Drawing the examples and training every network, with one process to a core."""
+
+import multiprocessing
+import os
+from pathlib import Path
+
+import numpy as np
+
+from experiments.train.examples import SHARD, load, write_shard
+from experiments.train.learning import Recipe, learn
+from hmtm_jax.churn import judge
+
+RECIPES = {
+    "date": Recipe(members=4, per_view=16, hidden=48, rounds=4, epochs=7),
+    "period": Recipe(members=1, per_view=16, hidden=32, rounds=1, epochs=10),
+    "state": Recipe(members=1, per_view=16, hidden=32, rounds=0, epochs=20),
+}
+HELD_OUT = 1500  # examples at most, or a twelfth; only to print how well each network does
+STRANGE = 0.005  # the share of simulated networks that get the note on being unlike the others
+
+
+def _member(folder: Path, shards: int, task: str, member: int) -> dict[str, np.ndarray]:
+    examples, name = load(folder, shards, task), f"{task}{member}"
+    held = min(HELD_OUT, len(examples) // 12)
+    weights = learn(RECIPES[task], examples[held:], examples[:held], member, name)
+    return {f"{name}/{part}": array for part, array in weights.items()}
+
+
+def _usual(folder: Path, shards: int) -> dict[str, np.ndarray]:
+    """The mean and the spread of the simulated networks, against which another is strange."""
+    summaries = np.array(
+        [judge.summary(judge.Features(*e[:2])) for e in load(folder, min(shards, 40), "date")]
+    )
+    mean, spread = summaries.mean(0), np.cov(summaries.T) + 1e-4 * np.eye(summaries.shape[1])
+    whitener = np.linalg.inv(np.linalg.cholesky(spread)).T
+    edge = np.quantile(np.linalg.norm((summaries - mean) @ whitener, axis=1), 1 - STRANGE)
+    return {"usual/mean": mean.astype(np.float32), "usual/whitener": (whitener / edge).astype(np.float32)}
+
+
+def _take_a_core(cores: "multiprocessing.Queue[int]") -> None:
+    """One worker to a core is far quicker than threads that wait for each other."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {cores.get()})
+
+
+def train(networks: int, out: Path, folder: Path) -> None:
+    os.environ |= {"OPENBLAS_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}  # for the workers
+    context, shards = multiprocessing.get_context("spawn"), -(-networks // SHARD)
+    available = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    cores = context.Queue()
+    for core in available:
+        cores.put(core)
+    folder.mkdir(parents=True, exist_ok=True)
+    with context.Pool(len(available), _take_a_core, [cores]) as pool:
+        pool.starmap(write_shard, [(folder, number) for number in range(shards)], chunksize=1)
+        jobs = [(folder, shards, task, m) for task, recipe in RECIPES.items() for m in range(recipe.members)]
+        members = [*pool.starmap(_member, jobs, chunksize=1), _usual(folder, shards)]
+    np.savez_compressed(out, **{name: array for member in members for name, array in member.items()})
