@@ -8,6 +8,7 @@ import io
 import logging
 import pickle
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -21,6 +22,8 @@ T = TypeVar("T")
 
 # Bytes in one broadcast, which passes through the devices. Each size compiles, so there are only three.
 PIECES = 1 << 14, 1 << 20, 1 << 25
+# Zero during a fit, since a shared program may reuse a trace that process 0 made alone. See `_Link`.
+FRAMES = "jax_traceback_in_locations_limit"
 
 
 def default_devices() -> list[Any]:
@@ -49,12 +52,37 @@ def _failed_hosts(failed: bool) -> list[int]:
 
 
 class _Link:
-    """Messages from process 0. What every host has its own of travels as a place in `own`."""
+    """Messages from process 0. What every host has its own of travels as a place in `own`.
+
+    All hosts handle a message by the same lines of code, in a thread with the same call stack. JAX records
+    that stack in what it traces, and under JAX 0.12 programs that differ in it never meet in a collective.
+    """
 
     def __init__(self) -> None:
         self.own: list[Any] = list(default_devices())
+        self.thread = ThreadPoolExecutor(1)
 
-    def send(self, *message: Any) -> None:
+    def exchange(self, *message: Any) -> tuple[str, Any]:
+        """Send this message or, given none, receive one. Returns it, or the outcome of its call."""
+        return self.thread.submit(self._handle, message).result()
+
+    def _handle(self, message: tuple) -> tuple[str, Any]:
+        data = _broadcast(self._pickle(message) if message else b"")
+        kind, content = message or self._unpickle(data)
+        if kind != "call":
+            return kind, content
+        function, arguments, keep = content
+        try:
+            kind, value = "done", function(*arguments)
+        except Exception as error:
+            kind, value = "failed", error
+        if (failed := _failed_hosts(kind == "failed")) and kind == "done":  # so that the hosts stay in step
+            return "failed", RuntimeError(f"Process {failed[0]} failed. Its own output gives the cause.")
+        if keep and not failed:
+            self.own.append(value)
+        return kind, value
+
+    def _pickle(self, message: tuple) -> bytes:
         places, pickled = {id(thing): place for place, thing in enumerate(self.own)}, io.BytesIO()
 
         class Pickler(pickle.Pickler):
@@ -62,29 +90,16 @@ class _Link:
                 return places.get(id(thing))
 
         Pickler(pickled, pickle.HIGHEST_PROTOCOL).dump(message)
-        _broadcast(pickled.getvalue())
+        return pickled.getvalue()
 
-    def receive(self) -> tuple:
+    def _unpickle(self, data: bytes) -> tuple:
         own = self.own
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, place: int) -> Any:
                 return own[place]
 
-        return Unpickler(io.BytesIO(_broadcast(b""))).load()
-
-    def perform(self, function: Callable[..., T], arguments: tuple, keep: bool) -> T:
-        """Make a call that every host makes. If it fails on one it fails on all, so they stay in step."""
-        try:
-            value = function(*arguments)
-        except Exception:
-            _failed_hosts(True)
-            raise
-        if failed := _failed_hosts(False):
-            raise RuntimeError(f"Process {failed[0]} failed. Its own output gives the cause.")
-        if keep:
-            self.own.append(value)
-        return value
+        return Unpickler(io.BytesIO(data)).load()
 
 
 _link: ContextVar[_Link | None] = ContextVar("link", default=None)  # set while this process leads
@@ -97,34 +112,36 @@ def needs_leader() -> bool:
 
 def lead(work: Callable[..., T], **arguments: Any) -> T:
     """Do the work in process 0, with the devices of all. Every process returns its result, or raises."""
-    link = _Link()
-    _failed_hosts(False)  # connect now, since a host waits only briefly for a first message
-    if jax.process_index() > 0:
-        return _follow(link)
+    link, frames = _Link(), jax.config.values[FRAMES]
     token = _link.set(link)
+    jax.config.update(FRAMES, 0)
     try:
-        link.send("return", result := work(**arguments))
+        return _follow(link) if jax.process_index() else _lead(link, work, arguments)
+    finally:
+        jax.config.update(FRAMES, frames)
+        _link.reset(token)
+        link.thread.shutdown(wait=False)
+
+
+def _lead(link: _Link, work: Callable[..., T], arguments: dict[str, Any]) -> T:
+    link.exchange("call", (int, (), False))  # connect now, since a host waits only briefly for that
+    try:
+        return link.exchange("return", work(**arguments))[1]
     except BaseException as error:
         told = error if isinstance(error, InputError) else RuntimeError(f"Process 0 failed: {error!r}")
-        link.send("raise", told)
+        link.exchange("raise", told)
         raise
-    finally:
-        _link.reset(token)
-    return result
 
 
 def _follow(link: _Link) -> Any:
     while True:
-        match link.receive():
-            case "return", result:
-                return result
-            case "raise", error:
-                raise error
-            case "call", function, arguments, keep:
-                try:
-                    link.perform(function, arguments, keep)
-                except Exception:  # process 0 has heard, and decides whether the fit goes on
-                    logging.getLogger(__name__).exception("A call from process 0 failed.")
+        kind, content = link.exchange()
+        if kind == "return":
+            return content
+        if kind == "raise":
+            raise content
+        if kind == "failed":  # process 0 has heard, and decides whether the fit goes on
+            logging.getLogger(__name__).error("A call from process 0 failed.", exc_info=content)
 
 
 def on_all(mesh: Mesh, function: Callable[..., T], *arguments: Any, keep: bool = False) -> T:
@@ -135,5 +152,7 @@ def on_all(mesh: Mesh, function: Callable[..., T], *arguments: Any, keep: bool =
     link = _link.get()
     if link is None or not mesh.is_multi_process:
         return function(*arguments)
-    link.send("call", function, arguments, keep)
-    return link.perform(function, arguments, keep)
+    kind, value = link.exchange("call", (function, arguments, keep))
+    if kind == "failed":
+        raise value
+    return value
