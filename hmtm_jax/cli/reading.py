@@ -38,8 +38,8 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         nargs="+",
         action=_OnePath,
-        help="an edge list (text, Excel, Parquet, Stata), a graph file, a NumPy, MATLAB, NetCDF or R file, "
-        "or a folder or pattern with a file for each period",
+        help="an edge list or signals (text, Excel, Parquet, Stata), a graph file, a NumPy, MATLAB, NetCDF "
+        "or R file, or a folder or pattern with a file for each period",
     )
     group = parser.add_argument_group("reading")
     for option in fields(Options):

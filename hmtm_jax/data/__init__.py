@@ -1,6 +1,6 @@
 """From files and in-memory objects to a `Network`. Nothing here imports JAX.
 
-    sources/ -> columns/ -> times/ -> layers/ -> network.py -> assembly/ -> reader.py -> covariates/
+sources/ -> columns/ -> times/ -> layers/ -> network.py -> assembly/ -> signals/ -> reader.py -> covariates/
 
 Nothing imports from a later stage. The other modules here are shared by all the stages.
 """

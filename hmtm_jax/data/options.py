@@ -44,12 +44,20 @@ class Options:
 
     time: Any = _option("column of times, by name or 0-based position, or several such as year,month", TABLES)
     until: Any = _option("column with the last time of each tie, for ties that last", TABLES)
+    until_exclusive: bool | None = _option("a tie is gone at the time of its end", TABLES, form=bool)
     source: str | int | None = _option("column with one end of each tie", TABLES)
     target: str | int | None = _option("column with the other end", TABLES)
     weight: Any = _option(
         "column of weights, several such as flow1,flow2, or 'none' to count each row as 1", TABLES
     )
     covariates: Any = _option("columns that are covariates of the ties, such as distance", TABLES, form=list)
+    signals: str | None = _option(
+        "each column is a node's signal and each row a moment, and the ties are this measure in each window",
+        choices=(None, "correlation", "covariance", "partial"),
+    )
+    differences: str | None = _option(
+        "for signals such as prices, use the changes from row to row", choices=(None, "plain", "log", "none")
+    )
     missing: Any = _option("weights that mean unobserved, such as -9", form=list)
     header: bool | None = _option("whether the table has a header row (default: detect)", CELLS, form=bool)
     separator: str | None = _option("one character, 'tab' or 'space' (default: detect)", (TEXT,))
@@ -64,7 +72,7 @@ class Options:
         choices=(None, "s", "ms", "us", "ns", "excel"),
     )
     every: float | str | None = _option(
-        "width of a layer: a number, or a period such as 30min, week or month"
+        "width of a layer: a number (of rows, for signals), or a period such as 30min, week or month"
     )
     start: Any = _option("first layer to keep, by label")
     end: Any = _option("last layer to keep, by label")
@@ -86,6 +94,7 @@ class Options:
         form=bool,
     )
     self_loops: str = _option("ties of a node with itself (default: drop)", choices=("drop", "error"))
+    blank_nodes: str = _option("rows with a blank node (default: error)", TABLES, choices=("error", "drop"))
     unlisted_pairs: str = _option("pairs with no row (default: zero)", EDGES, choices=("zero", "missing"))
     nodes: Any = _option("keep only these nodes", form=list)
     drop: Any = _option("leave out these nodes", form=list)
@@ -115,6 +124,8 @@ class Options:
             raise InputError(
                 f"The ties of a two-mode network have no direction. Leave out {option('directed')}."
             )
+        if self.differences is not None and self.signals is None:
+            raise InputError(f"{option('differences')} is for signals. Give {option('signals')} too.")
         if self.binary and self.log:
             raise InputError(
                 "The logarithm of binary ties is only a change of scale. Give binary or log alone."

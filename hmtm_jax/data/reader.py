@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from hmtm_jax.data.assembly.arrays import from_network, from_stack
 from hmtm_jax.data.assembly.edges import from_table
 from hmtm_jax.data.assembly.series import from_series
+from hmtm_jax.data.columns import signals
 from hmtm_jax.data.columns.advice import ONE_LAYER
 from hmtm_jax.data.columns.matrices import WIDEST_EDGE_LIST
 from hmtm_jax.data.columns.roles import has_times
@@ -18,13 +20,14 @@ from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
+from hmtm_jax.data.signals.assembly import from_signals
 from hmtm_jax.data.sources.files import file_series, open_path, reading
 from hmtm_jax.data.sources.formats.graphs import networkx_table
 from hmtm_jax.data.sources.names import names_ends
 from hmtm_jax.data.sources.objects import is_graph, is_xarray, rows_table, xarray_stack
 from hmtm_jax.data.sources.series import Series, series_of
 from hmtm_jax.data.sources.stack import Stack
-from hmtm_jax.data.sources.table import frame_table
+from hmtm_jax.data.sources.table import Table, frame_table
 from hmtm_jax.errors import InputError
 
 
@@ -32,15 +35,19 @@ def read(data: Any, **options: Any) -> Network:
     """Read a network that is observed over time. Its `notes` say what was done.
 
     Args:
-        data: The path of an edge list (delimited text, perhaps compressed; Excel; Parquet; Feather; Stata), a
-            graph (GraphML, GEXF, GML, Pajek), or an array, list or table (.npy, .npz, .mat, NetCDF, .rda,
-            .rds); or of a folder or pattern with a file for each period. Or a pandas, Polars or Arrow
-            table; a NumPy or xarray array; a list of paths, NetworkX graphs, tables, or dense or sparse
-            matrices, or a dict of them keyed by time; or a `Network`.
+        data: The path of an edge list (delimited text, perhaps compressed; Excel; Parquet; Feather; Stata;
+            JSON Lines), a graph (GraphML, GEXF, GML, Pajek, DL), or an array, list or table (.npy, .npz,
+            .mat, NetCDF, .rda, .rds); or of a folder or pattern with a file for each period. Or a pandas,
+            Polars or Arrow table; a NumPy or xarray array; a list of paths, NetworkX graphs, tables, or dense
+            or sparse matrices, or a dict of them keyed by time; or a `Network`.
         time, source, target, weight: Columns, by name or 0-based position. Usual names are guessed. `time`
             may list the parts of a date, and `weight` several flows. `weight="none"` counts each row as 1.
             For graphs, `weight` names an edge attribute.
         until: The column with the last time of each tie, for ties that last. A blank end is open.
+        until_exclusive: A tie is gone at the time in `until`, as at networkDynamic's terminus.
+        signals: The table or matrix has a row for each moment and a column for each node, and the ties are
+            their "correlation", "covariance" or "partial" correlation in windows of `every` rows or periods.
+        differences: For signals that are levels, use their "plain" or "log" changes, or "none".
         covariates: Columns that are covariates of the ties. Fits and scans of the network control for them.
         missing: Weights that mean unobserved, such as [-9].
         header, separator, decimal, encoding, sheet: The form of a table, where detection is not enough.
@@ -57,6 +64,7 @@ def read(data: Any, **options: Any) -> Network:
             repeats. With "keep", values[t, i, j] is the tie from i to j.
         two_mode: Sources and targets are different sets of nodes, and values is (T, rows, columns).
         self_loops: "drop" (default) or "error".
+        blank_nodes: Rows in which an end is blank: "error" (default) or "drop".
         unlisted_pairs: Pairs with no row: "zero" (default) or "missing".
         nodes, drop: Labels of nodes to keep, or to leave out.
         min_active: Keep only nodes that have a tie in at least this many layers.
@@ -70,6 +78,8 @@ def read(data: Any, **options: Any) -> Network:
     """
     chosen, notes = Options.from_keywords(options), Notes()
     with reading(data):
+        if chosen.signals is not None:
+            return _signals(data, chosen)
         if isinstance(data, Network):
             return from_network(data, chosen)
         found = _opened(data, chosen, notes)
@@ -87,6 +97,15 @@ def read(data: Any, **options: Any) -> Network:
         table = frame_table(found)
         assert table is not None
         return from_table(table, chosen, notes)
+
+
+def _signals(data: Any, options: Options) -> Network:
+    notes = Notes()
+    found = open_path(data, options, notes) if isinstance(data, str | os.PathLike) else data
+    if isinstance(found, Table) and options.header is None and signals.hides_header(found):
+        found = open_path(data, replace(options, header=True), notes := Notes())
+        notes.add(f"The first row was taken as the header; if it is data, give {option('header', False)}.")
+    return from_signals(found, options, notes)
 
 
 def _opened(data: Any, options: Options, notes: Notes) -> Any:
@@ -147,5 +166,5 @@ def _is_edge_list(stack: Stack, options: Options) -> bool:
     raise InputError(
         f"A matrix of shape {values.shape} is one layer, and a network over time needs three dimensions. "
         f"Stack the layers into a (T, N, N) array, or {ONE_LAYER}. If it is rows of ties, choose its columns "
-        f"with {option('time')}, {option('source')} and {option('target')}."
+        f"with {option('time')}, {option('source')} and {option('target')}. {signals.REMEDY}."
     )

@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hmtm_jax import read
+from hmtm_jax import InputError, read
 
 FOLDER = Path(__file__).parent / "awkward"
 TREES = ["Ash", "Birch", "Cedar"]
+NUMBERED = ["n00", "n01", "n02", "n03"]
+SPELLS = {"time": "onset", "until": "terminus"}
+CLICKS = {"time": "timestamp", "source": "user_id", "target": "item_id"}
 SPRING = list(pd.to_datetime(["2021-03-01", "2021-04-01", "2021-05-01"]))
 
 
@@ -62,6 +65,24 @@ def months(*texts):
         ("r-dimnames/same-axis-name.rds", {}, TREES, [2001, 2002], [6, 15]),
         ("r-edge-matrix/ties.rds", {}, [1, 2, 3], [1, 2], [2, 2]),
         ("changing-node-sets/grow.rds", {}, TREES, [2001, 2002], [1, 15]),
+        ("half-open-spells/spells.csv", SPELLS | {"until_exclusive": True}, [1, 2, 3], None, [1, 2, 1, 2]),
+        (
+            "half-open-spells/spells.csv",
+            SPELLS | {"until_exclusive": False},
+            [1, 2, 3],
+            None,
+            [1, 2, 3, 2, 2],
+        ),
+        ("user-item/clicks.csv", CLICKS | {"two_mode": True}, [0, 1, 2], [1, 2, 3], [3, 2, 2]),
+        ("short-header/events.csv", CLICKS | {"every": 10, "two_mode": True}, [0, 1, 2], None, [3, 2, 2]),
+        ("networkx-edgelist/snap", {"source": 0, "target": 1}, [0, 1, 2, 3], [1, 2, 3], [7, 11, 11]),
+        ("networkx-edgelist/snap", {}, [0, 1, 2, 3], [1, 2, 3], [7, 11, 11]),
+        ("gephi-timeset/edges.csv", {}, [1, 2, 3, 4], [2010, 2011, 2012], [2, 3, 3]),
+        ("parquet-dataset/ties", {}, NUMBERED, months("2021-01", "2021-02", "2021-03"), [7, 11, 11]),
+        ("ucinet-dl/waves", {}, ["oak", "elm", "fir", "ash"], [1, 2, 3], [7, 11, 11]),
+        ("slow-refusal/waves.dl", {"directed": "keep"}, list(range(32)), [0, 1, 2], [2013, 1958, 1928]),
+        ("records/ties.ndjson", {}, NUMBERED, [2001, 2002, 2003], [7, 11, 11]),
+        ("coo-list/layers", {}, [0, 1, 2, 3], [1, 2, 3], [7, 11, 11]),
     ],
 )
 def test_the_right_values_and_no_warning(name, options, nodes, times, totals):
@@ -80,11 +101,37 @@ def test_the_right_values_and_no_warning(name, options, nodes, times, totals):
         ("na-node/ties.csv", {}, "--drop NA"),
         ("id-spellings/padded.csv", {}, "'002' and '2'"),
         ("example-order/ties.txt", {}, "--time 2 --source 0 --target 1"),
+        ("half-open-spells/spells.csv", SPELLS, "--until-exclusive"),
+        ("add-remove-events/stream.txt", {"source": 0, "target": 1, "time": 3}, "additions and removals"),
+        ("user-item/clicks.csv", CLICKS, "--two-mode"),
+        ("node-time-series/signals.csv", {"source": "oak", "target": "elm", "every": "month"}, "--signals"),
     ],
 )
 def test_a_doubt_draws_a_warning_with_its_remedy(name, options, words):
     (warning,) = read(FOLDER / name, **options).warnings
     assert words in warning
+
+
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("half-open-spells/spells.csv", "example --time onset --until terminus .* --until-exclusive"),
+        ("user-item/clicks.csv", "^(?!.*example).*--two-mode"),
+        ("short-header/events.csv", "^(?!.*example).*'user_id'.*--two-mode"),
+        ("node-time-series/signals.csv", "^(?!.*example).*--signals"),
+    ],
+)
+def test_a_refusal_leads_to_the_right_reading(name, words):
+    with pytest.raises(InputError, match=words):
+        read(FOLDER / name)
+
+
+def test_signals_and_the_matrices_that_pandas_made_of_them():
+    stacked = read(FOLDER / "stacked-matrices/corr.csv")
+    np.testing.assert_allclose(stacked.layer_weights, [-0.09, -0.53, -0.74])
+    signals = read(FOLDER / "node-time-series/signals.csv", signals="correlation", every="month")
+    np.testing.assert_allclose(signals.select(stacked.nodes).values, stacked.values, atol=0.005)
+    assert (signals.times, signals.warnings, stacked.warnings) == (stacked.times, (), ())
 
 
 def test_what_the_totals_do_not_show():

@@ -10,8 +10,9 @@ import pyarrow as pa
 from jaxtyping import Int, Real
 
 from hmtm_jax.data.assembly.ties import Members, from_rows
-from hmtm_jax.data.columns import cells
+from hmtm_jax.data.columns import cells, signals
 from hmtm_jax.data.columns.codes import hide_codes, point_out_codes
+from hmtm_jax.data.columns.matrices import unstacked
 from hmtm_jax.data.columns.nodes import node_codes, point_out_missing_names
 from hmtm_jax.data.columns.roles import choose_columns, covariate_names
 from hmtm_jax.data.labels import Label
@@ -21,13 +22,11 @@ from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import FRAME, Options
 from hmtm_jax.data.sources.names import period_in
-from hmtm_jax.data.sources.table import Column, Table, end_to_end
+from hmtm_jax.data.sources.table import Column, Columns, Table, end_to_end
 from hmtm_jax.data.times.moments import Times, read_times, times_in_order
 from hmtm_jax.data.times.parts import joined_times
 from hmtm_jax.data.times.periods import Periods, assign_periods
-from hmtm_jax.data.times.spells import Spread, spread_spells
-
-Columns = dict[str, list[Column]]
+from hmtm_jax.data.times.spells import Spread, listed_spells, spread_spells
 
 
 class Parts(NamedTuple):
@@ -41,6 +40,7 @@ class Parts(NamedTuple):
 
 def from_table(table: Table, options: Options, notes: Notes) -> Network:
     options = as_declared(table, options, notes)
+    table = unstacked(table, notes) if options.source is None else table
     columns = table.load(choose_columns(table, options, notes), options.two_mode)
     return from_columns(columns, Parts([table], [len(columns["source"][0].cells)]), options, notes)
 
@@ -58,8 +58,15 @@ def as_declared(table: Table, options: Options, notes: Notes) -> Options:
 
 def from_columns(columns: Columns, parts: Parts, options: Options, notes: Notes) -> Network:
     """`columns` are taken out as they are read, which frees their memory."""
+    notes.add(f"Read {count(sum(parts.sizes), 'row')}.")
+    if options.blank_nodes == "drop":
+        blank = np.logical_or(*(cells.blanks(columns[end][0], [""]) for end in ("source", "target")))
+        notes.add(f"Left out {count(blank.sum(), 'row')} with a blank node.")
+        parts = _keep_rows(columns, parts, np.flatnonzero(~blank | blank.all()))  # none left is refused below
+    if "time" in columns and "until" not in columns and (found := listed_spells(columns["time"][0], notes)):
+        parts = _keep_rows(columns, parts, found[0])
+        columns |= found[1]
     size, locate = sum(parts.sizes), columns["source"][0].locate
-    notes.add(f"Read {count(size, 'row')}.")
     if parts.times is not None:
         periods = assign_periods(parts.times, options, notes)
         of_table, part = periods.layer[list(parts.places)], np.repeat(parts.places, parts.sizes)
@@ -67,8 +74,7 @@ def from_columns(columns: Columns, parts: Parts, options: Options, notes: Notes)
         row, moments = None, parts.times.moments[part]
     else:
         periods, row, moments = _times(columns, size, parts.tables[0], options, notes)
-    for role in ("source", "target"):
-        _refuse_crowds(columns[role][0], periods, options)
+    _refuse_crowds(columns["source"] + columns["target"], periods, options)
     (source, target), labels, n_rows, listed = _nodes(columns, parts.tables, options, notes)
     rows = Rows(periods.layer, source, target, None, moments, locate)
     if row is not None:
@@ -89,6 +95,12 @@ def from_columns(columns: Columns, parts: Parts, options: Options, notes: Notes)
     return from_rows(rows, labels, n_rows, periods, options, notes, members, covariates)
 
 
+def _keep_rows(columns: Columns, parts: Parts, rows: Int[np.ndarray, " kept"]) -> Parts:
+    """Cut the `columns` down to these rows, which are in order and may repeat."""
+    columns |= {role: [column.take(rows) for column in found] for role, found in columns.items()}
+    return parts._replace(sizes=np.diff(np.searchsorted(rows, np.cumsum([0, *parts.sizes]))).tolist())
+
+
 def _times(
     columns: Columns, size: int, table: Table, options: Options, notes: Notes
 ) -> Spread | tuple[Periods, None, Any]:
@@ -100,21 +112,21 @@ def _times(
         return Spread(periods, np.tile(np.arange(size), len(names)), np.repeat(times.moments, size))
     start = joined_times(columns.pop("time"), options, notes)
     if "until" in columns:
-        end = joined_times(columns.pop("until"), options, notes, last=True)
+        end = joined_times(columns.pop("until"), options, notes, last=not options.until_exclusive)
         return spread_spells(start, end, options, table.separator, notes)
     times = read_times(start, options, table.separator, notes)
     return assign_periods(times, options, notes, start.locate), None, times.moments
 
 
-def _refuse_crowds(ends: Column, periods: Periods, options: Options) -> None:
+def _refuse_crowds(ends: list[Column], periods: Periods, options: Options) -> None:
     """Sorting a million names takes seconds, so a table that plainly has too many is refused before that."""
     narrowing = (options.nodes, options.drop, options.min_active, options.start, options.end)
     if (
         not options.two_mode
         and all(choice is None for choice in narrowing)
-        and len(replace(ends, cells=ends.cells[:100_000]).distinct()[1]) > 20_000
+        and any(len(replace(end, cells=end.cells[:100_000]).distinct()[1]) > 20_000 for end in ends)
     ):
-        size = len(ends.distinct()[1])
+        size = len(end_to_end(ends).distinct()[1])
         check_layers(len(periods.starts), (size, size), options.max_gb)
 
 
@@ -143,6 +155,7 @@ def _nodes(
         codes, names = node_codes(side + extra, tables[0].kind != FRAME, notes if len(side) == 2 else None)
         codes = [part.astype(np.int32) + len(labels) for part in codes] if labels else codes
         point_out_missing_names(names, tables[0], options, notes)
+        signals.point_out_measured_names(names, notes)
         ends += codes[: len(side)]
         listed += zip(named, codes[len(side) :], strict=True)
         labels += names
@@ -166,11 +179,7 @@ def _weighted(rows: Rows, columns: Columns, parts: Parts, options: Options, note
         return by_row if rows.origin is None else by_row[rows.origin]
 
     is_wide = "periods" in columns
-    flows = (
-        [read(_all_periods(columns.pop("periods")))]
-        if is_wide
-        else list(map(read, columns.pop("weight", [])))
-    )
+    flows = list(map(read, [_all_periods(columns.pop("periods"))] if is_wide else columns.pop("weight", [])))
     if flows:
         stacked = hide_codes(flows[0][None] if len(flows) == 1 else np.stack(flows), options, notes)
         point_out_codes(stacked.ravel(), options, notes)

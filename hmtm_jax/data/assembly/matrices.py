@@ -1,5 +1,6 @@
 """Stacking matrices that were given one by one. Labelled ones are joined by label."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,16 +11,19 @@ from hmtm_jax.data.columns.nodes import point_out_lookalikes
 from hmtm_jax.data.labels import Label, distinct_nodes, plain_label
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes, option, quoted, some
-from hmtm_jax.data.options import Options
+from hmtm_jax.data.options import Options, listed
 from hmtm_jax.data.sources.names import names_ends, plain_name
+from hmtm_jax.data.sources.objects import is_xarray
 from hmtm_jax.data.sources.stack import Labels, Stack, float_array
 from hmtm_jax.data.sources.table import frame_table
 from hmtm_jax.errors import InputError
 
+_TOTAL = re.compile(r"(?i)\b(totals?|sum)\b|^(all)?$")
+
 
 def as_stack(part: Any, options: Options) -> Stack | None:
     """A dense or sparse matrix, or a frame that is one. None for a table of ties."""
-    frame = part.to_pandas() if hasattr(part, "coords") and part.ndim == 2 else part
+    frame = part.to_pandas() if is_xarray(part) and part.ndim == 2 else part
     if not isinstance(frame, pd.DataFrame) and (table := frame_table(part)) is not None:
         if table.declared.roles or options.source is not None or names_ends(table.names or []):
             return None
@@ -62,6 +66,7 @@ def names_for_columns(rows: Labels, columns: Labels) -> Labels:
 
 def stack_of_matrices(matrices: list[Stack], names: list[str], options: Options, notes: Notes) -> Stack:
     """A node that a labelled matrix lacks is absent from that layer."""
+    matrices = [_without_totals(matrix, options, notes) for matrix in matrices]
     sides = [_sides(matrix, name, options) for matrix, name in zip(matrices, names, strict=True)]
     shapes = [np.shape(matrix.values) for matrix in matrices]
     axes = [_union([side[at] for side in sides], [shape[at] for shape in shapes], names) for at in (0, 1)]
@@ -89,11 +94,26 @@ def stack_of_matrices(matrices: list[Stack], names: list[str], options: Options,
     labels = [None if axis is None else list(axis.values()) for axis in axes]
     for nodes in filter(None, labels):
         point_out_lookalikes(nodes, notes)
-        if plain_name(nodes[-1]) in ("total", "totals", "sum", "all"):
+        if _TOTAL.search(str(nodes[-1])):
             notes.warn(
                 f"{quoted(nodes[-1])} was read as a node. If it holds sums, give {option('drop', nodes[-1])}."
             )
     return Stack(values, axis_labels=(None, *labels), known_axis=0)
+
+
+def _without_totals(matrix: Stack, options: Options, notes: Notes) -> Stack:
+    """A last row or column that sums the others goes, if it is so named or ends in a grand total."""
+    values, labels = matrix.values, [side or [] for side in matrix.axis_labels[:2]]
+    if not all(labels) or not isinstance(values, np.ndarray) or values.dtype.kind not in "iuf":
+        return matrix
+    # Totals are often rounded, and a blank one contradicts nothing.
+    sums = [not (abs(x[-1] - np.nansum(x[:-1], 0)) > abs(x[-1]) / 100).any() for x in (values, values.T)]
+    is_grand = all(sums) and values[-1, -1] > 0 and min(values.shape) > 3
+    for axis, name in enumerate([str(side[-1]) for side in labels]):
+        if sums[axis] and (is_grand or _TOTAL.search(name)) and name not in map(str, listed(options.drop)):
+            notes.add(f"The {('row', 'column')[axis]} {quoted(name)} holds totals, and was left out.")
+            labels[axis] = labels[axis][:-1]
+    return Stack(values[: len(labels[0]), : len(labels[1])], axis_labels=tuple(labels))
 
 
 def _sides(matrix: Stack, name: str, options: Options) -> tuple[list[Label] | None, list[Label] | None]:
@@ -136,8 +156,4 @@ def _union(
 
 
 def _places(axis: dict[str, Label] | None, labels: list[Label] | None, size: int) -> Any:
-    return (
-        np.arange(size)
-        if axis is None or labels is None
-        else pd.Index(list(axis)).get_indexer(list(map(str, labels)))
-    )
+    return pd.Index(list(axis)).get_indexer(list(map(str, labels))) if axis and labels else np.arange(size)

@@ -67,11 +67,8 @@ def _matrices(series: Series, parts: list[Any], options: Options, notes: Notes) 
     matrices: list[Stack | None] = []
     for name, part in zip(series.names, parts, strict=True):
         try:
-            matrices.append(
-                as_matrix(part, options, notes)
-                if isinstance(part, Table) and part.lines
-                else as_stack(part, options)
-            )
+            is_cells = isinstance(part, Table) and part.lines
+            matrices.append(as_matrix(part, options, notes) if is_cells else as_stack(part, options))
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
     found = [matrix for matrix in matrices if matrix is not None]
@@ -102,11 +99,7 @@ def _hold_ties(matrices: list[Stack], options: Options) -> bool:
         return True
     if any(not str(label).isdecimal() for label in matrices[0].axis_labels[0] or []):
         return False
-    if (
-        options.two_mode
-        or len({shape[1] for shape in shapes}) > 1
-        or all(rows == columns for rows, columns in shapes)
-    ):
+    if options.two_mode or len({shape[1] for shape in shapes}) > 1 or all(a == b for a, b in shapes):
         return False
     ends = np.concatenate([np.asarray(matrix.values)[:, :2] for matrix in matrices])
     return shapes[0][1] <= WIDEST_EDGE_LIST and (

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hmtm_jax.data.assembly.arrays import numeric_if_possible
-from hmtm_jax.data.assembly.edges import Columns, Parts, as_declared, from_columns
+from hmtm_jax.data.assembly.edges import Parts, as_declared, from_columns
 from hmtm_jax.data.columns.guess import Roles
 from hmtm_jax.data.columns.roles import choose_columns, has_times
 from hmtm_jax.data.labels import Label, checked_labels, distinct_times
@@ -16,7 +16,7 @@ from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.series import Series
-from hmtm_jax.data.sources.table import Column, EmptyTable, Table, end_to_end
+from hmtm_jax.data.sources.table import Column, Columns, EmptyTable, Table, end_to_end
 from hmtm_jax.data.times.moments import times_in_order
 from hmtm_jax.errors import InputError
 

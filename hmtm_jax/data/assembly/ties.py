@@ -72,12 +72,7 @@ def from_rows(
 
 
 def _choose_nodes(
-    rows: Rows,
-    labels: list[Label],
-    n_rows: int | None,
-    members: Members,
-    options: Options,
-    notes: Notes,
+    rows: Rows, labels: list[Label], n_rows: int | None, members: Members, options: Options, notes: Notes
 ) -> Int[np.ndarray, " kept"]:
     kept = np.array(chosen_nodes(labels, options.nodes, options.drop, n_rows), dtype=np.int64)
     if len(kept) < len(labels):

@@ -106,14 +106,12 @@ def _decimal_mark(
     return "."
 
 
-def blanks(column: Column, words: Sequence[str] = ()) -> Bool[np.ndarray, " row"]:
-    """Which cells are empty, say NA, or are one of the `words`."""
+def blanks(column: Column, missing: Sequence[str] = MISSING) -> Bool[np.ndarray, " row"]:
+    """Which cells are null, or are one of the `missing` words."""
     if not column.is_text:
         return pc.is_null(column.cells, nan_is_null=True).to_numpy(zero_copy_only=False)
     codes, texts = column.distinct()
-    return pc.is_in(pc.utf8_lower(trimmed(texts)), pa.array([*MISSING, *words])).to_numpy(
-        zero_copy_only=False
-    )[codes]
+    return pc.is_in(pc.utf8_lower(trimmed(texts)), pa.array(missing)).to_numpy(zero_copy_only=False)[codes]
 
 
 def weights(
@@ -128,7 +126,7 @@ def weights(
     codes, words = named_codes(options)
     if words and column.is_text:
         texts = column.cells.cast(pa.large_string())
-        column = replace(column, cells=pc.if_else(pa.array(blanks(column, words)), "", texts))
+        column = replace(column, cells=pc.if_else(pa.array(blanks(column, MISSING + words)), "", texts))
     otherwise = f" or, if it means unobserved, name it with {option('missing')}"
     values = numbers(column, options.decimal, separator, notes, otherwise)
     if (infinite := np.isinf(values)).any() and not np.isin(values[infinite], codes).all():

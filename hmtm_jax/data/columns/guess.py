@@ -2,17 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from hmtm_jax.data.columns.cells import MISSING
 from hmtm_jax.data.labels import SMALLEST_EPOCH
 from hmtm_jax.data.notes import quoted
-from hmtm_jax.data.sources.names import period_in
+from hmtm_jax.data.sources.names import are_paired, period_in
 from hmtm_jax.data.sources.table import Column, Table
 from hmtm_jax.data.sources.text.layout import is_value
 from hmtm_jax.errors import InputError
@@ -21,6 +22,7 @@ Roles = dict[str, list[int]]
 
 MOST_COLUMNS = 30
 MOST_ROWS = 50_000
+MOST_RIVALS = 3  # two readings rule out a guess already
 # The two ends of the ties name many of the same nodes, and seldom the same one in a row.
 LEAST_OVERLAP = 0.2
 MOST_LOOPS = 0.3
@@ -31,6 +33,7 @@ class _Profile:
     """Evenly spaced cells of a column. `numbers` is None unless they are numbers or blank."""
 
     texts: pd.Series
+    codes: Int[np.ndarray, " row"]
     distinct: frozenset[str]
     numbers: Float[np.ndarray, " row"] | None
     is_dates: bool
@@ -45,14 +48,9 @@ class _Profile:
 
     @property
     def counts_rows(self) -> bool:
-        return (
-            self.is_whole
-            and len(self.texts) >= 10
-            and len(self.distinct) == len(self.texts)
-            and self.timeliness == 1
-        )
+        return self.is_whole and 10 <= len(self.texts) == len(self.distinct) and self.timeliness == 1
 
-    @property
+    @cached_property
     def timeliness(self) -> int:
         """3 for dates and years, 2 for stamps, 1 for numbers in order, and otherwise 0."""
         if self.numbers is None:
@@ -66,8 +64,12 @@ class _Profile:
 
     def follows_from(self, other: "_Profile") -> bool:
         """Whether it is an attribute of the nodes in `other`, as a pupil's class is."""
-        pairs = pd.concat([other.texts, self.texts], axis=1).drop_duplicates()
-        return len(self.distinct) < len(pairs) == len(other.distinct) < len(self.texts) / 4
+        is_fewer = len(self.distinct) < len(other.distinct) < len(self.texts) / 4
+        return is_fewer and len(pd.unique(other.codes * len(self.codes) + self.codes)) == len(other.distinct)
+
+
+def taken(roles: Roles) -> list[int]:
+    return [at for positions in roles.values() for at in positions]
 
 
 def _profile(column: Column) -> _Profile:
@@ -77,9 +79,8 @@ def _profile(column: Column) -> _Profile:
     numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float, na_value=np.nan)
     is_numbers = 0 < len(filled) == np.isfinite(numbers).sum()
     dated = [is_value(text) or period_in(text) is not None for text in filled[:200]]
-    return _Profile(
-        texts, frozenset(filled), numbers if is_numbers else None, not is_numbers and all(dated or [False])
-    )
+    codes, is_dates = pd.factorize(texts)[0], not is_numbers and all(dated or [False])
+    return _Profile(texts, codes, frozenset(filled), numbers if is_numbers else None, is_dates)
 
 
 def _profiles(table: Table) -> list[_Profile]:
@@ -105,12 +106,11 @@ def plausible_readings(
 ) -> list[Roles]:
     """Each way to complete the `known` roles that the contents bear out."""
     columns = _profiles(table)
-    if (
-        max((at for positions in known.values() for at in positions), default=0) >= len(columns)
-        and "periods" not in known
-    ):
+    if max(taken(known), default=0) >= len(columns) and "periods" not in known:
         return []
-    readings = [known | ends for ends in _ends(columns, known, two_mode)]
+    pairs = _ends(columns, known, two_mode)
+    pairs = [ends for ends in pairs if ends and names_pair(table, ends)] or pairs
+    readings = [known | ends for ends in pairs[:MOST_RIVALS]]
     if timed and "time" not in known:
         # Ends that leave no column for time are a rival reading still: that of a single layer.
         single: list[Roles] = [{}] if len(readings) > 1 else []
@@ -120,13 +120,22 @@ def plausible_readings(
     return readings
 
 
+def names_pair(table: Table, roles: Roles) -> bool:
+    return bool(table.names) and are_paired(*(table.title(roles[end][0]) for end in ("source", "target")))
+
+
+def holds_times(table: Table, at: int) -> bool:
+    """Whether a column has dates, years or stamps, or numbers in order that are not one for each row."""
+    column = _profile(table.load({"time": [at]})["time"][0])
+    return column.timeliness > (len(column.distinct) == len(column.texts))
+
+
 def plausible_weights(table: Table, roles: Roles) -> list[Roles]:
     return _weights(_profiles(table), roles)
 
 
 def _free(columns: list[_Profile], roles: Roles) -> list[int]:
-    taken = {at for positions in roles.values() for at in positions}
-    return [at for at, column in enumerate(columns) if at not in taken and column.distinct]
+    return [at for at, column in enumerate(columns) if at not in taken(roles) and column.distinct]
 
 
 def _ends(columns: list[_Profile], known: Roles, two_mode: bool) -> list[Roles]:
@@ -161,10 +170,8 @@ def _overlapping(columns: list[_Profile], pairs: list[tuple[int, int]]) -> list[
         """A test that no pair passes says nothing."""
         likely[:] = list(filter(test, likely)) or likely
 
-    def describes(pair: tuple[int, int], ids: tuple[int, int]) -> bool:
-        return all(columns[one].follows_from(columns[other]) for one, other in zip(pair, ids, strict=True))
-
-    narrow(lambda pair: not any(describes(pair, ids) for ids in likely))
+    follows = cache(lambda one, other: columns[one].follows_from(columns[other]))
+    narrow(lambda pair: not any(all(map(follows, pair, ids)) for ids in likely))
     narrow(lambda pair: columns[pair[0]].is_names)
     narrow(lambda pair: min(columns[at].timeliness for at in pair) < 2)
     narrow(lambda pair: overlap[pair] >= max(overlap[other] for other in likely) / 2)
@@ -198,11 +205,8 @@ def _times(columns: list[_Profile], roles: Roles) -> list[Roles]:
 def _is_later(end: _Profile, start: _Profile) -> bool:
     if end.numbers is not None and start.numbers is not None:
         return not (end.numbers < start.numbers).any()
-    return (
-        end.is_dates
-        and start.is_dates
-        and not ((end.texts < start.texts) & end.texts.isin(end.distinct)).any()
-    )
+    earlier = (end.texts < start.texts) & end.texts.isin(end.distinct)
+    return end.is_dates and start.is_dates and not earlier.any()
 
 
 def _weights(columns: list[_Profile], roles: Roles) -> list[Roles]:

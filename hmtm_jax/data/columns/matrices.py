@@ -1,7 +1,10 @@
 """Telling a matrix from an edge list among the cells of a text file or sheet, and reading it."""
 
+import re
+from dataclasses import replace
 from itertools import islice
 
+import numpy as np
 import pyarrow as pa
 
 from hmtm_jax.data.columns.cells import MISSING, weights
@@ -12,23 +15,21 @@ from hmtm_jax.data.notes import Notes
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.names import ROSTER_NAMES, names_ends, plain_name
 from hmtm_jax.data.sources.stack import Stack
-from hmtm_jax.data.sources.table import Column, Table
+from hmtm_jax.data.sources.table import Column, Declared, Table, end_to_end
 from hmtm_jax.data.sources.text.layout import is_value
 
 Cells = list[list[str]]
 
 # An edge list may be this wide, so a narrower table must show that it is a matrix.
 WIDEST_EDGE_LIST = 4
+# Beside stacked matrices stand the labels of the rows, a time in up to three parts, and row numbers.
+MOST_BESIDE = 5
+_FOOTNOTE = re.compile(r"(?i)(source|note)s?\b.*\s|\*")
 
 
 def as_matrix(table: Table, options: Options, notes: Notes) -> Stack | None:
     """A matrix may have labels above it, to its left, both or neither. A blank cell is unobserved."""
-    if (
-        table.lines is None
-        or table.declared.roles
-        or options.source is not None
-        or names_ends(table.names or [])
-    ):
+    if not table.lines or table.declared.roles or options.source is not None or names_ends(table.names or []):
         return None
     lines, cells = _cells(table, None if options.two_mode else 1000 + 2 * table.width)
     if len(cells) < 2 or (form := _form(cells, options)) is None:
@@ -56,11 +57,15 @@ def as_matrix(table: Table, options: Options, notes: Notes) -> Stack | None:
 
 
 def _cells(table: Table, limit: int | None) -> tuple[list[int], Cells]:
-    """Rows of one length, without titles above them or blank columns beside them."""
+    """Rows of one length, without titles, footnotes or blank columns beside them."""
     assert table.lines is not None
     found = [(line, [tidy_name(cell.strip()) for cell in row]) for line, row in islice(table.lines(), limit)]
     start = next((at for at, (_, row) in enumerate(found) if sum(map(bool, row)) > 1 or is_value(row[0])), 0)
-    lines, rows = [line for line, _ in found[start:]], [row for _, row in found[start:]]
+    # A title may fill several cells, but fewer than the names of the columns do.
+    texts = [sum(map(bool, row)) * (not _are_numbers([*filter(None, row)][1:])) for _, row in found[:10]]
+    found = found[max(start, texts.index(max(texts))) :]
+    found = [(line, row) for line, row in found if any(row[1:]) or not _FOOTNOTE.match(row[0])]
+    lines, rows = [line for line, _ in found], [row for _, row in found]
     width = max(map(len, rows))
     if len(rows[0]) == width - 1 and len(rows[-1]) == width and rows[0][0]:  # R leaves out the corner
         rows[0] = ["", *rows[0]]
@@ -104,8 +109,35 @@ def _form(cells: Cells, options: Options) -> tuple[int, int] | None:
     if len(body) != width - left or len(body) < 2:
         return None
     hollow = not any(is_value(row[at]) and row[at].strip("0.,e+") for at, row in enumerate(body))
-    return (
-        (top, left)
-        if is_wide or hollow or body == [list(column) for column in zip(*body, strict=True)]
-        else None
+    return (top, left) if is_wide or hollow or body == list(map(list, zip(*body, strict=True))) else None
+
+
+def unstacked(table: Table, notes: Notes) -> Table:
+    """A row for each cell, if the table is a matrix for each time, as groupby().corr() makes it."""
+    # Such a header is taken for data, since its names recur below it.
+    names, skip = [name.strip() for name in table.names or table.first_row], int(table.names is None)
+    for side in (at for at in range(table.width) if not MOST_BESIDE <= at < table.width - MOST_BESIDE):
+        top = [] if names_ends(names) or is_value(names[side]) else table.peek(side)[skip:]
+        if set(top) <= set(names) - {names[side]} and len(set(top)) >= max(2, min(len(top), table.width / 2)):
+            break
+    else:
+        return table
+    rows = np.arange(skip, len(table.fetch([side])[0]))
+    cells = [column.take(rows) for column in table.load({"all": list(range(table.width))})["all"]]
+    labels = {str(label).strip() for label in cells[side].distinct()[1].to_pylist()}
+    nodes = [at for at, name in enumerate(names) if name in labels]
+    others = [at for at in range(table.width) if at != side and at not in nodes]
+    if not 0 < len(others) < MOST_BESIDE or not len(labels) <= len(nodes) < len(rows):
+        return table
+    notes.add("The table holds a matrix for each time, and each cell was read as a row.")
+    columns = [end_to_end([cells[at]] * len(nodes)).cells for at in (*others, side)]
+    columns.append(pa.chunked_array([pa.repeat(names[at], len(rows)) for at in nodes]))
+    columns.append(end_to_end([cells[at] for at in nodes]).cells)
+    return replace(
+        table,
+        names=[*(names[at] for at in others), "source", "target", "weight"],
+        fetch=lambda positions: [columns[at] for at in positions],
+        peek=lambda at: list(map(str, columns[at][: len(top)].to_pylist())),
+        locate=lambda row: cells[side].locate(row % len(rows)),
+        declared=Declared({"time": 0} if len(others) == 1 else {}),
     )

@@ -102,7 +102,9 @@ def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], li
     if "" in names:
         hint = "" if from_text else " If the node is named NA, load the table with keep_default_na=False."
         blank = np.array([not name for name in names])
-        column.refuse(blank[codes], f"names no node. Fill it in or remove the row.{hint}")
+        column.refuse(
+            blank[codes], f"names no node. Fill it in, or give {option('blank_nodes', 'drop')}.{hint}"
+        )
     if any("\n" in name for name in names):
         broken = np.array(["\n" in name for name in names])
         column.refuse(broken[codes], "runs over several lines. Look for a stray quotation mark.")
@@ -131,17 +133,10 @@ def point_out_lookalikes(labels: Sequence[Label], notes: Notes) -> None:
 def point_out_missing_names(labels: Sequence[Label], table: Table, options: Options, notes: Notes) -> None:
     """A node may be called NA, as Namibia is. Much more often it is a blank, and would become a hub."""
     suspects: list[Label] = [label for label in labels if label in _BLANK_NAMES]
-    if (
-        isinstance(lowest := labels[0], int)
-        and lowest in (-9, -99, -999)
-        and all(int(label) >= 0 for label in labels[1:2])
-    ):
-        suspects.append(lowest)
-    suspects = [
-        label
-        for label in suspects
-        if options.drop is None or str(label) not in map(str, listed(options.drop))
-    ]
+    if labels[0] in (-9, -99, -999) and all(int(label) >= 0 for label in labels[1:2]):
+        suspects.append(labels[0])
+    dropped = [] if options.drop is None else list(map(str, listed(options.drop)))
+    suspects = [label for label in suspects if str(label) not in dropped]
     if "NA" in suspects:
         among_codes = all(re.fullmatch("[A-Z]{2}", str(label)) for label in labels)
         if among_codes if (is_name := table.na_is_name()) is None else is_name:

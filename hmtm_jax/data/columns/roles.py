@@ -6,32 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from hmtm_jax.data.columns.advice import (
-    ONE_LAYER,
-    as_flags,
-    listing,
-    point_out_unused_times,
-    refuse_roles,
-    report_roles,
-    spelled,
-)
-from hmtm_jax.data.columns.guess import Roles, plausible_readings
+from hmtm_jax.data.columns import advice, signals
+from hmtm_jax.data.columns.advice import ONE_LAYER, as_flags, listing, spelled
+from hmtm_jax.data.columns.guess import Roles, names_pair, plausible_readings, taken
 from hmtm_jax.data.columns.matrices import as_matrix
-from hmtm_jax.data.columns.usual import (
-    end_columns,
-    period_columns,
-    spell_columns,
-    taken,
-    time_columns,
-    unused,
-)
+from hmtm_jax.data.columns.usual import end_columns, period_columns, spell_columns, time_columns, unused
 from hmtm_jax.data.notes import Notes, option, quoted
 from hmtm_jax.data.options import Options, listed
-from hmtm_jax.data.sources.names import (
-    ROLES,
-    WEIGHT_NAMES,
-    plain_name,
-)
+from hmtm_jax.data.sources.names import ROLES, WEIGHT_NAMES, plain_name
 from hmtm_jax.data.sources.table import Table
 from hmtm_jax.errors import InputError
 
@@ -50,7 +32,7 @@ def choose_columns(table: Table, options: Options, notes: Notes, timed: bool = T
         given.pop("weight", None)
     else:
         periods = []
-    chosen = {role: _find_all(table, wanted, role) for role, wanted in given.items()}
+    chosen = {role: find_all(table, wanted, role) for role, wanted in given.items()}
     if options.covariates is not None and len(listed(options.covariates)):
         chosen["covariates"] = _covariate_columns(table, options.covariates)
     if len(set(taken(chosen))) < len(taken(chosen)):
@@ -64,25 +46,21 @@ def choose_columns(table: Table, options: Options, notes: Notes, timed: bool = T
         guessed |= _by_contents(table, chosen | guessed, needed, "weight" in wanted, options, notes)
         how = "contents"
     chosen |= guessed
-    report_roles(
-        table, chosen, f" ({', '.join(guessed)} guessed from the {how})" * bool(guessed), unweighted, notes
-    )
-    if "time" in chosen:
-        point_out_unused_times(table, chosen, notes)
+    how = f" ({', '.join(guessed)} guessed from the {how})" * bool(guessed)
+    advice.report_roles(table, chosen, how, unweighted, notes)
+    advice.point_out_doubts(table, chosen, options, notes)
     return chosen
 
 
 def has_times(table: Table) -> bool:
-    return ("time" in table.declared.roles and table.declared.roles["time"] < table.width) or bool(
-        time_columns(table, {})
-    )
+    return table.declared.roles.get("time", table.width) < table.width or bool(time_columns(table, {}))
 
 
 def _is_none(wanted: Any) -> bool:
     return isinstance(wanted, str) and wanted == "none"
 
 
-def _find_all(table: Table, wanted: Any, role: str) -> list[int]:
+def find_all(table: Table, wanted: Any, role: str) -> list[int]:
     if role in ("source", "target"):
         return [_find(table, wanted, role)]
     if not isinstance(wanted, str):
@@ -108,7 +86,7 @@ def _covariate_columns(table: Table, wanted: Any) -> list[int]:
             f"On reading, {option('covariates')} names columns. Give arrays and tables to fit or scan."
         )
     names = [wanted] if isinstance(wanted, str) or not np.iterable(wanted) else wanted
-    return list(dict.fromkeys(at for name in names for at in _find_all(table, name, "covariates")))
+    return list(dict.fromkeys(at for name in names for at in find_all(table, name, "covariates")))
 
 
 def _find(table: Table, wanted: Any, role: str) -> int:
@@ -162,14 +140,13 @@ def _by_contents(
 ) -> Roles:
     """Guess for a table without a header. With one, a user can tell at a glance, and is given an example."""
     lacking = [role for role in needed if role not in known]
-    if (
-        "time" in lacking
-        and "source" in lacking
-        and as_matrix(table, replace(options, missing=None), Notes())
-    ):
+    if {"time", "source"} <= set(lacking) and as_matrix(table, replace(options, missing=None), Notes()):
         raise InputError(
-            f"The table is one matrix, which is one layer. For a network over time, {ONE_LAYER}."
+            f"The table is one matrix, which is one layer. For a network over time, {ONE_LAYER}. "
+            f"{signals.REMEDY}."
         )
+    if "source" in lacking and signals.are_signals(table):
+        raise InputError(f"No two columns name the ends of ties. {listing(table)} {signals.REMEDY}.")
     ends = [at for at in range(table.width) if at not in taken(known)]
     if lacking == ["source", "target"] and len(ends) == 2 and "time" not in needed:
         return {"source": ends[:1], "target": ends[1:]}
@@ -183,8 +160,10 @@ def _by_contents(
     readings = plausible_readings(
         table, known | hints, "time" in needed, weighted and table.names is None, bool(options.two_mode)
     )
+    if len(readings) == 1 and "time" not in lacking and not hints and names_pair(table, readings[0]):
+        return {role: readings[0][role] for role in lacking}
     if len(readings) != 1 or table.names is not None or table.declared.roles:
-        refuse_roles(table, lacking, readings)
+        advice.refuse_roles(table, lacking, readings)
     notes.warn(
         "The table has no header, and only one reading of its contents is plausible: "
         f"{as_flags(table, readings[0])}. It was taken. Give these options to confirm it, or others to "

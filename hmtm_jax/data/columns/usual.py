@@ -3,9 +3,10 @@
 from collections import defaultdict
 from typing import Any
 
-from hmtm_jax.data.columns.guess import Roles
+from hmtm_jax.data.columns.guess import MOST_COLUMNS, Roles, taken
 from hmtm_jax.data.notes import option, some
 from hmtm_jax.data.options import listed
+from hmtm_jax.data.sources.formats.gexf import TIME_SET
 from hmtm_jax.data.sources.names import (
     DATE_PARTS,
     END_NAMES,
@@ -17,10 +18,6 @@ from hmtm_jax.data.sources.names import (
 )
 from hmtm_jax.data.sources.table import Table
 from hmtm_jax.errors import InputError
-
-
-def taken(roles: Roles) -> list[int]:
-    return [at for positions in roles.values() for at in positions]
 
 
 def unused(table: Table, roles: Roles) -> dict[int, str]:
@@ -53,16 +50,13 @@ def time_columns(table: Table, chosen: Roles) -> list[list[int]]:
     whole = whole_date(free)
     if [plain_name(free[at]) for at in whole if plain_name(free[at]) in TIME_NAMES] == ["year"]:
         whole = whole[:1]  # an abbreviation such as "mo" is no reason to split the years
-    ways = [
-        [at]
-        for at, name in free.items()
-        if plain_name(name) in TIME_NAMES and not (whole and date_part(name))
-    ]
+    ways = [[at] for at in free if plain_name(free[at]) in TIME_NAMES and not (whole and date_part(free[at]))]
     names = {plain_name(free[way[0]]): way[0] for way in ways}
     if set(names) == {"date", "time"} and not whole:
         return [[names["date"], names["time"]]]
     is_plain = len(whole) > 1 or any(plain_name(free[at]) in TIME_NAMES for at in whole)
-    return ways + [whole] * is_plain
+    sets = (at for at in range(min(table.width, MOST_COLUMNS)) if any(map(TIME_SET.match, table.peek(at))))
+    return ways + [whole] * is_plain or [[at] for at in sets if at not in taken(chosen)]
 
 
 def whole_date(columns: dict[int, str]) -> list[int]:

@@ -21,7 +21,7 @@ from hmtm_jax.data.sources.files import open_file, reading
 from hmtm_jax.data.sources.names import ROSTER_NAMES, plain_name
 from hmtm_jax.data.sources.table import Column, Table, frame_table
 from hmtm_jax.data.times.grids import requested_grid
-from hmtm_jax.data.times.moments import read_times
+from hmtm_jax.data.times.moments import are_years, read_times
 from hmtm_jax.errors import InputError
 
 Presence = Bool[np.ndarray, "time node"]
@@ -198,8 +198,7 @@ def _as_labels(column: Column, times: list[Label], options: Options) -> list[Any
         if options.date_format is None:
             raise
         moments = read_times(column, replace(options, date_format=None), None, Notes()).moments
-    is_years = moments.dtype.kind == "i" and 1000 <= moments.min() <= moments.max() < 3000
-    if options.every is not None and not (is_years and isinstance(times[0], pd.Timestamp)):
+    if options.every is not None and not (are_years(moments) and isinstance(times[0], pd.Timestamp)):
         grid, moments = requested_grid(options.every, moments, Notes())
         moments = grid.starts(grid.index(moments))
     return list(moments)

@@ -50,8 +50,5 @@ class Rows:
         """Each block of rows, with their flat indices in an array of layers of that shape."""
         for start in range(0, len(self.layer), BLOCK_ROWS):
             part = slice(start, start + BLOCK_ROWS)
-            yield (
-                part,
-                (self.layer[part].astype(np.int64) * shape[1] + self.source[part]) * shape[2]
-                + self.target[part],
-            )
+            row = self.layer[part].astype(np.int64) * shape[1] + self.source[part]
+            yield part, row * shape[2] + self.target[part]

@@ -28,11 +28,8 @@ _UFUNCS = {"max": np.maximum, "min": np.minimum}
 
 def build_layers(rows: Rows, shape: tuple[int, int, int], options: Options, notes: Notes) -> Layers:
     n_loops = 0 if options.two_mode else _report_self_loops(rows, options, notes)
-    if (
-        rows.weight is not None
-        and rows.weight.dtype.kind == "f"
-        and (blank := np.count_nonzero(np.isnan(rows.weight)))
-    ):
+    weight = rows.weight
+    if weight is not None and weight.dtype.kind == "f" and (blank := np.count_nonzero(np.isnan(weight))):
         notes.add(
             f"The weight is missing in {count(blank, 'row')}. Such a pair is unobserved there, not zero."
         )

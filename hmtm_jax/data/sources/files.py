@@ -2,7 +2,10 @@
 
 import contextlib
 import glob
+import mmap
 import os
+import re
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +14,14 @@ from typing import Any
 from hmtm_jax.data.notes import Notes, option, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.formats import array_files, gexf, graphs, matlab, pajek, r, table_files, workbooks
+from hmtm_jax.data.sources.formats.records import records_table
+from hmtm_jax.data.sources.formats.ucinet import dl_matrices
 from hmtm_jax.data.sources.series import Series, lazy_series, numbered_groups, times_in_names
 from hmtm_jax.data.sources.table import Table
 from hmtm_jax.data.sources.text.decoding import file_bytes, to_utf8
 from hmtm_jax.data.sources.text.delimited import text_table
 from hmtm_jax.errors import InputError
+from hmtm_jax.memory import memory_limit
 
 _READERS: dict[str, Callable[[Path, Options, Notes], Any]] = {
     **dict.fromkeys((".parquet", ".pq"), table_files.parquet_table),
@@ -33,9 +39,12 @@ _GRAPH_READERS: dict[str, Callable[[bytes, Options, Notes], Any]] = {
     ".gml": graphs.gml_table,
     **dict.fromkeys((".net", ".paj"), pajek.pajek_table),
 }
+# Reading a graph file took 15 to 80 times its size in memory, so one that needs this much cannot fit.
+LEAST_GRAPH_GROWTH = 12
+RESERVE_BYTES = 1 << 23  # set aside while reading, as saying that memory ran out takes memory too
 _WORKBOOKS = {".xlsx", ".xlsm", ".xls", ".ods"}
 _PICKLES = {".pkl", ".pickle", ".gpickle", ".joblib", ".pt"}
-_UNSUPPORTED = {".json", ".jsonl", ".xml", ".sav", ".sas7bdat"}
+_UNSUPPORTED = {".json", ".xml", ".sav", ".sas7bdat"}
 _PACKED = {".gz", ".bz2", ".xz", ".zip"}
 # Hidden files, those of an open workbook, and those that come with a KONECT network.
 _NOT_DATA = (".", "_", "~$", "readme", "license", "meta.", "ent.", "rel.")
@@ -45,12 +54,14 @@ _NOT_DATA = (".", "_", "~$", "readme", "license", "meta.", "ent.", "rel.")
 def reading(path: Any) -> Iterator[None]:
     """Turn a failure to read into an InputError. Each library has errors of its own."""
     try:
-        yield
+        with mmap.mmap(-1, RESERVE_BYTES):
+            yield
     except (InputError, Warning):
         raise
     except Exception as error:
+        traceback.clear_frames(error.__traceback__)  # they hold what was read
         is_file = isinstance(path, str | os.PathLike)
-        if isinstance(error, MemoryError) or "can't start new thread" in str(error):
+        if isinstance(error, MemoryError) or re.search("can't start new thread|out of memory", str(error)):
             raise InputError(
                 f"Memory ran out while {path if is_file else 'the data'} was read. Allow the process more, "
                 f"or read less with {option('every')}, {option('start')}, {option('end')} or "
@@ -72,7 +83,7 @@ def open_path(name: str | os.PathLike[str], options: Options, notes: Notes) -> A
     if "://" in str(name):
         raise InputError(f"{name} is an address. Download the file, and give its path.")
     path = Path(name).expanduser()
-    if path.is_dir():
+    if path.is_dir() and not _is_dataset(path):
         paths = _data_files(path.iterdir()) or _data_files(path.glob("*/*"))
     elif not path.exists() and glob.has_magic(str(path)):
         paths = _data_files(map(Path, glob.glob(str(path), recursive=True)))
@@ -98,18 +109,22 @@ def open_path(name: str | os.PathLike[str], options: Options, notes: Notes) -> A
     )
 
 
+def _is_dataset(folder: Path) -> bool:
+    """Whether it holds the Parquet parts of one table, as pyarrow, Spark and R's arrow write them."""
+    files = _data_files(folder.iterdir()) or _data_files(folder.rglob("*"))
+    names = [str(one.relative_to(folder)) for one in files]
+    is_parquet = {one.suffix for one in files} in ({".parquet"}, {".pq"})
+    return is_parquet and bool(re.search(r"=.*[/\\]|^part-0+-", names[0]) or not numbered_groups(names))
+
+
 def _data_files(paths: Any) -> list[Path]:
     return sorted(path for path in paths if path.is_file() and not path.name.lower().startswith(_NOT_DATA))
 
 
 def file_series(paths: Sequence[Any], times: list[Any] | None, ordered: bool) -> Series:
     files = [Path(path).expanduser() for path in paths]
-    return lazy_series(
-        [file.name for file in files],
-        times,
-        lambda at, options, notes: open_file(files[at], options, notes, 2),
-        ordered,
-    )
+    names = [file.name for file in files]
+    return lazy_series(names, times, lambda at, given, notes: open_file(files[at], given, notes, 2), ordered)
 
 
 def open_file(path: Path, options: Options, notes: Notes, least: int = 3) -> Any:
@@ -129,7 +144,7 @@ def open_file(path: Path, options: Options, notes: Notes, least: int = 3) -> Any
 
 def _open_file(path: Path, options: Options, notes: Notes, least: int) -> Any:
     """A file whose extension names no other format is delimited text."""
-    suffix = path.suffix.lower()
+    suffix = ".parquet" if path.is_dir() else path.suffix.lower()
     inner = Path(path.stem).suffix.lower() if suffix in _PACKED else suffix
     if inner in _PICKLES:
         raise InputError(
@@ -151,6 +166,9 @@ def _open_file(path: Path, options: Options, notes: Notes, least: int) -> Any:
         data = to_utf8(data, options.encoding, notes)
     # Some edge lists are named .net too.
     if inner in _GRAPH_READERS and (inner != ".net" or b"*vertices" in data[: 1 << 16].lower()):
+        if LEAST_GRAPH_GROWTH * len(data) > memory_limit():
+            raise InputError(f"There is too little memory for the graph {path.name}. Save its edges as CSV.")
         notes.add(f"Read {path.name}.")
         return _GRAPH_READERS[inner](data[:], options, notes)
-    return text_table(path.name, data, options, notes, least)
+    found = dl_matrices(data) or records_table(data, inner)
+    return found or text_table(path.name, data, options, notes, least)

@@ -12,19 +12,10 @@ TIME_NAMES = {
 }
 WEIGHT_NAMES = {"weight", "weights", "w", "value", "count", "strength"}
 _STEMS = (
-    "id",
-    "node",
-    "ccode",
-    "actor",
-    "person",
-    "name",
-    "country",
-    "state",
-    "vertex",
-    "user",
-    "region",
+    *("id", "node", "ccode", "actor", "person", "name", "country", "state", "vertex", "user", "region"),
     "roi",
 )
+_SIDE_MARKS = [("1", "2"), ("a", "b"), ("home", "away"), ("home", "visitor"), ("winner", "loser")]
 END_NAMES = [
     *(("source", "target"), ("from", "to"), ("src", "dst"), ("src", "tgt"), ("src", "dest"), ("i", "j")),
     *(("u", "v"), ("sender", "receiver"), ("sender", "recipient"), ("ego", "alter"), ("tail", "head")),
@@ -93,6 +84,13 @@ def names_ends(names: Iterable[object]) -> bool:
     """Whether two of the names are usual for the ends of a tie."""
     plain = set(map(plain_name, names))
     return any(source in plain and target in plain for source, target in END_NAMES)
+
+
+def are_paired(one: str, other: str) -> bool:
+    """Whether two names differ only by the marks of two sides, as home_team and away_team do."""
+    one, other = plain_name(one), plain_name(other)
+    marks = (order for sides in (*END_NAMES, *_SIDE_MARKS) for order in (sides, sides[::-1]))
+    return any(a in one and other in (one.replace(a, b, 1), b.join(one.rsplit(a, 1))) for a, b in marks)
 
 
 def _words(name: str) -> set[str]:

@@ -1,7 +1,7 @@
 """A table whose columns are loaded on request and whose cells can be pointed at."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NoReturn
 
@@ -16,6 +16,8 @@ from hmtm_jax.data.notes import count, quoted
 from hmtm_jax.data.options import FRAME
 from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
+
+SAMPLE_ROWS = 200  # enough to show what a column holds
 
 
 class EmptyTable(InputError):
@@ -94,6 +96,9 @@ class Column:
         raise InputError(f"In {self.locate(row)}, column {self.name}: {shown} {problem}{more}")
 
 
+Columns = dict[str, list[Column]]  # by role
+
+
 def end_to_end(columns: Sequence[Column], places: Sequence[str] | None = None) -> Column:
     """One column from several. `places` say where each came from, for messages."""
     if len(columns) == 1 and places is None:
@@ -133,6 +138,7 @@ class Table:
     names: list[str] | None
     first_row: list[str]
     fetch: Callable[[list[int]], list[pa.ChunkedArray]]
+    peek: Callable[[int], list[str]]  # a column's first cells as text, without loading it
     locate: Callable[[int], str]
     kind: str = FRAME
     separator: str | None = None
@@ -150,7 +156,7 @@ class Table:
     def title(self, position: int) -> str:
         return quoted(self.names[position]) if self.names and self.names[position] else str(position)
 
-    def load(self, roles: dict[str, list[int]], two_mode: bool | None = False) -> dict[str, list[Column]]:
+    def load(self, roles: dict[str, list[int]], two_mode: bool | None = False) -> Columns:
         wanted = sorted({at for positions in roles.values() for at in positions})
         cells = dict(zip(wanted, self.fetch(wanted), strict=True))
         if len(cells[wanted[0]]) == 0:
@@ -208,25 +214,30 @@ def _row_number(row: int) -> str:
     return f"row {row} (counting from 0)"
 
 
-def arrow_table(names: list[str], fetch: Callable[[list[str]], pa.Table]) -> Table:
-    """A table from a source that gives Arrow columns by name."""
-    return Table(names, [], lambda positions: fetch([names[at] for at in positions]).columns, _row_number)
+def arrow_table(names: list[str], fetch: Callable[[list[str], int | None], pa.Table]) -> Table:
+    """A table from a source that gives Arrow columns by name, whole or up to a number of rows."""
+    return Table(
+        names,
+        [],
+        lambda positions: fetch([names[at] for at in positions], None).columns,
+        lambda at: _texts(fetch([names[at]], SAMPLE_ROWS).column(0).to_pylist()),
+        _row_number,
+    )
 
 
 def pandas_table(frame: pd.DataFrame) -> Table:
-    """Named index levels count as columns, after the others."""
-    levels = [
-        frame.index.get_level_values(at) for at, name in enumerate(frame.index.names) if name is not None
-    ]
+    """A named index, or the levels of any index that has several, count as columns after the others."""
+    levels = list(map(frame.index.get_level_values, range(frame.index.nlevels)))
+    levels = [] if list(frame.index.names) == [None] else levels
     series = [frame.iloc[:, at] for at in range(frame.shape[1])] + [pd.Series(level) for level in levels]
     names = [str(column.name) for column in series]
-    labels = frame.attrs.get("value_labels", {})
     return Table(
         names,
         [],
         lambda positions: [_arrow_cells(series[at]) for at in positions],
+        lambda at: _texts(series[at].iloc[:SAMPLE_ROWS]),
         _row_number,
-        value_labels=labels,
+        value_labels=frame.attrs.get("value_labels", {}),
     )
 
 
@@ -237,11 +248,12 @@ def frame_table(data: Any) -> Table | None:
     if isinstance(data, pd.DataFrame):
         return pandas_table(data)
     if isinstance(data, pa.Table):
-        return arrow_table(data.column_names, data.select)
+        return arrow_table(data.column_names, lambda names, size: data.select(names)[:size])
     if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
         frame = data.lazy()
         return arrow_table(
-            frame.collect_schema().names(), lambda names: frame.select(names).collect().to_arrow()
+            frame.collect_schema().names(),
+            lambda names, size: frame.select(names)[:size].collect().to_arrow(),
         )
     return None
 
@@ -254,6 +266,10 @@ def _arrow_cells(series: pd.Series) -> pa.ChunkedArray:
     except (pa.ArrowException, TypeError, OverflowError):
         cells = pa.array([_cell_text(cell) for cell in series], pa.string())
     return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+
+
+def _texts(cells: Iterable[Any]) -> list[str]:
+    return [(_cell_text(cell) or "").strip() for cell in cells]
 
 
 def _cell_text(cell: Any) -> str | None:

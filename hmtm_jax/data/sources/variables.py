@@ -19,7 +19,7 @@ from hmtm_jax.errors import InputError
 
 # Variables beside the layers that label them.
 LABEL_NAMES = {
-    "nodes": ("nodes", "node", "node_names", "names", "labels"),
+    "nodes": ("nodes", "node", "node_names", "names", "labels", "channels"),
     "column_nodes": ("column_nodes",),
     "times": ("times", "time", "years", "dates"),
 }
@@ -69,7 +69,7 @@ def find_network(tree: Tree, options: Options, notes: Notes, *, named: bool = Tr
     ):
         notes.add(f"The file holds one object without a name, so {option('variable')} was not needed.")
     elif options.variable is not None:
-        return _loaded(_asked_for(found, options.variable), notes)
+        return _loaded(_asked_for(found, options.variable), options, notes)
     if not found:
         raise InputError("The file holds no arrays. Check that this is the right file.")
     best = min((one.doubt, one.depth) for one in found)
@@ -83,7 +83,11 @@ def find_network(tree: Tree, options: Options, notes: Notes, *, named: bool = Tr
         raise InputError(f"Several variables could be the network: {_paths(likely)}. {remedy}.")
     if likely[0].path and len(likely[0].siblings) > 1:
         notes.add(f"Of the variables {some(list(likely[0].siblings))}, {quoted(likely[0].path)} was read.")
-    return _loaded(likely[0], notes)
+    return _loaded(likely[0], options, notes)
+
+
+def n_axes(options: Options) -> int:
+    return 2 if options.signals else 3
 
 
 def _paths(found: list[_Found]) -> str:
@@ -94,10 +98,11 @@ def _walk(tree: Tree, path: str, siblings: dict[str, Tree], depth: int, options:
     if isinstance(tree, Stored):
         has_ties = tree.columns is not None and (options.source is not None or names_ends(tree.columns))
         is_wide = tree.may_be_layer and tree.shape[:1] != (1,)
-        yield _Found(path, tree, siblings, 0 if len(tree.shape) == 3 or has_ties else 2 - is_wide, depth)
+        is_likely = is_wide if options.signals else len(tree.shape) == 3 or has_ties
+        yield _Found(path, tree, siblings, 0 if is_likely else 2 - is_wide, depth)
         return
     fields = _by_field(tree)
-    yield _Found(path, tree, siblings, 0 if _is_series(tree) else 2, depth)
+    yield _Found(path, tree, siblings, 0 if _is_series(tree) and not options.signals else 2, depth)
     prefix = path and path + "."
     if fields is None and isinstance(tree, list):
         if not _is_series(tree):
@@ -107,7 +112,7 @@ def _walk(tree: Tree, path: str, siblings: dict[str, Tree], depth: int, options:
     children = fields or tree
     assert isinstance(children, dict)
     layers = [name for name, item in children.items() if isinstance(item, Stored) and item.may_be_layer]
-    groups = numbered_groups(layers)
+    groups = {} if options.signals else numbered_groups(layers)
     for pattern, times in groups.items():
         group = {name: children[name] for name in times}
         # Frames of ties are each a candidate, so a group of them comes first. Other groups yield to an array.
@@ -167,11 +172,11 @@ def _asked_for(found: list[_Found], variable: Any) -> _Found:
     return chosen[0] if len(chosen) == 1 else _Found("", {one.path: one.tree for one in chosen}, {}, 0, 0)
 
 
-def _loaded(found: _Found, notes: Notes) -> Any:
+def _loaded(found: _Found, options: Options, notes: Notes) -> Any:
     tree = found.tree
     if isinstance(tree, Stored):
         data = tree.load()
-        if isinstance(data, Stack) and len(tree.shape) == 3 and not any(data.axis_labels):
+        if isinstance(data, Stack) and len(tree.shape) == n_axes(options) and not any(data.axis_labels):
             paired = tuple(size for size in tree.shape if tree.shape.count(size) > 1)
             sizes = {"nodes": paired or tree.shape, "column_nodes": tree.shape, "times": tree.shape}
             return replace(data, **_labels(found.siblings, sizes, notes))

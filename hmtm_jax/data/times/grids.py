@@ -11,7 +11,7 @@ from jaxtyping import Int
 
 from hmtm_jax.data.notes import Notes, option, quoted
 from hmtm_jax.data.options import is_positive
-from hmtm_jax.data.times.moments import Moments, epoch_unit, from_epoch
+from hmtm_jax.data.times.moments import Moments, are_years, epoch_unit, from_epoch
 from hmtm_jax.errors import InputError
 
 _DAY = 86_400
@@ -66,7 +66,7 @@ class Grid:
 
 def requested_grid(every: Any, moments: Moments, notes: Notes) -> tuple[Grid, Moments]:
     """The bins for `every`, and the times in its terms: a calendar period turns epoch times into dates."""
-    size, seconds, months = _parse_every(every)
+    size, seconds, months = parse_every(every)
     is_dates = moments.dtype.kind == "M"
     if not seconds and not months:
         if is_dates:
@@ -76,12 +76,7 @@ def requested_grid(every: Any, moments: Moments, notes: Notes) -> tuple[Grid, Mo
             )
         return Grid(size), moments
     if not is_dates:
-        if (
-            months
-            and months % 12 == 0
-            and moments.dtype.kind == "i"
-            and 1000 <= moments.min() <= moments.max() < 3000
-        ):
+        if months and months % 12 == 0 and are_years(moments):
             return Grid(months // 12), moments
         dates = _numbers_as_dates(moments, notes)
         # Years or day numbers, taken for seconds, would all fall in one period.
@@ -108,7 +103,7 @@ def _whole(number: float) -> float:
     return int(number) if float(number).is_integer() and number < 2**62 else float(number)
 
 
-def _parse_every(every: Any) -> tuple[float, float, int]:
+def parse_every(every: Any) -> tuple[float, float, int]:
     """The number in `every`, and its length in seconds or in months if it has a unit."""
     if isinstance(every, np.timedelta64) or hasattr(every, "total_seconds"):
         every = f"{pd.Timedelta(every).total_seconds()} s"
@@ -168,13 +163,8 @@ def suitable_width(times: Moments) -> float | str:
         dates = None
     if dates is None:
         least = max(float(ends[1]) - float(ends[0]), 1e-9) / 200
-        return _whole(
-            next(
-                width
-                for lead in (1, 2, 5, 10)
-                if (width := lead * 10.0 ** math.floor(math.log10(least))) >= least
-            )
-        )
+        power = 10.0 ** math.floor(math.log10(least))
+        return _whole(next(lead * power for lead in (1, 2, 5, 10) if lead * power >= least))
     seconds = (dates[1] - dates[0]) / np.timedelta64(1, "s")
     widths = {"second": 1, "minute": 60, "hour": 3600, "day": _DAY, "week": 7 * _DAY, "month": 31 * _DAY}
     return next((name for name, width in widths.items() if seconds <= 200 * width), "year")

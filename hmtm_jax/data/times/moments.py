@@ -140,6 +140,10 @@ def times_in_order(labels: list[Label], options: Options, notes: Notes) -> Times
     return Times(np.arange(len(labels)), dict(enumerate(map(label_text, labels))))
 
 
+def are_years(moments: Moments) -> bool:
+    return moments.dtype.kind == "i" and bool(1000 <= moments.min() <= moments.max() < 3000)
+
+
 def epoch_unit(moments: Real[np.ndarray, " row"]) -> str | None:
     """The unit that puts the typical time between 1973 and 5138, if any does."""
     size = np.abs(np.median(moments[:: max(1, len(moments) // 1000)]))

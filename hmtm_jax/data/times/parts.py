@@ -83,10 +83,8 @@ def _from_parts(columns: dict[str, Column], options: Options, notes: Notes, last
         known = known & ~np.isnan(values[part])
         if part != "quarter" or "month" not in values:
             steps = np.where(known, values[part] - (1970 if part == "year" else lowest), 0)
-            months, seconds = (
-                months + (steps * in_months).astype(np.int64),
-                seconds + (steps * in_seconds).astype(np.int64),
-            )
+            months += (steps * in_months).astype(np.int64)
+            seconds += (steps * in_seconds).astype(np.int64)
             length[:, known] = [[in_months], [in_seconds]]
     starts = months.view("datetime64[M]").astype("datetime64[us]")
     if "week" in values:  # ISO weeks start on the Monday of the week with 4 January
@@ -115,11 +113,9 @@ def _part(column: Column, part: str, options: Options) -> Float[np.ndarray, " ro
         for number, month in enumerate(_MONTHS, start=1):
             plain = pc.replace_substring_regex(plain, f"^{month}[a-z]*\\.?$", str(number))
         column = replace(column, cells=pa.chunked_array([plain.take(codes)]))
-    values = (
-        np.full(len(column.cells), np.nan)
-        if blanks(column).all()
-        else numbers(column, None, None, Notes()).astype(float)
-    )
+    if blanks(column).all():
+        return np.full(len(column.cells), np.nan)
+    values = numbers(column, None, None, Notes()).astype(float)
     lowest, highest = _PARTS[part][:2]
     outside = (values < lowest) | (values > highest) | ((values != np.floor(values)) & (part != "second"))
     values[outside & np.isin(values, named_codes(options)[0])] = np.nan

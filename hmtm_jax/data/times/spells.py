@@ -8,15 +8,16 @@ import pandas as pd
 import pyarrow as pa
 from jaxtyping import Bool, Int
 
-from hmtm_jax.data.columns.cells import blanks, matches
+from hmtm_jax.data.columns.cells import MISSING, blanks, matches, trimmed
 from hmtm_jax.data.columns.codes import named_codes
 from hmtm_jax.data.labels import plain_label, time_bound
 from hmtm_jax.data.limits import check_layers, check_rows
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.sources.table import Column, end_to_end
+from hmtm_jax.data.sources.formats.gexf import TIME_SET, time_set
+from hmtm_jax.data.sources.table import SAMPLE_ROWS, Column, Columns, end_to_end
 from hmtm_jax.data.times.grids import Grid, compact_dates, evident_grid, requested_grid, suitable_width
-from hmtm_jax.data.times.moments import Moments, Times, read_times
+from hmtm_jax.data.times.moments import Moments, Times, are_years, read_times
 from hmtm_jax.data.times.periods import Periods, in_range
 from hmtm_jax.errors import InputError
 
@@ -36,16 +37,21 @@ class Spread(NamedTuple):
 def spread_spells(
     start: Column, end: Column, options: Options, separator: str | None, notes: Notes
 ) -> Spread:
-    """Both ends are included. An open one reaches the edge of the data, or `start` or `end` if further."""
+    """An open end reaches the edge of the data, or `start` or `end` if further. An instant always counts."""
     closed = [np.flatnonzero(~_is_open(column, options)) for column in (start, end)]
     if not len(closed[0]) + len(closed[1]):
         start.refuse(np.ones(len(start.cells), dtype=bool), "gives no time. Choose another column.")
     times = _read_together(start.take(closed[0]), end.take(closed[1]), options, separator, notes)
     grid, moments = _grid(times, options, notes)
     split, size = len(closed[0]), len(start.cells)
-    if moments.dtype.kind == "M" and len(closed[1]):
+    if moments.dtype.kind == "M" and len(closed[1]) and not options.until_exclusive:
         moments = np.append(moments[:split], _last_instants(moments[split:], end.take(closed[1])))
     indices = grid.index(moments)
+    began = np.full(size, moments.min())
+    began[closed[0]] = moments[:split]
+    if options.until_exclusive:
+        ends = moments[split:]
+        indices[split:] -= (grid.starts(indices[split:]) == ends) & (ends > began[closed[1]])
     lowest, highest = int(indices.min()), int(indices.max())
     if times.names is None and len(closed[0]) < size and options.start is not None:
         lowest = min(lowest, _index_of(options.start, "start", grid, moments))
@@ -53,8 +59,6 @@ def spread_spells(
         highest = max(highest, _index_of(options.end, "end", grid, moments))
     first, last = np.full(size, lowest), np.full(size, highest)
     first[closed[0]], last[closed[1]] = indices[:split], indices[split:]
-    began = np.full(size, moments.min())
-    began[closed[0]] = moments[:split]
     backwards = np.zeros(size, dtype=bool)
     backwards[closed[1]] = moments[split:] < began[closed[1]]
     if backwards.any():
@@ -73,11 +77,29 @@ def spread_spells(
     periods = in_range(periods, options, notes, "period")
     inside = np.flatnonzero(periods.layer >= 0) + lowest
     row, layer = _each_period(first - inside[0], last - inside[0], len(inside), options)
+    rule = (
+        "which is left out" if options.until_exclusive else f"both included; see {option('until_exclusive')}"
+    )
     notes.add(
-        "Each tie counts in every period from its start to its end, both included. "
+        f"Each tie counts in every period from its start to its end, {rule}. "
         f"Open ends, which reach the first or last layer: {2 * size - len(moments):,}."
     )
     return Spread(replace(periods, layer=layer), row, began[row])
+
+
+def listed_spells(column: Column, notes: Notes) -> tuple[Int[np.ndarray, " spell"], Columns] | None:
+    """The row of each spell in a column of Gephi's time sets, and their times. A blank cell is all time."""
+    if not column.is_text or not matches(column.top(SAMPLE_ROWS), "^" + TIME_SET.pattern).any():
+        return None
+    texts = trimmed(column.top(len(column.cells)))
+    # <[1, 5]> could be either, but a file has timestamps or intervals and never both.
+    stamps = bool(matches(texts, r"^<\[([^,;]*|([^,;]*,){2}[^;]*)\]>$").any())
+    notes.add(f"Column {column.name} lists the {'timestamps' if stamps else 'intervals'} of each tie.")
+    spells = [time_set(text, stamps) if text else [(None, None)] for text in texts.to_pylist()]
+    rows = np.repeat(np.arange(len(spells)), list(map(len, spells)))
+    ends = [pa.chunked_array([[one[at] for own in spells for one in own]], pa.string()) for at in (0, 1)]
+    roles = ("time",) if stamps and not ends[0].null_count else ("time", "until")
+    return rows, {role: [replace(column.take(rows), cells=ends[at])] for at, role in enumerate(roles)}
 
 
 def _each_period(
@@ -98,7 +120,7 @@ def _is_open(column: Column, options: Options) -> Bool[np.ndarray, " row"]:
     named, words = named_codes(options)
     others = values[np.isfinite(values) & ~np.isin(values, [9999, *named])]
     coded = np.isin(values, [*named, 9999] if ((others >= 1000) & (others < 3000)).all() else named)
-    return (coded | matches(texts, _OPEN))[codes] | blanks(column, words)
+    return (coded | matches(texts, _OPEN))[codes] | blanks(column, MISSING + words)
 
 
 def _read_together(
@@ -112,7 +134,8 @@ def _read_together(
         return read_times(end_to_end(columns), options, separator, notes)
     moments = [read_times(column, options, separator, notes).moments for column in columns]
     for at, part in enumerate(moments):  # years beside dates run from January to December
-        if part.dtype.kind == "i" and 1000 <= part.min() <= part.max() < 3000:
+        if are_years(part):
+            at *= not options.until_exclusive
             years = (part - 1970 + at).astype("datetime64[Y]")
             moments[at] = years.astype("datetime64[us]") - np.timedelta64(at, "s")
     if {part.dtype.kind for part in moments} != {"M"}:

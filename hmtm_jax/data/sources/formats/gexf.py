@@ -1,6 +1,7 @@
 """GEXF, with its times. NetworkX's reader drops timestamps and open intervals, and so is not used."""
 
 import datetime
+import re
 from typing import Any
 from xml.etree import ElementTree
 
@@ -19,6 +20,7 @@ from hmtm_jax.data.sources.table import Table
 from hmtm_jax.errors import InputError
 
 Element = ElementTree.Element
+TIME_SET = re.compile(r"<[\[(]")
 
 
 def gexf_table(text: bytes, options: Options, notes: Notes) -> Table:
@@ -81,11 +83,18 @@ def _states(edge: Element, titles: dict[Any, Any]) -> list[tuple[dict[str, Any],
 
 def _spells(element: Element) -> list[Spell]:
     listed = [*element.iterfind("{*}spells/{*}spell"), *element.iterfind("{*}slices/{*}slice")]
-    stamps = element.get("timestamps", "").strip("<[]>").split(",")
-    intervals = [text.strip("<[]> ").split(",") for text in element.get("intervals", "").split(";") if text]
-    spells: list[Spell] = [(stamp.strip(), stamp.strip()) for stamp in stamps if stamp]
-    spells += [(_bound(parts[0]), _bound(parts[1])) for parts in intervals]
+    spells = time_set(element.get("timestamps", ""), True) + time_set(element.get("intervals", ""), False)
     return list(map(_spell, listed)) or spells or [_spell(element)]
+
+
+def time_set(text: str, stamps: bool) -> list[Spell]:
+    """Gephi's <[1, 2, 5]> of timestamps, or <[1, 2]; [5, 7)> of intervals."""
+    if stamps:
+        return [(time, time) for time in map(str.strip, text.strip("<[]> ").split(",")) if time]
+    return [
+        (_inward(_bound(start), int(left == "(")), _inward(_bound(end), -int(right == ")")))
+        for left, start, end, right in re.findall(r"([\[(])([^,]*),([^,]*?)([\])])", text)
+    ]
 
 
 def _spell(element: Element) -> Spell:
@@ -103,8 +112,8 @@ def _bound(time: str | None) -> str | None:
 
 def _inward(time: str | None, sign: int) -> str | None:
     """The nearest time inside a bound that is itself left out: by one, by a day or by a second."""
-    if time is None:
-        return None
+    if time is None or not sign:
+        return time
     try:
         return str(int(float(time)) + sign) if float(time).is_integer() else repr(float(time) + sign * 1e-6)
     except ValueError:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
@@ -93,10 +94,8 @@ def graph_table(
         parts.append(pd.DataFrame([edge.spell for edge in edges], columns=["start", "end"], dtype=object))
         roles |= {"time": 2, "until": 3}
         if all(edge.spell[0] == edge.spell[1] is not None for edge in edges):
-            parts[1], roles = (
-                parts[1][["start"]].set_axis(["time"], axis=1),
-                {"source": 0, "target": 1, "time": 2},
-            )
+            parts[1] = parts[1][["start"]].set_axis(["time"], axis=1)
+            del roles["until"]
     default = {"weight": 1} if any("weight" in edge.attributes for edge in edges) else {}
     parts.append(pd.DataFrame([default | edge.attributes for edge in edges]))
     declared = Declared(
@@ -133,8 +132,20 @@ def networkx_table(graph: Any) -> Table:
 
 
 def graphml_table(text: bytes, options: Options, notes: Notes) -> Table:
+    """NetworkX drops a graph that lies within a node, so its nodes and edges are moved to the top first."""
     import networkx
 
+    if len(re.findall(rb"<(?:\w+:)?graph[\s>]", text)) > 1:
+        root = ElementTree.fromstring(text)
+        graph, *others = root.findall("{*}graph")
+        if others:
+            notes.warn("Only the first of the file's graphs was read. If each is a period, give it a file.")
+        for owner in graph.findall(".//{*}graph/.."):
+            owner.attrib.pop("yfiles.foldertype", None)
+            for inner in owner.findall("{*}graph"):
+                graph.extend([*inner.findall("{*}node"), *inner.findall("{*}edge")])
+                owner.remove(inner)
+        text = ElementTree.tostring(root)
     return networkx_table(networkx.parse_graphml(text, force_multigraph=True))
 
 

@@ -44,7 +44,7 @@ def read_mat(path: Path, options: Options, notes: Notes) -> Any:
 
 def _preferring_an_array(shapes: dict[str, tuple[int, ...]], options: Options, notes: Notes) -> Options:
     arrays = [name for name, shape in shapes.items() if len(shape) == 3]
-    if options.variable is not None or len(arrays) != 1 or len(shapes) == 1:
+    if options.variable is not None or options.signals or len(arrays) != 1 or len(shapes) == 1:
         return options
     notes.add(f"The variable {arrays[0]!r} was read, as the only one with three dimensions.")
     return replace(options, variable=arrays[0])

@@ -153,7 +153,14 @@ def _array(item: _R) -> Stack:
     if column is not None and str(column.dtype) == "Int64":
         column = column.astype(float)
     values = (item.vector if column is None else column.to_numpy()).reshape(shape or -1, order="F")
-    return labelled_stack(values, *_dimnames(item.attributes.get("dimnames"), values.ndim), usual_axis=2)
+    labels, names = _dimnames(item.attributes.get("dimnames"), values.ndim)
+    if "zoo" in item.attribute("class"):  # xts counts seconds, whatever class it shows them in
+        index = _column(item.attributes["index"])
+        labels = (
+            list(pd.to_datetime(index, unit="s") if "xts" in item.attribute("class") else index),
+            *labels[1:],
+        )
+    return labelled_stack(values, labels, names, usual_axis=2)
 
 
 def _matrix(item: _R) -> Stack:

@@ -4,25 +4,31 @@ from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+import pyarrow.ipc
 
 from hmtm_jax.data.notes import Notes
 from hmtm_jax.data.options import Options
-from hmtm_jax.data.sources.table import Table, arrow_table, pandas_table
+from hmtm_jax.data.sources.names import TIME_NAMES, date_part, plain_name
+from hmtm_jax.data.sources.table import Declared, Table, arrow_table, frame_table, pandas_table
 
 
 def parquet_table(path: Path, options: Options, notes: Notes) -> Table:
-    import pyarrow.parquet
+    """A file, or a dataset: a folder of parts, whose subfolders such as year=2021 give columns."""
+    from pyarrow.dataset import dataset
 
-    names = pyarrow.parquet.read_schema(path).names
-    return arrow_table(names, lambda chosen: pyarrow.parquet.read_table(path, columns=chosen).select(chosen))
+    parts = dataset(path, partitioning="hive")
+    names, own = parts.schema.names, next(parts.get_fragments()).physical_schema.names
+    table = arrow_table(names, lambda some, size: parts.head(size, some) if size else parts.to_table(some))
+    # A whole time in the files is finer than the folders. Without any, a lone key is the time.
+    times = [name for name in names if plain_name(name) in TIME_NAMES]
+    time = [name for name in times if name in own and not date_part(name)] if times else names[len(own) :]
+    is_plain = len(own) < len(names) and len(time) == 1
+    return replace(table, declared=Declared({"time": names.index(time[0])})) if is_plain else table
 
 
-def feather_table(path: Path, options: Options, notes: Notes) -> Table:
-    import pyarrow.ipc
-
+def feather_table(path: Path, options: Options, notes: Notes) -> Table | None:
     with pyarrow.ipc.open_file(path) as reader:
-        table = reader.read_all()
-    return arrow_table(table.column_names, table.select)
+        return frame_table(reader.read_all())
 
 
 def stata_table(path: Path, options: Options, notes: Notes) -> Table:

@@ -12,8 +12,8 @@ from hmtm_jax.data.notes import Notes, count, option, quoted, some
 from hmtm_jax.data.options import SHEET, Options, listed
 from hmtm_jax.data.sources.names import expected_names, plain_name
 from hmtm_jax.data.sources.series import Series, lazy_series, times_in_names
-from hmtm_jax.data.sources.table import Table
-from hmtm_jax.data.sources.text.layout import SAMPLE_ROWS, Row, find_layout, gather
+from hmtm_jax.data.sources.table import SAMPLE_ROWS, Table
+from hmtm_jax.data.sources.text.layout import Row, find_layout, gather
 from hmtm_jax.errors import InputError
 
 
@@ -45,6 +45,7 @@ def _sheet_table(rows: list[Row], place: str, options: Options, notes: Notes, le
         layout.names,
         layout.first.cells,
         lambda positions: gather(body, layout, positions),
+        lambda at: layout.peek(body[:SAMPLE_ROWS], at),
         lambda row: f"line {body[row].line}{place}",
         SHEET,
         lines=lambda: (row for row in rows if not layout.is_comment(row)),

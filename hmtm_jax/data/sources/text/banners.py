@@ -11,6 +11,10 @@ from hmtm_jax.data.sources.table import Declared
 from hmtm_jax.data.sources.text.decoding import Text
 from hmtm_jax.errors import InputError
 
+EVENTS = (
+    "so a layer holds the changes in its period and not the ties that exist. For those, make a table of "
+    f"spells and read it with {option('until')}."
+)
 _KONECT = re.compile(rb"%[ \t]*(sym|asym|bip)[ \t]+(\w+)[ \t]*\r?\n")
 _MARKET = re.compile(
     rb"%+MatrixMarket[ \t]+matrix[ \t]+(\w+)[ \t]+\w+[ \t]+([\w-]+).*\n(?:\s*%.*\n)*\s*(.*)", re.I
@@ -39,10 +43,7 @@ def read_banner(data: Text, notes: Notes) -> Banner | None:
         kind, weights = konect[1].decode(), konect[2].decode()
         notes.add(f"The file has KONECT's header, which declares it {kind} and {weights}.")
         if weights == "dynamic":
-            notes.warn(
-                "The rows add (1) and remove (-1) ties, so a layer holds the changes in its period and not "
-                f"the ties that exist. For those, make a table of spells and read it with {option('until')}."
-            )
+            notes.warn(f"The rows add (1) and remove (-1) ties, {EVENTS}")
         roles = {"source": 0, "target": 1, "weight": 2, "time": 3}
         return Banner(
             data, Declared(roles, column_nodes=[] if kind == "bip" else None, undirected=kind == "sym")

@@ -8,6 +8,7 @@ import csv
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -17,11 +18,11 @@ from hmtm_jax.data.notes import Notes, count, option, quoted
 from hmtm_jax.data.options import TEXT, Options
 from hmtm_jax.data.sources.names import expected_names
 from hmtm_jax.data.sources.stack import Stack
-from hmtm_jax.data.sources.table import Declared, Table
+from hmtm_jax.data.sources.table import SAMPLE_ROWS, Declared, Table
 from hmtm_jax.data.sources.text.banners import market_matrix, read_banner
 from hmtm_jax.data.sources.text.blocks import parse_blocks
 from hmtm_jax.data.sources.text.decoding import Text, holds
-from hmtm_jax.data.sources.text.layout import COMMENT_MARKS, SAMPLE_ROWS, Layout, Row, find_layout, gather
+from hmtm_jax.data.sources.text.layout import COMMENT_MARKS, Layout, Row, find_layout, gather
 from hmtm_jax.errors import InputError
 
 # In order of preference: a comma is the likeliest to occur inside a cell.
@@ -55,6 +56,7 @@ def text_table(name: str, data: Text, options: Options, notes: Notes, least: int
         layout.names,
         layout.first.cells,
         body.fetch,
+        partial(layout.peek, sample),
         body.locate,
         TEXT,
         separator,

@@ -14,7 +14,6 @@ from hmtm_jax.data.sources.table import EmptyTable
 from hmtm_jax.errors import InputError
 
 COMMENT_MARKS = ("#", "%", "//")
-SAMPLE_ROWS = 200
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -50,6 +49,11 @@ class Layout:
     def matches(self, row: Row) -> int:
         """In how many of the columns of numbers or dates the row has one too."""
         return sum(at < len(row.cells) and is_value(row.cells[at]) for at in self.value_columns)
+
+    def peek(self, sample: Sequence[Row], at: int) -> list[str]:
+        """The cells of a column in the rows of data among the `sample`."""
+        rows = (row for row in sample if row.line >= self.first.line and not self.is_comment(row))
+        return [row.cells[at].strip() for row in rows if at < len(row.cells)]
 
     def is_comment(self, row: Row) -> bool:
         """A node may be named "#rstats", so a marked row that has the form of the data is data."""
@@ -93,6 +97,9 @@ def find_layout(
     elif len(names) == shape.width - 1 and _has_row_numbers(rows[start:]):
         names = ["", *names]
         notes.add("The first column has no name and was taken as row numbers.")
+    elif len(names) < shape.width and _names_a_list(names, shape, expected):
+        notes.add(f"The header has one name, {quoted(names[-1])}, for all of the last columns.")
+        names[-1:] = [f"{names[-1]} {at + 1}" for at in range(shape.width - len(names) + 1)]
     elif header is None and names_at is not None and _known(rows[names_at], expected) < 2:
         notes.add(
             f"Line {rows[names_at].line} was taken as the header; if it is data, give "
@@ -149,7 +156,15 @@ def _header_index(rows: list[Row], shape: Layout, expected: set[str], least: int
             return at
         if len(row.cells) == shape.width - 1 >= least and _has_row_numbers(rows[at + 1 :]):
             return at
+        if at == above - 1 and row.filled > least and _names_a_list(row.cells, shape, expected):
+            return at
     return 0 if forced else None
+
+
+def _names_a_list(names: list[str], shape: Layout, expected: set[str]) -> bool:
+    """Whether the last name covers all further numbers. If it is a weight's, they may be its decimals."""
+    known, rest = [plain_name(name) in expected for name in names], range(len(names) - 1, shape.width)
+    return any(known) and not known[-1] and set(rest) <= set(shape.value_columns)
 
 
 def _header_of_periods(rows: list[Row], shape: Layout) -> int | None:
