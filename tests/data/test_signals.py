@@ -267,10 +267,10 @@ def test_a_bad_cell_is_reported_with_its_line_and_column(read_text):
         read_text(FRAME.to_csv().replace(str(SIGNALS[3, 1]), "oops"), **OPTIONS)
 
 
-@pytest.mark.parametrize("header", [True, False])
+@pytest.mark.parametrize("header", [True, False, [f"ch{at}" for at in range(1, 6)]])
 def test_counts_are_pointed_to_signals_too(read_text, header):
     with pytest.raises(InputError, match="--signals") as refusal:
-        read_text((FRAME * 10).astype(int).to_csv(header=header))
+        read_text((FRAME * 10).astype(int).rename_axis("date").to_csv(header=header))
     assert "example" not in str(refusal.value)
 
 

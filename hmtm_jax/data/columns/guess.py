@@ -1,5 +1,6 @@
 """Which roles the contents of a table's columns make plausible."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -13,7 +14,7 @@ from jaxtyping import Float, Int
 from hmtm_jax.data.columns.cells import MISSING
 from hmtm_jax.data.labels import SMALLEST_EPOCH
 from hmtm_jax.data.notes import quoted
-from hmtm_jax.data.sources.names import are_paired, period_in
+from hmtm_jax.data.sources.names import are_paired, period_in, plain_name
 from hmtm_jax.data.sources.table import Column, Table
 from hmtm_jax.data.sources.text.layout import is_value
 from hmtm_jax.errors import InputError
@@ -22,6 +23,7 @@ Roles = dict[str, list[int]]
 
 MOST_COLUMNS = 30
 MOST_ROWS = 50_000
+MOST_CELLS = 300_000  # about half a second's work
 MOST_RIVALS = 3  # two readings rule out a guess already
 # The two ends of the ties name many of the same nodes, and seldom the same one in a row.
 LEAST_OVERLAP = 0.2
@@ -38,7 +40,7 @@ class _Profile:
     numbers: Float[np.ndarray, " row"] | None
     is_dates: bool
 
-    @property
+    @cached_property
     def is_whole(self) -> bool:
         return self.numbers is not None and not (self.numbers % 1 > 0).any()
 
@@ -72,8 +74,8 @@ def taken(roles: Roles) -> list[int]:
     return [at for positions in roles.values() for at in positions]
 
 
-def _profile(column: Column) -> _Profile:
-    sample = column.take(np.arange(0, len(column.cells), -(-len(column.cells) // MOST_ROWS)))
+def _profile(column: Column, most: int = MOST_ROWS) -> _Profile:
+    sample = column.take(np.arange(0, len(column.cells), -(-len(column.cells) // most)))
     texts = sample.cells.cast(pa.large_string()).fill_null("").to_pandas().str.strip()
     filled = texts[~texts.str.lower().isin(MISSING)]
     numbers = pd.to_numeric(texts.str.replace(",", "."), errors="coerce").to_numpy(float, na_value=np.nan)
@@ -83,9 +85,10 @@ def _profile(column: Column) -> _Profile:
     return _Profile(texts, codes, frozenset(filled), numbers if is_numbers else None, is_dates)
 
 
-def _profiles(table: Table) -> list[_Profile]:
+def _profiles(table: Table, most: int = MOST_COLUMNS) -> list[_Profile]:
     try:
-        return list(map(_profile, table.load({"all": list(range(min(table.width, MOST_COLUMNS)))})["all"]))
+        columns = table.load({"all": list(range(min(table.width, most)))})["all"]
+        return [_profile(column, min(MOST_ROWS, MOST_CELLS // len(columns))) for column in columns]
     except (InputError, pa.ArrowException):
         return []
 
@@ -93,7 +96,7 @@ def _profiles(table: Table) -> list[_Profile]:
 def contents(table: Table) -> str:
     """What each column holds, for a user who has to choose."""
     parts = []
-    for at, column in enumerate(_profiles(table)[:8]):
+    for at, column in enumerate(_profiles(table, 8)):
         held = f"{'dates' if column.is_dates else 'text'} such as {quoted(min(column.distinct, default=''))}"
         if column.numbers is not None:
             held = f"numbers from {np.nanmin(column.numbers):.12g} to {np.nanmax(column.numbers):.12g}"
@@ -121,7 +124,11 @@ def plausible_readings(
 
 
 def names_pair(table: Table, roles: Roles) -> bool:
-    return bool(table.names) and are_paired(*(table.title(roles[end][0]) for end in ("source", "target")))
+    """Whether the ends are named as two of a kind, with no third as in ch1, ch2 and ch3."""
+    one, other = (table.title(roles[end][0]) for end in ("source", "target"))
+    names = [one, *(table.names or [])[:MOST_COLUMNS]]
+    stem, *stems = (re.sub(r"\d+|[a-c]$", "", plain_name(name)) for name in names)
+    return bool(stems) and stems.count(stem) < 3 and are_paired(one, other)
 
 
 def holds_times(table: Table, at: int) -> bool:

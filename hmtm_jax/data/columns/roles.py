@@ -17,6 +17,8 @@ from hmtm_jax.data.sources.names import ROLES, WEIGHT_NAMES, plain_name
 from hmtm_jax.data.sources.table import Table
 from hmtm_jax.errors import InputError
 
+WIDEST_TRIAL = 500  # to read a wider table as a matrix, only to word its refusal, would take seconds
+
 
 def choose_columns(table: Table, options: Options, notes: Notes, timed: bool = True) -> Roles:
     """The positions of each role's columns. There is no "weight" when each row counts as 1.
@@ -140,7 +142,8 @@ def _by_contents(
 ) -> Roles:
     """Guess for a table without a header. With one, a user can tell at a glance, and is given an example."""
     lacking = [role for role in needed if role not in known]
-    if {"time", "source"} <= set(lacking) and as_matrix(table, replace(options, missing=None), Notes()):
+    may_be_matrix = {"time", "source"} <= set(lacking) and table.width <= WIDEST_TRIAL
+    if may_be_matrix and as_matrix(table, replace(options, missing=None), Notes()):
         raise InputError(
             f"The table is one matrix, which is one layer. For a network over time, {ONE_LAYER}. "
             f"{signals.REMEDY}."

@@ -21,7 +21,8 @@ from hmtm_jax.errors import InputError
 
 
 def unused(table: Table, roles: Roles) -> dict[int, str]:
-    return {at: name for at, name in enumerate(table.names or []) if at not in taken(roles)}
+    used = set(taken(roles))
+    return {at: name for at, name in enumerate(table.names or []) if at not in used}
 
 
 def period_columns(table: Table, weight: Any) -> list[int]:
@@ -78,9 +79,11 @@ def spell_columns(table: Table, chosen: Roles, side: str) -> list[int]:
 
 def end_columns(table: Table, chosen: Roles) -> list[Roles]:
     names = [plain_name(name) for name in table.names or []]
+    usual_ends = set().union(*END_NAMES)
+    free = [at for at in unused(table, chosen) if names[at] in usual_ends]
 
     def candidates(role: str, usual: str) -> list[int]:
-        return [at for at in chosen.get(role, unused(table, chosen)) if names and names[at] == usual]
+        return [at for at in chosen.get(role, free) if names and names[at] == usual]
 
     return [
         {role: [at] for role, at in (("source", one), ("target", other)) if role not in chosen}

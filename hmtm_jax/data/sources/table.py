@@ -229,13 +229,16 @@ def pandas_table(frame: pd.DataFrame) -> Table:
     """A named index, or the levels of any index that has several, count as columns after the others."""
     levels = list(map(frame.index.get_level_values, range(frame.index.nlevels)))
     levels = [] if list(frame.index.names) == [None] else levels
-    series = [frame.iloc[:, at] for at in range(frame.shape[1])] + [pd.Series(level) for level in levels]
-    names = [str(column.name) for column in series]
+    names, width = [*map(str, frame.columns), *(str(level.name) for level in levels)], frame.shape[1]
+
+    def series(at: int) -> pd.Series:
+        return frame.iloc[:, at] if at < width else pd.Series(levels[at - width])
+
     return Table(
         names,
         [],
-        lambda positions: [_arrow_cells(series[at]) for at in positions],
-        lambda at: _texts(series[at].iloc[:SAMPLE_ROWS]),
+        lambda positions: [_arrow_cells(series(at)) for at in positions],
+        lambda at: _texts(series(at).iloc[:SAMPLE_ROWS]),
         _row_number,
         value_labels=frame.attrs.get("value_labels", {}),
     )

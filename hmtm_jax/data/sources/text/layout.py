@@ -1,9 +1,11 @@
 """Finding the header and the first row of data among the cells of a text file or worksheet."""
 
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -14,6 +16,8 @@ from hmtm_jax.data.sources.table import EmptyTable
 from hmtm_jax.errors import InputError
 
 COMMENT_MARKS = ("#", "%", "//")
+# A very wide table is judged by fewer rows, though by enough to get past its titles.
+MOST_CELLS, FEWEST_ROWS = 200_000, 10
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -77,6 +81,7 @@ def find_layout(
 
     `expected` holds likely column names, and `least` is the number of cells that a row of data needs.
     """
+    sample = sample[: FEWEST_ROWS + bisect(list(accumulate(len(row.cells) for row in sample)), MOST_CELLS)]
     shape = _shape(sample, least)
     rows = [row for row in sample if not shape.is_comment(row)]
     names_at = None if header is False else _header_index(rows, shape, expected, least, forced=bool(header))
