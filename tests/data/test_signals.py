@@ -101,6 +101,8 @@ FILES = {
         lambda path: DATED.to_csv(path, header=["Date", "1M", "3M", "6M", "1Y", "T"], index=False),
     ),
     "a.xlsx": (NAMES, lambda path: FRAME.to_excel(path)),
+    "margins.xlsx": (NAMES, lambda path: FRAME.to_excel(path, startrow=2, startcol=1)),
+    "trailing.csv": (NAMES, lambda path: path.write_text(FRAME.to_csv().replace("\n", ",\n"))),
     "a.parquet": (NAMES, lambda path: FRAME.to_parquet(path)),
     "a.npy": (range(5), lambda path: np.save(path, SIGNALS)),
     "a.npz": (NAMES, lambda path: np.savez(path, x=SIGNALS.T, nodes=NAMES, layers=by_numpy(), rate=2)),

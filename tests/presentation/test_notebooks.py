@@ -16,6 +16,7 @@ EXPECTED = {
     "kinds": ("The effect of distance changed", 4),
     "many-chains": ("new regimes start at 10, 30", 2),
     "your-edge-list": ("report.html", 2),
+    "signals": ("States of the regimes: [0, 1, 0, 2]", 3),
     "alliances": ("height above churn", 8),
 }
 

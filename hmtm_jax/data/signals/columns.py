@@ -23,6 +23,7 @@ from hmtm_jax.errors import InputError
 
 SHORTEST_RUN = 10  # noise rises through this many rows once in millions of tables
 LONGEST_TICKER = 3  # among the usual names of times: T, TS, DAY and MO could be shares
+LEADING_COLUMNS = 3  # dates may follow a margin and row numbers
 _CLOCKS = ("time", "timestamp", "date", "datetime")
 
 
@@ -34,7 +35,8 @@ def find_times(
         return set(), None
     given = [] if options.time is None else [find_all(table, options.time, "time")]
     # An index comes last among the columns of a data frame.
-    dated = [[at] for at in (0, table.width - 1) if _holds_dates(columns[at])]
+    edges = sorted({*range(min(table.width, LEADING_COLUMNS)), table.width - 1})
+    dated = [[at] for at in edges if _holds_dates(columns[at])]
     parts = [[at] for at, name in enumerate(table.names or []) if plain_name(name) in DATE_PARTS]
     clock = [[0]] if _is_unnamed_clock(table) else []
     found, refusals = [], []

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from hmtm_jax.data.columns.cells import MISSING
+from hmtm_jax.data.columns.cells import MISSING, blanks
 from hmtm_jax.data.columns.guess import MOST_COLUMNS
 from hmtm_jax.data.columns.nodes import tidy_name
 from hmtm_jax.data.labels import Label, chosen_nodes, distinct_nodes, integers_if_plain, plain_label
@@ -146,7 +146,9 @@ def _from_table(table: Table, options: Options, notes: Notes) -> Samples:
         names = _joined_names([names, *map(list, below)])
         notes.add(f"The header has {extra + 1} rows.")
     timed, times = find_times(table, columns, options, notes)
-    free = [at for at in range(table.width) if at not in timed]
+    # A separator at the end of each line, or a margin on a sheet, makes a column with no name and no cells.
+    void = {at for at, name in enumerate(table.names or []) if not name and blanks(columns[at]).all()}
+    free = [at for at in range(table.width) if at not in timed and at not in void]
     # Without a header the nodes are numbered from 0, whether or not the times come first.
     names = [tidy_name(names[at].strip()) or str(place) for place, at in enumerate(free)]
     labels = distinct_nodes(integers_if_plain(names), notes)
