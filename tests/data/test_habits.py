@@ -251,6 +251,13 @@ def test_sheets_with_titles_totals_and_footnotes(tmp_path, title, totals):
         assert_array_equal(read(tmp_path / "a.xlsx", drop="Total").values, LAYERS)
 
 
+@pytest.mark.parametrize("first", ["?,1,2", "-,NA,NA"])
+def test_a_row_with_words_is_not_taken_for_the_header_of_a_matrix(tmp_path, first):
+    for year in (2001, 2002):
+        (tmp_path / f"{year}.csv").write_text(f",a,b,c\na,{first}\nb,1,0,3\nc,2,3,0\n")
+    assert read(tmp_path, directed="keep").nodes == ["a", "b", "c"]
+
+
 def test_rows_with_a_blank_node(tmp_path, read_text):
     rows = pd.concat([TIES, TIES[:2].assign(source=None), TIES[:1].assign(target=" ", year=1990)])
     with pytest.raises(InputError, match="--blank-nodes drop"):

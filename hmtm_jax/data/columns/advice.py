@@ -55,6 +55,8 @@ def refuse_roles(table: Table, lacking: list[str], readings: list[Roles]) -> NoR
 
 def _is_supported(table: Table, lacking: list[str], roles: Roles) -> bool:
     """A time must look like one or be named as one, and the ends must be nodes of one kind."""
+    if "source" in lacking and not guess.names_pair(table, roles) and signals.fits_signals(table, roles):
+        return False
     time = roles["time"][0] if "time" in lacking else None
     is_timed = time is None or spell_side(table.title(time)) or guess.holds_times(table, time)
     return bool(is_timed and (table.names or not table.declared.roles) and not _are_two_kinds(table, roles))

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, takewhile
 
 import numpy as np
 import pyarrow as pa
@@ -62,8 +62,9 @@ def _cells(table: Table, limit: int | None) -> tuple[list[int], Cells]:
     found = [(line, [tidy_name(cell.strip()) for cell in row]) for line, row in islice(table.lines(), limit)]
     start = next((at for at, (_, row) in enumerate(found) if sum(map(bool, row)) > 1 or is_value(row[0])), 0)
     # A title may fill several cells, but fewer than the names of the columns do.
-    texts = [sum(map(bool, row)) * (not _are_numbers([*filter(None, row)][1:])) for _, row in found[:10]]
-    found = found[max(start, texts.index(max(texts))) :]
+    above = takewhile(lambda row: sum(map(is_value, row)) < 2, (row for _, row in found[:10]))
+    texts = [len({*row} - {""}) * (not any(map(is_value, row)) and len({*row[1:]}) > 2) for row in above]
+    found = found[max(start, int(np.argmax([*texts, 0]))) :]
     found = [(line, row) for line, row in found if any(row[1:]) or not _FOOTNOTE.match(row[0])]
     lines, rows = [line for line, _ in found], [row for _, row in found]
     width = max(map(len, rows))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from hmtm_jax.data.columns.cells import MISSING
-from hmtm_jax.data.columns.guess import MOST_COLUMNS
+from hmtm_jax.data.columns.guess import MOST_COLUMNS, Roles
 from hmtm_jax.data.labels import PLAIN_INTEGER, Label
 from hmtm_jax.data.notes import Notes, option, quoted
 from hmtm_jax.data.sources.table import Table
@@ -41,6 +41,13 @@ def may_be_signals(table: Table) -> bool:
     """Whether most columns, and at least three, hold numbers. Counts and ids look alike."""
     numeric = [any(map(is_value, cells)) for cells in _columns(table)]
     return sum(numeric) >= 3 and _mostly(numeric)
+
+
+def fits_signals(table: Table, roles: Roles) -> bool:
+    """Whether a reading as ties fits counts as well: a row for each time, and numbers beside the two ends."""
+    times = table.peek(roles["time"][0]) if "time" in roles else []
+    ends = [cell for end in ("source", "target") for cell in table.peek(roles[end][0])]
+    return table.width > 3 and 1 < len(set(times)) == len(times) and all(map(is_value, ends))
 
 
 def point_out_measured_names(labels: Sequence[Label], notes: Notes) -> None:

@@ -1,6 +1,7 @@
 """Parquet, Feather and Stata files as tables."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +10,7 @@ import pyarrow.ipc
 from hmtm_jax.data.notes import Notes
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.names import TIME_NAMES, date_part, plain_name
-from hmtm_jax.data.sources.table import Declared, Table, arrow_table, frame_table, pandas_table
+from hmtm_jax.data.sources.table import SAMPLE_ROWS, Declared, Table, arrow_table, frame_table, pandas_table
 
 
 def parquet_table(path: Path, options: Options, notes: Notes) -> Table:
@@ -18,7 +19,8 @@ def parquet_table(path: Path, options: Options, notes: Notes) -> Table:
 
     parts = dataset(path, partitioning="hive")
     names, own = parts.schema.names, next(parts.get_fragments()).physical_schema.names
-    table = arrow_table(names, lambda some, size: parts.head(size, some) if size else parts.to_table(some))
+    head = partial(parts.head, batch_size=SAMPLE_ROWS, batch_readahead=0, fragment_readahead=0)
+    table = arrow_table(names, lambda some, size: head(size, some) if size else parts.to_table(some))
     # A whole time in the files is finer than the folders. Without any, a lone key is the time.
     times = [name for name in names if plain_name(name) in TIME_NAMES]
     time = [name for name in times if name in own and not date_part(name)] if times else names[len(own) :]
