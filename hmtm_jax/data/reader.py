@@ -3,7 +3,6 @@
 import contextlib
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +26,7 @@ from hmtm_jax.data.sources.names import names_ends
 from hmtm_jax.data.sources.objects import is_graph, is_xarray, rows_table, xarray_stack
 from hmtm_jax.data.sources.series import Series, series_of
 from hmtm_jax.data.sources.stack import Stack
-from hmtm_jax.data.sources.table import Table, frame_table
+from hmtm_jax.data.sources.table import frame_table
 from hmtm_jax.errors import InputError
 
 
@@ -79,7 +78,7 @@ def read(data: Any, **options: Any) -> Network:
     chosen, notes = Options.from_keywords(options), Notes()
     with reading(data):
         if chosen.signals is not None:
-            return _signals(data, chosen)
+            return from_signals(data, chosen)
         if isinstance(data, Network):
             return from_network(data, chosen)
         found = _opened(data, chosen, notes)
@@ -97,15 +96,6 @@ def read(data: Any, **options: Any) -> Network:
         table = frame_table(found)
         assert table is not None
         return from_table(table, chosen, notes)
-
-
-def _signals(data: Any, options: Options) -> Network:
-    notes = Notes()
-    found = open_path(data, options, notes) if isinstance(data, str | os.PathLike) else data
-    if isinstance(found, Table) and options.header is None and signals.hides_header(found):
-        found = open_path(data, replace(options, header=True), notes := Notes())
-        notes.add(f"The first row was taken as the header; if it is data, give {option('header', False)}.")
-    return from_signals(found, options, notes)
 
 
 def _opened(data: Any, options: Options, notes: Notes) -> Any:

@@ -1,11 +1,13 @@
 """From signals, whatever their source, to a `Network`."""
 
-from dataclasses import fields
+import os
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from hmtm_jax.data.assembly.finish import empty_layer, finish
+from hmtm_jax.data.columns.signals import hides_header
 from hmtm_jax.data.labels import chosen_times, label_text
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option, some
@@ -14,6 +16,8 @@ from hmtm_jax.data.signals.cleaning import clean, point_out_levels
 from hmtm_jax.data.signals.measures import MEASURES, varies
 from hmtm_jax.data.signals.samples import read_samples
 from hmtm_jax.data.signals.windows import cut_windows
+from hmtm_jax.data.sources.files import open_path
+from hmtm_jax.data.sources.table import Table
 from hmtm_jax.errors import InputError
 
 _FOR_TIES = (
@@ -22,7 +26,16 @@ _FOR_TIES = (
 )
 
 
-def from_signals(data: Any, options: Options, notes: Notes) -> Network:
+def _opened(data: Any, options: Options) -> tuple[Any, Notes]:
+    notes = Notes()
+    found = open_path(data, options, notes) if isinstance(data, str | os.PathLike) else data
+    if isinstance(found, Table) and options.header is None and hides_header(found):
+        found = open_path(data, replace(options, header=True), notes := Notes())
+        notes.add(f"The first row was taken as the header; if it is data, give {option('header', False)}.")
+    return found, notes
+
+
+def from_signals(data: Any, options: Options) -> Network:
     for declared in fields(options):
         if declared.name in _FOR_TIES and getattr(options, declared.name) != declared.default:
             remedy = (
@@ -31,7 +44,8 @@ def from_signals(data: Any, options: Options, notes: Notes) -> Network:
                 else "Leave it out"
             )
             raise InputError(f"{option(declared.name)} does not apply to signals. {remedy}.")
-    samples = clean(read_samples(data, options, notes), options, notes)
+    found, notes = _opened(data, options)
+    samples = clean(read_samples(found, options, notes), options, notes)
     starts, stops, labels = cut_windows(samples, options, notes)
     if options.differences is None:
         point_out_levels(samples, float((stops - starts).max()), notes)

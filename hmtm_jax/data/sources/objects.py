@@ -10,7 +10,7 @@ from hmtm_jax.data.notes import Notes
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.stack import Stack, labelled_stack
 from hmtm_jax.data.sources.table import Table, pandas_table
-from hmtm_jax.data.sources.variables import Stored, find_network, n_axes
+from hmtm_jax.data.sources.variables import Stored, find_network
 from hmtm_jax.errors import InputError
 
 
@@ -26,7 +26,9 @@ def xarray_stack(data: Any, options: Options, notes: Notes) -> Stack:
     """Coordinates are the labels."""
     if hasattr(data, "data_vars"):
         arrays = {
-            str(name): Stored(partial(data.get, name), array.shape if array.ndim == n_axes(options) else ())
+            str(name): Stored(
+                partial(data.get, name), array.shape if array.ndim == (2 if options.signals else 3) else ()
+            )
             for name, array in data.data_vars.items()
         }
         data = find_network(dict(arrays), options, notes)

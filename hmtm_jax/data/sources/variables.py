@@ -86,10 +86,6 @@ def find_network(tree: Tree, options: Options, notes: Notes, *, named: bool = Tr
     return _loaded(likely[0], options, notes)
 
 
-def n_axes(options: Options) -> int:
-    return 2 if options.signals else 3
-
-
 def _paths(found: list[_Found]) -> str:
     return some([one.path for one in found if one.path], 30)
 
@@ -176,7 +172,11 @@ def _loaded(found: _Found, options: Options, notes: Notes) -> Any:
     tree = found.tree
     if isinstance(tree, Stored):
         data = tree.load()
-        if isinstance(data, Stack) and len(tree.shape) == n_axes(options) and not any(data.axis_labels):
+        if (
+            isinstance(data, Stack)
+            and len(tree.shape) == (2 if options.signals else 3)
+            and not any(data.axis_labels)
+        ):
             paired = tuple(size for size in tree.shape if tree.shape.count(size) > 1)
             sizes = {"nodes": paired or tree.shape, "column_nodes": tree.shape, "times": tree.shape}
             return replace(data, **_labels(found.siblings, sizes, notes))
