@@ -3,9 +3,10 @@
 from collections import defaultdict
 from typing import Any
 
-from hmtm_jax.data.columns.guess import Roles
+from hmtm_jax.data.columns.guess import MOST_COLUMNS, Roles, taken
 from hmtm_jax.data.notes import option, some
 from hmtm_jax.data.options import listed
+from hmtm_jax.data.sources.formats.gexf import TIME_SET
 from hmtm_jax.data.sources.names import (
     DATE_PARTS,
     END_NAMES,
@@ -19,12 +20,9 @@ from hmtm_jax.data.sources.table import Table
 from hmtm_jax.errors import InputError
 
 
-def taken(roles: Roles) -> list[int]:
-    return [at for positions in roles.values() for at in positions]
-
-
 def unused(table: Table, roles: Roles) -> dict[int, str]:
-    return {at: name for at, name in enumerate(table.names or []) if at not in taken(roles)}
+    used = set(taken(roles))
+    return {at: name for at, name in enumerate(table.names or []) if at not in used}
 
 
 def period_columns(table: Table, weight: Any) -> list[int]:
@@ -53,16 +51,13 @@ def time_columns(table: Table, chosen: Roles) -> list[list[int]]:
     whole = whole_date(free)
     if [plain_name(free[at]) for at in whole if plain_name(free[at]) in TIME_NAMES] == ["year"]:
         whole = whole[:1]  # an abbreviation such as "mo" is no reason to split the years
-    ways = [
-        [at]
-        for at, name in free.items()
-        if plain_name(name) in TIME_NAMES and not (whole and date_part(name))
-    ]
+    ways = [[at] for at in free if plain_name(free[at]) in TIME_NAMES and not (whole and date_part(free[at]))]
     names = {plain_name(free[way[0]]): way[0] for way in ways}
     if set(names) == {"date", "time"} and not whole:
         return [[names["date"], names["time"]]]
     is_plain = len(whole) > 1 or any(plain_name(free[at]) in TIME_NAMES for at in whole)
-    return ways + [whole] * is_plain
+    sets = (at for at in range(min(table.width, MOST_COLUMNS)) if any(map(TIME_SET.match, table.peek(at))))
+    return ways + [whole] * is_plain or [[at] for at in sets if at not in taken(chosen)]
 
 
 def whole_date(columns: dict[int, str]) -> list[int]:
@@ -84,9 +79,11 @@ def spell_columns(table: Table, chosen: Roles, side: str) -> list[int]:
 
 def end_columns(table: Table, chosen: Roles) -> list[Roles]:
     names = [plain_name(name) for name in table.names or []]
+    usual_ends = set().union(*END_NAMES)
+    free = [at for at in unused(table, chosen) if names[at] in usual_ends]
 
     def candidates(role: str, usual: str) -> list[int]:
-        return [at for at in chosen.get(role, unused(table, chosen)) if names and names[at] == usual]
+        return [at for at in chosen.get(role, free) if names and names[at] == usual]
 
     return [
         {role: [at] for role, at in (("source", one), ("target", other)) if role not in chosen}

@@ -26,7 +26,9 @@ def xarray_stack(data: Any, options: Options, notes: Notes) -> Stack:
     """Coordinates are the labels."""
     if hasattr(data, "data_vars"):
         arrays = {
-            str(name): Stored(partial(data.get, name), array.shape if array.ndim == 3 else ())
+            str(name): Stored(
+                partial(data.get, name), array.shape if array.ndim == (2 if options.signals else 3) else ()
+            )
             for name, array in data.data_vars.items()
         }
         data = find_network(dict(arrays), options, notes)
