@@ -31,9 +31,9 @@ def _example(features: Features, *labels: np.ndarray) -> Example:
     return Example(*(np.asarray(x, np.float16) for x in (*features, np.stack(labels, -1))))
 
 
-def examples(seed: list[int]) -> dict[str, Example]:
+def examples(seed: list[int], emphasised: bool = False) -> dict[str, Example]:
     """For each task that this network says something of."""
-    truth = draw(seed)
+    truth = draw(seed, emphasised)
     series = Series.of(truth.network, truth.common_scale)
     if len(series) < 4 or series.carried.any():  # the truth is about the layers as they were drawn
         return {}
@@ -57,10 +57,12 @@ def examples(seed: list[int]) -> dict[str, Example]:
     return found
 
 
-def write_shard(folder: Path, number: int) -> None:
-    """Unless it is there. Each network has its own seed, so the number of workers changes nothing."""
-    if not (path := folder / f"{number}.npz").exists():
-        save(path, [examples([0, seed]) for seed in range(number * SHARD, (number + 1) * SHARD)])
+def shard(folder: Path, number: int, emphasised: bool) -> Path:
+    """A file of examples, made unless it is there. Each network has its own seed, whoever draws it."""
+    if not (path := folder / f"{'emphasised-' * emphasised}{number}.npz").exists():
+        seeds = range(number * SHARD, (number + 1) * SHARD)
+        save(path, [examples([int(emphasised), seed], emphasised) for seed in seeds])
+    return path
 
 
 def save(path: Path, drawn: list[dict[str, Example]]) -> None:
@@ -74,10 +76,10 @@ def save(path: Path, drawn: list[dict[str, Example]]) -> None:
         np.savez(file, **arrays)
 
 
-def load(folder: Path, shards: int, task: str) -> list[Example]:
+def load(shards: list[Path], task: str) -> list[Example]:
     found: list[Example] = []
-    for number in range(shards):
-        with np.load(folder / f"{number}.npz") as file:
+    for path in shards:
+        with np.load(path) as file:
             ends = file[f"{task}.ends"][:-1]
             found += map(Example, *(np.split(file[f"{task}.{field}"], ends) for field in Example._fields))
     return found

@@ -123,7 +123,7 @@ def _mix(dice: Dice, layout: Layout, span: slice, other: Layout, share: Float[np
 
 def _soften(dice: Dice, layout: Layout, layouts: list[Layout], path: list[int], bounds: list[int]) -> None:
     """Some changes take a few layers, and some, such as a crisis, wear off."""
-    lagging, fading = dice.habit(0.4), dice.habit(0.2)
+    lagging, fading = dice.habit(dice.unless("lagging", 0.4)), dice.habit(0.2)
     for m, (before, now, after) in enumerate(zip(path, path[1:], [*path[2:], None], strict=False)):
         first, start, end = bounds[m : m + 3]
         since = np.arange(end - start)
@@ -152,12 +152,12 @@ def _lesser_events(dice: Dice, layout: Layout, size: float, symmetric: bool) -> 
             )
 
     lasts = dice.chance(0.5)  # through later breaks too
-    if dice.habit(0.25):
+    if dice.unless("hopping", dice.habit(0.25)):
         rate = dice.scale(0.004, 0.25)
         lasts &= rate * times < 0.5
         for time in range(1, times):
             hop(time, np.flatnonzero(dice.random(nodes) < rate * dice.lognormal(0, 0.15)))
-    if size and dice.habit(0.45):
+    if size and dice.habit(dice.unless("lesser events", 0.45)):
         for time in dice.integers(1, times, dice.poisson(dice.scale(1, 8) * times / 40)):
             small, kind = size * dice.scale(0.15, 1), dice.pick({"move": 2, "rules": 2, "volume": 1})
             if kind == "move":
@@ -176,7 +176,7 @@ def _bounds(dice: Dice, plan: Outline) -> list[int]:
         dice.geometric(min((0.5 - 0.06 * dice.untidiness) * np.sqrt(40 / times), 0.9)),
         int(times / dice.scale(5, 20)),
     )
-    none = (36 - 10 * dice.untidiness) * max(16 / times, 1) ** 2
+    none = dice.unless("unchanged", 36 - 10 * dice.untidiness) * max(16 / times, 1) ** 2
     count = (0, few, many)[dice.pick({0: none, 1: 56, 2: 14 if times < 84 else 50})]
     dates = _dates(dice, times, min(count, times // max(plan.period, 4), times // 2 - 1))
     gap = np.diff(plan.recorded).argmax() + 1
@@ -222,7 +222,7 @@ def history(dice: Dice, plan: Outline) -> History:
     layout = Layout(*(np.array(field)[states] for field in zip(*layouts, strict=True)))
     _soften(dice, layout, layouts, path, bounds)
     if len(path) == 1 and (
-        dice.habit(0.12) or dice.chance(0.4 if plan.drifting else 0.05)
+        dice.habit(0.12) or dice.chance(dice.unless("slow change", 0.4 if plan.drifting else 0.05))
     ):  # one slow change
         goal = changed(dice, first, dice.pick({"rules": 2, "volume": 1, "move": 2}), size, plan.symmetric)
         _mix(dice, layout, slice(None), goal, np.linspace(0, 1, plan.n_layers))

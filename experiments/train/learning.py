@@ -36,6 +36,7 @@ class Recipe(NamedTuple):
     hidden: int
     rounds: int  # of looking at neighbouring items
     epochs: int
+    pace: float = 4e-3  # the highest learning rate
 
 
 def _initial(rng: np.random.Generator, recipe: Recipe, example: Example) -> Weights:
@@ -95,14 +96,19 @@ def _stream(
 
 
 def learn(
-    recipe: Recipe, examples: Sequence[Example], held_out: Sequence[Example], seed: int, name: str
+    recipe: Recipe,
+    examples: Sequence[Example],
+    held_out: Sequence[Example],
+    seed: int,
+    name: str,
+    start: dict[str, np.ndarray] | None = None,
 ) -> dict[str, np.ndarray]:
     """One network's weights. It prints the cross entropy of each output on the held-out examples."""
     rng = np.random.default_rng(seed)
     steps = recipe.epochs * len(batches(examples, rng))
-    schedule = optax.warmup_cosine_decay_schedule(0, 4e-3, steps // 20, steps)
+    schedule = optax.warmup_cosine_decay_schedule(0, recipe.pace, steps // 20, steps)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(schedule, weight_decay=0.1))
-    weights = _initial(rng, recipe, examples[0])
+    weights = jax.tree.map(jnp.float32, start) if start else _initial(rng, recipe, examples[0])
     state = optimiser.init(weights)
 
     @jax.jit

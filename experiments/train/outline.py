@@ -11,6 +11,7 @@ FORMS = {"binary": 25, "exact": 8, "counts": 27, "noise": 6, "samples": 22, "vot
 TIDY_FORMS = {"binary": 66, "exact": 4, "counts": 9, "noise": 9, "samples": 10, "votes": 2}
 # Of layers: the least and the most, and how often. The longest serve only to learn cycles.
 LENGTHS = {(4, 14): 7, (14, 84): 87, (84, 150): 3.5, (150, 420): 2.5}
+EMPHASISED_LENGTHS = {(18, 56): 1.0}
 
 
 class Outline(NamedTuple):
@@ -39,11 +40,14 @@ def _period(dice: Dice, n_layers: int) -> int:
 
 
 def outline(dice: Dice) -> Outline:
-    form, n_layers = dice.pick(FORMS if dice.untidiness else TIDY_FORMS), int(dice.scale(*dice.pick(LENGTHS)))
+    form, n_layers = (
+        dice.pick(dice.unless("forms", FORMS if dice.untidiness else TIDY_FORMS)),
+        int(dice.scale(*dice.pick(EMPHASISED_LENGTHS if dice.fixed else LENGTHS))),
+    )
     large = n_layers <= 40 and dice.chance(0.08)  # in many nodes, only short series are quick to draw
     n_nodes = int(dice.scale(60, 180) if large else dice.scale(14, 54 if n_layers < 150 else 24))
     period, recorded = _period(dice, n_layers), np.arange(n_layers)
-    gap = not period and not large and dice.chance(0.06)
+    gap = not period and not large and dice.chance(dice.unless("gap", 0.06))
     if gap:
         recorded[dice.integers(1, n_layers) :] += int(dice.scale(2, 70))
     elif n_layers > 14 and dice.chance(0.04):  # weekends, or layers here and there, are not recorded
@@ -63,6 +67,8 @@ def outline(dice: Dice) -> Outline:
         n_layers=recorded[-1] + 1,
         recorded=recorded,
         period=period,
-        drifting=dice.chance(0.6 if gap else 0.25 if form in ("counts", "noise") else 0.04),
+        drifting=dice.chance(
+            dice.unless("drifting", 0.6 if gap else 0.25 if form in ("counts", "noise") else 0.04)
+        ),
         with_covariates=not large and dice.chance({"noise": 0.4, "binary": 0.06}.get(form, 0)),
     )

@@ -80,7 +80,9 @@ def _habits(dice: Dice, damping: float, drifting: bool) -> dict[str, Any]:
         "gatherings": dice.scale(0.05, 0.7),
     }
     return options | {
-        name: size for name, size in plain.items() if dice.chance(0.09 if dice.untidiness else 0.16)
+        name: size
+        for name, size in plain.items()
+        if dice.chance(dice.unless(name, 0.09 if dice.untidiness else 0.16))
     }
 
 
@@ -107,7 +109,7 @@ def _rhythm(dice: Dice, period: int, damping: float) -> dict[str, Any]:
 def _ties(dice: Dice, form: str, n_nodes: int) -> tuple[dict[str, Any], float]:
     """The options that draw the ties, and the probability of the likeliest block."""
     sticky = {
-        "persistence": dice.uniform(0.2, 0.94) * dice.chance(0.35),
+        "persistence": dice.uniform(0.2, 0.94) * dice.chance(dice.unless("sticky", 0.35)),
         "renewal": dice.habit(0.55) or dice.chance(0.15),
     }
     if form == "binary":
@@ -185,9 +187,9 @@ def _simulated(dice: Dice, plan: Outline, past: History) -> Float[np.ndarray, "t
     return recording.swapped(network.values.astype(float), past.layout.place, plan.n_rows)
 
 
-def draw(seed: list[int]) -> Draw:
+def draw(seed: list[int], emphasised: bool = False) -> Draw:
     """One network from the prior."""
-    plan = outline(dice := Dice(seed))
+    plan = outline(dice := Dice(seed, emphasised))
     past, kept, covariates = history(dice, plan), plan.recorded, {}
     values = _simulated(dice, plan, past)
     if plan.with_covariates:

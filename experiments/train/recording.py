@@ -28,7 +28,9 @@ def measured(
             values[states == state] = mean + dice.lognormal(0, 0.25) * (values[states == state] - mean)
     if form != "exact" and dice.habit(0.05):  # overlapping windows
         values = values + dice.uniform(0.3, 1) * np.append(values[:1], values[:-1], 0)
-    if form in ("counts", "noise") and dice.chance(0.12):  # all that happens is small beside what lasts
+    if form in ("counts", "noise") and dice.chance(
+        dice.unless("small", 0.12)
+    ):  # all that happens is small beside what lasts
         values = values + dice.scale(1, 100) * np.abs(values).mean()
     if form == "counts":
         if dice.habit(0.25):  # most pairs never meet
@@ -78,11 +80,11 @@ def flawed(
             np.abs(values).max() * (np.maximum(kept, kept.T) if one_mode else kept),
             True,
         )
-    if dice.habit(0.14) or dice.chance(0.08):
+    if dice.habit(0.14) or dice.chance(dice.unless("absences", 0.08)):
         time, count = np.arange(times)[:, None], rows if one_mode else rows + columns
         # Nodes come and go at any time, or together, as at an election.
         moments = dice.integers(1, times, dice.pick({2: 2, 100: 3}))
-        if dice.chance(0.2) and np.diff(states).any():
+        if dice.chance(0 if dice.fixed else 0.2) and np.diff(states).any():
             moments = np.flatnonzero(np.diff(states)) + 1
         share = dice.uniform(0, 0.5)
         first = dice.choice(moments, count) * (dice.random(count) < share)

@@ -1,12 +1,13 @@
 """Drawing the examples and training every network, with one process to a core."""
 
+import math
 import multiprocessing
 import os
 from pathlib import Path
 
 import numpy as np
 
-from experiments.train.examples import SHARD, load, write_shard
+from experiments.train.examples import SHARD, load, shard
 from experiments.train.learning import Recipe, learn
 from hmtm_jax.churn import judge
 
@@ -15,22 +16,30 @@ RECIPES = {
     "period": Recipe(members=1, per_view=16, hidden=32, rounds=1, epochs=10),
     "state": Recipe(members=1, per_view=16, hidden=32, rounds=0, epochs=20),
 }
+EMPHASISED = 0.214  # further networks from the hard cases, for each from the broad prior
 HELD_OUT = 1500  # examples at most, or a twelfth; only to print how well each network does
 STRANGE = 0.005  # the share of simulated networks that get the note on being unlike the others
 
 
-def _member(folder: Path, shards: int, task: str, member: int) -> dict[str, np.ndarray]:
-    examples, name = load(folder, shards, task), f"{task}{member}"
+def _member(broad: list[Path], emphasised: list[Path], task: str, member: int) -> dict[str, np.ndarray]:
+    """It learns from the broad prior. A judge of dates goes on with hard cases, among twice as many others."""
+    examples, name = load(broad, task), f"{task}{member}"
     held = min(HELD_OUT, len(examples) // 12)
-    weights = learn(RECIPES[task], examples[held:], examples[:held], member, name)
+    if not (kept := broad[0].with_name(f"{name}-{len(broad)}.npz")).exists():
+        np.savez(kept, **learn(RECIPES[task], examples[held:], examples[:held], member, name))
+    weights = dict(np.load(kept))
+    if task == "date":
+        hard, others = load(emphasised, task), np.random.default_rng(member).permutation(len(examples) - held)
+        mixed = hard + [examples[held + at] for at in others[: 2 * len(hard)]]
+        weights = learn(
+            RECIPES[task]._replace(epochs=3, pace=1.5e-3), mixed, examples[:held], member, name, weights
+        )
     return {f"{name}/{part}": array for part, array in weights.items()}
 
 
-def _usual(folder: Path, shards: int) -> dict[str, np.ndarray]:
+def _usual(shards: list[Path]) -> dict[str, np.ndarray]:
     """The mean and the spread of the simulated networks, against which another is strange."""
-    summaries = np.array(
-        [judge.summary(judge.Features(*e[:2])) for e in load(folder, min(shards, 40), "date")]
-    )
+    summaries = np.array([judge.summary(judge.Features(*e[:2])) for e in load(shards, "date")])
     mean, spread = summaries.mean(0), np.cov(summaries.T) + 1e-4 * np.eye(summaries.shape[1])
     whitener = np.linalg.inv(np.linalg.cholesky(spread)).T
     edge = np.quantile(np.linalg.norm((summaries - mean) @ whitener, axis=1), 1 - STRANGE)
@@ -52,7 +61,12 @@ def train(networks: int, out: Path, folder: Path) -> None:
         cores.put(core)
     folder.mkdir(parents=True, exist_ok=True)
     with context.Pool(len(available), _take_a_core, [cores]) as pool:
-        pool.starmap(write_shard, [(folder, number) for number in range(shards)], chunksize=1)
-        jobs = [(folder, shards, task, m) for task, recipe in RECIPES.items() for m in range(recipe.members)]
-        members = [*pool.starmap(_member, jobs, chunksize=1), _usual(folder, shards)]
+        broad, emphasised = (
+            pool.starmap(shard, [(folder, number, hard) for number in range(count)], chunksize=1)
+            for hard, count in ((False, shards), (True, math.ceil(EMPHASISED * shards)))
+        )
+        jobs = [
+            (broad, emphasised, task, m) for task, recipe in RECIPES.items() for m in range(recipe.members)
+        ]
+        members = [*pool.starmap(_member, jobs, chunksize=1), _usual(broad[:40])]
     np.savez_compressed(out, **{name: array for member in members for name, array in member.items()})

@@ -1,14 +1,15 @@
 """Finding a pattern that repeats at a fixed period, and taking it out of the distances."""
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 from scipy.special import expit
 
 from hmtm_jax.churn.cells import ratio
 from hmtm_jax.churn.evidence import floored
 from hmtm_jax.churn.judge import Features, by_view, judge
-from hmtm_jax.churn.series import FEWEST_REPEATS
-from hmtm_jax.churn.views import Views, distances_of
+from hmtm_jax.churn.kinds import LEAST_STEP
+from hmtm_jax.churn.series import FEWEST_REPEATS, WINDOW
+from hmtm_jax.churn.views import Distances, Views, distances_of
 
 
 def candidates(views: Views) -> Int[np.ndarray, " period"]:
@@ -66,20 +67,29 @@ def find_period(views: Views) -> int:
 def net_of_cycle(views: Views, period: int) -> Views:
     """Each layer less the mean departure of its phase, in nearby cycles, from the cycle around it.
 
-    This is linear in the layers, and so needs only their distances.
+    This is linear in the layers, and so needs only their distances. A break leaves an echo in the same phase
+    of nearby cycles. The judge knows an echo if it sees them all. For longer cycles than that allows, the
+    means are reweighted toward medians, which have none.
     """
     if not period:
         return views
-    times = views.times
+    times, same = views.times, np.eye(len(views.times))
     lag = np.abs(times[:, None] - times)
     centre = times.clip(times[0] + period // 2, times[-1] - period // 2)
     around = (period / 2 + 0.5 - np.abs(centre[:, None] - times)).clip(0, 1)
+    around = ratio(around, around.sum(1, keepdims=True))
+    departure = np.diag(around.sum(1)) - around
     phase = (lag % period == 0) & (lag <= FEWEST_REPEATS * period)
-    around, phase = (ratio(x, x.sum(1, keepdims=True)) for x in (around, phase))
-    around += np.diag(1 - around.sum(1))
-    net = np.eye(len(times)) - phase + phase @ around
-    return views._replace(
-        distances={
-            name: distances_of(net @ view @ net.T / -2).clip(0) for name, view in views.distances.items()
-        }
-    )
+
+    def phase_means(weight: Float[np.ndarray, " layer"]) -> Float[np.ndarray, "layer layer"]:
+        return phase * weight / (phase @ weight)[:, None] @ departure
+
+    def net(distances: Distances) -> Distances:
+        usual = plain
+        for _ in range(3 if FEWEST_REPEATS * period > WINDOW else 0):  # each round shrinks an echo severalfold
+            misfit = ((departure - usual) @ distances * (departure - usual)).sum(1).clip(max=0) / -2
+            usual = phase_means(1 / (misfit + np.median(misfit) + LEAST_STEP))
+        return distances_of((same - usual) @ distances @ (same - usual).T / -2).clip(0)
+
+    plain = phase_means(np.ones(len(times)))
+    return views._replace(distances={name: net(view) for name, view in views.distances.items()})

@@ -11,8 +11,7 @@ from jaxtyping import Float, Int
 
 from hmtm_jax.churn.findings import Findings
 from hmtm_jax.churn.search import CONFIDENCE, FEWEST_LAYERS, candidates, judged
-from hmtm_jax.churn.series import FEWEST_REPEATS, Series
-from hmtm_jax.churn.windows import WINDOW
+from hmtm_jax.churn.series import FEWEST_REPEATS, WINDOW, Series
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.data.labels import Label
@@ -37,7 +36,7 @@ def swapped(network: Network, nodes: Int[np.ndarray, " mover"], date: int) -> Ne
     rows, columns = map(np.arange, network.values.shape[1:])
     rows[nodes] = np.roll(nodes, 1)
     cells = np.ix_(rows, columns if network.two_mode else rows)
-    return _with(network, lambda x: np.concatenate([x[:date], x[date:, *cells]]), network.times)
+    return _with(network, lambda x: np.concatenate([x[:date], x[date:, cells[0], cells[1]]]), network.times)
 
 
 def smallest_found(series: Series, findings: Findings) -> float:

@@ -15,6 +15,7 @@ from hmtm_jax.data.labels import is_ordered
 
 FEWEST_REPEATS = 4  # of a pattern in time, before it is taken for a habit and not for so many events
 UPDATED = 0.25  # of the ties, which a new figure changes. Where steps are events, most change far fewer.
+WINDOW = 80  # layers. The yardstick's work grows with the cube of a window, and churn far away says little.
 AT_ONCE = 1200  # steps in which a cycle or a return is sought, at a cost that grows with their square
 
 

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from hmtm_jax.churn.cycles import net_of_cycle
-from hmtm_jax.churn.series import FEWEST_REPEATS, Series
+from hmtm_jax.churn.series import FEWEST_REPEATS, WINDOW, Series
 from hmtm_jax.churn.views import Views
 
-WINDOW = 80  # layers. The yardstick's work grows with the cube of a window, and churn far away says little.
 OVERLAP = 24  # so each date has a dozen layers on both sides in some window
 
 

@@ -33,7 +33,8 @@ def as_begun(path: str | os.PathLike, today: Findings) -> Findings:
 
 def _of_version_2(dates: list[list[int]], arrays: dict[str, np.ndarray], today: Findings) -> Findings:
     """It kept only each number's dates and their scores. A date has today's z and confidence, if any."""
-    numbers, scores = arrays["candidate.n_breaks"], {}
+    numbers = arrays["candidate.n_breaks"]
+    scores: dict[int, np.ndarray] = {}
     for own in dates:
         if set(scores) <= set(own):  # otherwise there was no room, and the dates are evenly spread
             rows = arrays["date_scores"][np.argmax(numbers == len(own))]

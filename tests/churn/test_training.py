@@ -46,7 +46,7 @@ def test_padding_and_jax_change_no_output(drawn):
 @pytest.mark.slow
 def test_a_network_learns_its_examples(drawn, tmp_path):
     examples.save(tmp_path / "0.npz", drawn)
-    dates = [e for e in examples.load(tmp_path, 1, "date") if 16 < len(e.labels) <= 30]
+    dates = [e for e in examples.load([tmp_path / "0.npz"], "date") if 16 < len(e.labels) <= 30]
     weights = learning.learn(learning.Recipe(1, 8, 16, 1, 150), dates, dates, 0, "trial")
     odds = [judge.forward(weights, judge.Features(*e[:2]), np.ones((len(e.labels), 1))) for e in dates]
     found, labels = np.concatenate(odds)[:, 0] > 0, np.concatenate([e.labels[:, 0] for e in dates]) > 0
