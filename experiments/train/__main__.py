@@ -19,7 +19,7 @@ NETWORKS = 56_000
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", type=int, default=NETWORKS)
-    parser.add_argument("--out", type=Path, default=Path(judge.__file__).with_name("weights.npz"))
+    parser.add_argument("--out", type=Path, default=judge.WEIGHTS)
     parser.add_argument("--keep", type=Path)
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

@@ -101,7 +101,7 @@ def _regimes(
         if len(layouts) > 1 and dice.chance(returns):
             path.append(dice.choice([state for state in range(len(layouts)) if state != path[-1]]))
             continue
-        kind = usual if dice.chance(0.7) else dice.pick(CHANGES)
+        kind = usual if dice.chance(0.7) else dice.pick(dice.unless("changes", CHANGES))
         layout = changed(dice, layouts[path[-1]], kind, min(size * dice.lognormal(0, 0.3), 1), symmetric)
         if dice.habit(0.35):
             layout = changed(dice, layout, dice.pick(CHANGES | {"volume": 50, "all": 0}), size / 2, symmetric)
@@ -212,10 +212,15 @@ def history(dice: Dice, plan: Outline) -> History:
     """One network's breaks tend to be alike in kind and in size."""
     contrast = {"exact": dice.scale(3, 12), "votes": dice.uniform(0.5, 2)}.get(plan.form)
     first = first_layout(
-        dice, plan.n_nodes, contrast or dice.scale(0.6 + 0.3 * dice.untidiness, 4), plan.symmetric
+        dice,
+        plan.n_nodes,
+        contrast or dice.scale(*dice.unless("contrast", (0.6 + 0.3 * dice.untidiness, 4))),
+        plan.symmetric,
     )
     size = dice.scale(0.11 + 0.1 * dice.untidiness, 0.95)  # where much else happens, a break must be larger
-    usual = "volume" if plan.with_covariates and dice.chance(0.6) else dice.pick(CHANGES)
+    usual = (
+        "volume" if plan.with_covariates and dice.chance(0.6) else dice.pick(dice.unless("changes", CHANGES))
+    )
     bounds = _bounds(dice, plan)
     layouts, path = _regimes(dice, first, len(bounds) - 2, size, usual, plan.symmetric)
     states = np.repeat(path, np.diff(bounds))

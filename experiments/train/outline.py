@@ -11,7 +11,7 @@ FORMS = {"binary": 25, "exact": 8, "counts": 27, "noise": 6, "samples": 22, "vot
 TIDY_FORMS = {"binary": 66, "exact": 4, "counts": 9, "noise": 9, "samples": 10, "votes": 2}
 # Of layers: the least and the most, and how often. The longest serve only to learn cycles.
 LENGTHS = {(4, 14): 7, (14, 84): 87, (84, 150): 3.5, (150, 420): 2.5}
-EMPHASISED_LENGTHS = {(18, 56): 1.0}
+EMPHASISED_LENGTHS = {(18, 50): 1.0}
 
 
 class Outline(NamedTuple):

@@ -112,6 +112,7 @@ def _ties(dice: Dice, form: str, n_nodes: int) -> tuple[dict[str, Any], float]:
         "persistence": dice.uniform(0.2, 0.94) * dice.chance(dice.unless("sticky", 0.35)),
         "renewal": dice.habit(0.55) or dice.chance(0.15),
     }
+    precise = dice.unless("precise", False)
     if form == "binary":
         return sticky, dice.uniform(0.25, 0.8) if n_nodes < 60 and dice.chance(0.8) else dice.scale(
             4, 30
@@ -119,10 +120,12 @@ def _ties(dice: Dice, form: str, n_nodes: int) -> tuple[dict[str, Any], float]:
     if form == "exact":
         return {"persistence": 1 - dice.scale(0.003, 0.3), "renewal": True}, dice.pick({1.0: 2, 0.9: 1})
     if form == "counts":
-        mean = dice.scale(0.25, 15 if dice.chance(0.6) else 1e5)
+        mean = dice.scale(1e3, 1e7) if precise else dice.scale(0.25, 15 if dice.chance(0.6) else 1e5)
         return {"counts": mean / WEIGHTS_TOP} | (sticky if dice.chance(0.3) else {}), WEIGHTS_TOP
     if form == "noise":
-        return {"noise": WEIGHTS_TOP * dice.scale(0.02, 1.6)} | sticky, WEIGHTS_TOP
+        return {
+            "noise": WEIGHTS_TOP * (dice.scale(0.001, 0.05) if precise else dice.scale(0.02, 1.6))
+        } | sticky, WEIGHTS_TOP
     if form == "samples":
         return {"samples": int(dice.scale(8, 250))}, dice.uniform(0.3, 0.9)
     return {"votes": int(dice.scale(8, 150))}, dice.uniform(0.75, 0.98)

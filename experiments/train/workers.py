@@ -3,10 +3,13 @@
 import math
 import multiprocessing
 import os
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
+from experiments.churn.planted import KINDS
+from experiments.train import calibration
 from experiments.train.examples import SHARD, load, shard
 from experiments.train.learning import Recipe, learn
 from hmtm_jax.churn import judge
@@ -22,7 +25,7 @@ STRANGE = 0.005  # the share of simulated networks that get the note on being un
 
 
 def _member(broad: list[Path], emphasised: list[Path], task: str, member: int) -> dict[str, np.ndarray]:
-    """It learns from the broad prior. A judge of dates goes on with hard cases, among twice as many others."""
+    """It learns from the broad prior. A judge of dates goes on with hard cases, among twice as many more."""
     examples, name = load(broad, task), f"{task}{member}"
     held = min(HELD_OUT, len(examples) // 12)
     if not (kept := broad[0].with_name(f"{name}-{len(broad)}.npz")).exists():
@@ -69,4 +72,9 @@ def train(networks: int, out: Path, folder: Path) -> None:
             (broad, emphasised, task, m) for task, recipe in RECIPES.items() for m in range(recipe.members)
         ]
         members = [*pool.starmap(_member, jobs, chunksize=1), _usual(broad[:40])]
-    np.savez_compressed(out, **{name: array for member in members for name, array in member.items()})
+        arrays = {name: array for member in members for name, array in member.items()}
+        np.savez(trial := folder / "uncalibrated.npz", **arrays)
+        cases = pool.starmap(calibration.outcomes, [(trial, kind) for kind in KINDS], chunksize=1)
+    arrays["calibration/line"] = calibration.line(list(chain(*cases)))
+    print("calibration:", arrays["calibration/line"].round(2))
+    np.savez_compressed(out, **arrays)

@@ -86,7 +86,7 @@ def net_of_cycle(views: Views, period: int) -> Views:
 
     def net(distances: Distances) -> Distances:
         usual = plain
-        for _ in range(3 if FEWEST_REPEATS * period > WINDOW else 0):  # each round shrinks an echo severalfold
+        for _ in range(3 if FEWEST_REPEATS * period > WINDOW else 0):  # each round shrinks the echo
             misfit = ((departure - usual) @ distances * (departure - usual)).sum(1).clip(max=0) / -2
             usual = phase_means(1 / (misfit + np.median(misfit) + LEAST_STEP))
         return distances_of((same - usual) @ distances @ (same - usual).T / -2).clip(0)

@@ -7,15 +7,17 @@ periods, or pairs of regimes.
 
 from collections.abc import Mapping
 from functools import cache
-from importlib.resources import files
+from pathlib import Path
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from scipy.special import expit, logit
 
 from hmtm_jax.churn.views import VIEWS, Views
 
+WEIGHTS = Path(__file__).with_name("weights.npz")
 REACHES = (1, 2, 4, 1)  # of each round of looking at neighbouring items
 LARGEST = 6.0  # features are clipped to this, which is beyond nearly all of those in training
 
@@ -72,10 +74,7 @@ def forward(
 def stored() -> dict[str, dict[str, np.ndarray]]:
     """The arrays of each trained network, by its name."""
     networks: dict[str, dict[str, np.ndarray]] = {}
-    with (
-        files(__package__).joinpath("weights.npz").open("rb") as raw,
-        np.load(raw, allow_pickle=False) as file,
-    ):
+    with np.load(WEIGHTS, allow_pickle=False) as file:
         for key, array in file.items():
             network, name = key.split("/")
             networks.setdefault(network, {})[name] = array.astype(np.float32)
@@ -99,3 +98,9 @@ def strangeness(features: Features) -> float:
     """The Mahalanobis distance from the simulated networks, of which one in 200 is beyond one."""
     usual = stored()["usual"]
     return float(np.linalg.norm((summary(features) - usual["mean"]) @ usual["whitener"]))
+
+
+def calibrated(confidence: float) -> float:
+    """A peak's confidence, corrected by how often such peaks were right in simulations."""
+    slope, intercept = stored()["calibration"]["line"].tolist()
+    return float(expit(slope * logit(confidence) + intercept))

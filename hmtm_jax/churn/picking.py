@@ -16,8 +16,8 @@ class Chances(NamedTuple):
     odd: Float[np.ndarray, " layer"]  # that it stands apart, and is no regime
 
 
-def _around(layer: int) -> slice:
-    return slice(max(layer - 1, 0), layer + 2)
+def _around(layer: int, reach: int) -> slice:
+    return slice(max(layer - reach, 0), layer + reach + 1)
 
 
 def peaks(
@@ -25,16 +25,21 @@ def peaks(
 ) -> tuple[dict[int, float], Float[np.ndarray, " layer"]]:
     """The confidence of each date that is likelier than its neighbours, and each layer's odds as a date.
 
-    A peak takes its neighbours' chances, so that no break is counted twice. The dates of one peak exclude
-    each other, and different peaks are taken as independent.
+    A peak takes its neighbours' chances and, as far as those fall short of one break, the next layers' too.
+    So no break is counted twice. The dates of one peak exclude each other, and peaks count as independent.
     """
     left, found, odds = chances.here * allowed, {}, np.zeros(len(allowed))
     for layer in np.argsort(-left, kind="stable").tolist():
         if left[layer]:
-            own = _around(layer)
-            found[layer] = float(chances.near[layer] * left[own].sum() / chances.here[own].sum())
-            odds[own] += left[own] / max(1 - found[layer], LEAST)
-            left[own] = 0
+            own, beyond = _around(layer, 1), _around(layer, 2)
+            mass = left[own].sum()
+            found[layer] = float(chances.near[layer] * mass / chances.here[own].sum())
+            taken = np.zeros(len(left))
+            taken[own], left[own] = left[own], 0
+            lacking = found[layer] * max(1 - mass, 0)
+            taken[beyond] += left[beyond] * min(lacking / (left[beyond].sum() + LEAST), 1 - LEAST)
+            left[beyond] -= taken[beyond] * (left[beyond] > 0)
+            odds += taken / max(1 - found[layer], LEAST)
     return found, odds
 
 

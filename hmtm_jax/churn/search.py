@@ -11,7 +11,7 @@ from hmtm_jax.churn.cycles import find_period, net_of_cycle
 from hmtm_jax.churn.evidence import weigh
 from hmtm_jax.churn.findings import Findings, clear_strength
 from hmtm_jax.churn.heights import measure
-from hmtm_jax.churn.judge import judge, strangeness
+from hmtm_jax.churn.judge import calibrated, judge, strangeness
 from hmtm_jax.churn.picking import LEAST, Chances, peaks
 from hmtm_jax.churn.series import AT_ONCE, Series
 from hmtm_jax.churn.states import find_states
@@ -19,7 +19,7 @@ from hmtm_jax.churn.windows import windows
 from hmtm_jax.churn.yardstick import Churn
 from hmtm_jax.data import Network
 
-CONFIDENCE = 0.4  # that a break needs by default: a missed change is taken to cost 1.5 false alarms
+CONFIDENCE = 0.5  # by default a break must be likelier than not
 NEAR = 0.2  # of the confidence needed. Less likely dates are listed only if a fit asks for that many breaks.
 FEWEST_LAYERS = 4  # two regimes of two
 
@@ -86,13 +86,15 @@ def _too_short(
 
 
 def candidates(
-    series: Series, chances: Chances, min_length: int
+    series: Series, verdict: Judged, min_length: int
 ) -> tuple[dict[int, float], Float[np.ndarray, " time"]]:
     """`peaks`, as dates of the network. The last layer alone is never a regime: it is too soon to tell."""
-    times, index = series.network.n_layers, series.index
+    times, index, chances = series.network.n_layers, series.index, verdict.chances
     allowed = (index >= min_length) & (index <= times - min_length)
     allowed[:1] = allowed[-1:] = False
     found, own = peaks(chances, allowed)
+    if not verdict.period:  # the calibration knows no cycles
+        found = {layer: calibrated(confidence) for layer, confidence in found.items()}
     odds = np.zeros(times)
     odds[index] = own
     if min_length == 1:
@@ -108,8 +110,8 @@ def find(
 ) -> Findings:
     """Search the layers, and rank at least `wanted` dates if there is room for them."""
     series, needed = Series.of(network, common_scale), CONFIDENCE if confidence is None else confidence
-    period, chances, churns, strange = judged(series)
-    found, odds = candidates(series, chances, min_length)
+    period, chances, churns, strange = verdict = judged(series)
+    found, odds = candidates(series, verdict, min_length)
     dropped, short = _too_short(series, {t: c for t, c in found.items() if c >= needed}, min_length, period)
 
     ranked: list[int] = []

@@ -61,7 +61,7 @@ def smallest_found(series: Series, findings: Findings) -> float:
 
     def is_found(date: int, nodes: Int[np.ndarray, " mover"]) -> bool:
         trial = Series.of(swapped(network, nodes, date), findings.common_scale)
-        found, _ = candidates(trial, judged(trial).chances, findings.min_length)
+        found, _ = candidates(trial, judged(trial), findings.min_length)
         return any(abs(at - date) <= 1 and confidence >= needed for at, confidence in found.items())
 
     def suffices(count: int) -> bool:

@@ -1,7 +1,5 @@
 """The simulator, the examples and the learning that make the judge's weights."""
 
-from pathlib import Path
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -17,7 +15,7 @@ def drawn():
 
 
 def test_the_weights_are_small_plain_arrays():
-    assert Path(judge.__file__).with_name("weights.npz").stat().st_size < 1e6
+    assert judge.WEIGHTS.stat().st_size < 1e6
     assert all(np.isfinite(array).all() for arrays in judge.stored().values() for array in arrays.values())
 
 
