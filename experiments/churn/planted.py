@@ -52,9 +52,8 @@ def weekly(rhythm: str, seed: int) -> Case:
     """Eight weeks in which a quarter of the nodes move once. Weekends are quiet, or have other groups."""
     rng = np.random.default_rng([seed, 4])
     before, date, weekend = np.arange(30) // 10, int(rng.integers(14, 43)), np.arange(56) % 7 >= 5
-    groups = np.where(np.arange(56)[:, None] < date, before, _moved(before, rng))
-    if rhythm == "groups":
-        groups[weekend] = rng.permutation(before)
+    groups = np.where(weekend[:, None] & (rhythm == "groups"), rng.permutation(before), before)
+    groups[date:] = (groups[date:] + _moved(before, rng) - before) % 3  # at weekends too
     blocks = [(0.05 + 0.45 * np.eye(3)) * (0.4 if off and rhythm == "volume" else 1) for off in weekend]
     options = {"groups": groups, "block_probabilities": blocks, "breaks": range(1, 56)}
     return hmtm.simulate(n_layers=56, seed=seed, **options).network, [date]

@@ -28,7 +28,10 @@ def _seconds(network: hmtm.Network, repeats: int = 3) -> float:
 def _measure(folders: list[Path]) -> dict[str, float]:
     found = {"real networks, s": sum(_seconds(case.network) for f in folders for case in known.networks(f))}
     for layers in (40, 100, 200):
-        few, many = (_seconds(planted("none", n // 20, 1, 30, n)[0], 2) for n in (layers, 10 * layers))
+        few, many = (
+            _seconds(planted("none", n // 20, 1, 30, n)[0], 3 if n < 400 else 1)
+            for n in (layers, 10 * layers)
+        )
         found |= {f"{layers} layers, s": few, f"{10 * layers} layers over {layers}": many / few}
     large = hmtm.simulate(n_nodes=2000, n_layers=100).network
     found["2,000 nodes, 100 layers, s"] = _seconds(large, 1)

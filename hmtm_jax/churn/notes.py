@@ -57,9 +57,8 @@ def _of_layers(network: Network, series: Series) -> Iterator[str]:
     if blank:
         yield f"Only the volume is known of {count(len(blank), 'layer')} with no tie: {some(blank)}."
     labels = [label_text(network.times[t]) for t in series.index]
-    if gaps := [
-        f"{labels[t]} and {labels[t + 1]}" for t in np.flatnonzero(np.diff(series.times) >= LONG_GAP)
-    ]:
+    long = np.flatnonzero((np.diff(series.times) >= LONG_GAP) & ~series.carried[series.index[1:] - 1])
+    if gaps := [f"{labels[t]} and {labels[t + 1]}" for t in long]:
         yield (
             f"There is a gap in time between {some(gaps, 3)}. Churn was taken to go on meanwhile, and a "
             "break within a gap is dated to the first layer after it."

@@ -19,7 +19,7 @@ from hmtm_jax.churn.windows import windows
 from hmtm_jax.churn.yardstick import Churn
 from hmtm_jax.data import Network
 
-CONFIDENCE = 0.5  # by default a break must be likelier than not
+CONFIDENCE = 0.45  # with less, some kind of simulated churn gives false alarms in over 8% of runs
 NEAR = 0.2  # of the confidence needed. Less likely dates are listed only if a fit asks for that many breaks.
 FEWEST_LAYERS = 4  # two regimes of two
 

@@ -87,8 +87,9 @@ def _carried(layers: Layers) -> Bool[np.ndarray, " layer"]:
     if len(updates) < FEWEST_REPEATS:
         return np.zeros_like(same)
     changed = [np.count_nonzero(np.abs(layers[t] - layers[t - 1]) > 0) for t in updates]
+    many = max(UPDATED * np.median(ties), 2 * len(layers[0]))  # and a tie for each node, at both its ends
     by_the_calendar = np.ptp(np.diff(updates)) == 0
-    return same & (by_the_calendar or np.median(changed) >= UPDATED * np.median(ties))
+    return same & (by_the_calendar or np.median(changed) >= many)
 
 
 def _is_cumulative(layers: Layers) -> bool:

@@ -28,7 +28,10 @@ def add_parser(subparsers: Any) -> None:
         "--common-scale", action="store_true", help="take a change of volume alone as no break"
     )
     parser.add_argument(
-        "--confidence", type=float, metavar="P", help="the least probability that a break needs (default 0.5)"
+        "--confidence",
+        type=float,
+        metavar="P",
+        help="the least probability that a break needs (default 0.45)",
     )
     parser.add_argument(
         "--sensitivity", action="store_true", help="also find how large a change would have been found"

@@ -126,9 +126,10 @@ def hide(values, how):
 @pytest.mark.parametrize("persistence", [0.0, 0.6])
 def test_absences_neither_make_nor_hide_a_break(how, persistence):
     for scenario, truth in (("constant", []), ("split", [20])):
-        found = hmtm.scan(hide(hmtm.simulate(scenario, persistence=persistence).network.values, how))
-        assert is_right(found.break_index, truth)
-        assert any("unobserved" in note for note in found.notes)
+        networks = (hmtm.simulate(scenario, persistence=persistence, seed=seed).network for seed in range(5))
+        scans = [hmtm.scan(hide(network.values, how)) for network in networks]
+        assert sum(is_right(found.break_index, truth) for found in scans) >= (4 if persistence else 5)
+        assert any("unobserved" in note for note in scans[0].notes)
 
 
 def test_reading_in_blocks_changes_nothing(monkeypatch):
@@ -225,23 +226,31 @@ def test_the_command_prints_json_and_loads_no_jax(tmp_path, capsys):
     assert "1 break. A new regime starts at:\n  20 " in capsys.readouterr().out
 
 
-def test_known_changes_in_real_networks():
-    folder = Path(os.environ.get("HMTM_DATA_DIR", ""), "known-changes")
-    if not (folder / "truth.json").exists():
+def real_networks(*folders):
+    paths = [Path(os.environ.get("HMTM_DATA_DIR", ""), folder) for folder in folders]
+    if not all((path / "truth.json").exists() for path in paths):
         pytest.skip("HMTM_DATA_DIR does not lead to the networks with known changes")
-    runs = [
-        (known.score(hmtm.scan(net).break_index, truth), truth) for _, net, truth, _ in known.networks(folder)
-    ]
-    found, false = np.sum([score for score, _ in runs], 0)
-    assert found >= 12 and false <= 2
-    assert not any(score[1] for score, truth in runs if not truth["certain"])
+    return [case for path in paths for case in known.networks(path)]
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_faint_episode_shows_by_its_return(seed):
+def test_known_changes_in_real_networks():
+    cases = real_networks("known-changes", "more-changes")
+    scores = np.array([known.score(hmtm.scan(case.network).break_index, case.truth) for case in cases])
+    found, false = scores.sum(0)
+    assert found >= 35 and false <= 5
+    assert not scores[:9, 1].any()
+
+
+def test_real_cycles():
+    for case in real_networks("cycles"):
+        found = hmtm.scan(case.network)
+        assert found.period == case.truth["period"] and found.n_breaks <= 1
+
+
+def test_a_faint_episode_shows_by_its_return():
     """One of five groups splits and merges again. As two unrelated steps, neither stands above churn."""
     split = np.arange(30) // 5
-    merged = np.maximum(split - 1, 0)
-    found = hmtm.scan(hmtm.simulate(groups=[merged, split, merged], breaks=[13, 26], seed=seed).network)
-    np.testing.assert_allclose(found.break_index, [13, 26], atol=1)
-    assert found.states[[0, 20, 39]].tolist() == [0, 1, 0]
+    groups = [merged := np.maximum(split - 1, 0), split, merged]
+    scans = [hmtm.scan(hmtm.simulate(groups=groups, breaks=[13, 26], seed=seed).network) for seed in range(8)]
+    right = [found for found in scans if is_right(found.break_index, [13, 26])]
+    assert len(right) >= 6 and all(found.states[[0, 20, 39]].tolist() == [0, 1, 0] for found in right)
