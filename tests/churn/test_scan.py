@@ -55,8 +55,11 @@ def test_a_short_regime_is_two_breaks_and_one_odd_layer_is_none():
     found = hmtm.scan(values)
     assert found.break_index == []
     values[18] = other[1]
-    assert dates(values) == [17, 19]
-    assert dates(values, min_length=3) == []
+    assert dates(values, confidence=0.3) == [17, 19]
+    assert dates(values, confidence=0.3, min_length=3) == []
+    values[19] = other[2]
+    assert dates(values) == [17, 20]
+    assert dates(values, min_length=4) == []
 
 
 def test_a_change_inside_a_layer_is_one_break():

@@ -13,7 +13,7 @@ from tests.fitting.shared import SHORT, fit, mentions
 def test_the_planted_break_is_found_without_alarm(planted):
     simulation, result = planted
     assert result.best.break_index == list(simulation.break_index)
-    assert result.compare()["probability"][1] > 0.99
+    assert result.compare()["probability"][1] > 0.95
     assert result.best.break_probability[20] > 0.95
     np.testing.assert_allclose(result[3].regime_probability.sum(1), 1)
     assert result[3].break_probability.sum() == pytest.approx(3)

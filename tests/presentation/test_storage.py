@@ -215,8 +215,8 @@ def test_a_changed_draw_is_noticed(saved, result):
 
 def test_a_newer_format_is_named(saved):
     with h5netcdf.File(saved, "a") as file:
-        file.attrs["format_version"] = 3
-    with pytest.raises(hmtm.InputError, match=r"newer format version 3.*Upgrade"):
+        file.attrs["format_version"] = 4
+    with pytest.raises(hmtm.InputError, match=r"newer format version 4.*Upgrade"):
         hmtm.load(saved)
 
 
