@@ -58,7 +58,7 @@ def test_a_missing_file_gives_no_traceback(tmp_path):
 @pytest.mark.parametrize(
     ("file", "flags", "size", "answer"),
     [
-        ("PostwarAlly.rda", [], "104 nodes, 34 layers", "No break, but steady drift"),
+        ("PostwarAlly.rda", [], "104 nodes, 34 layers", "1980 (probability"),
         (
             "MajorAlly.rda",
             ["--drop", "USA", "CHN", "--end", "1938"],
