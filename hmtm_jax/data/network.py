@@ -24,6 +24,7 @@ from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.stack import float_array
 from hmtm_jax.errors import InputError
+from hmtm_jax.stacks import DenseStack, LayerStack
 
 
 class Network:
@@ -93,6 +94,11 @@ class Network:
         self.values.flags.writeable = False
         self.notes: tuple[str, ...] = tuple(record.sentences)
         self.warnings: tuple[str, ...] = tuple(record.warnings)
+
+    @property
+    def stack(self) -> LayerStack:
+        """The layers behind the interface that later stages use."""
+        return DenseStack(self.values, not (self.directed or self.two_mode), self.two_mode)
 
     @property
     def n_layers(self) -> int:

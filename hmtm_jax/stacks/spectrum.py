@@ -1,0 +1,44 @@
+"""The leading singular vectors of a matrix that can only be multiplied."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+Basis = Float[np.ndarray, "node vector"]
+
+
+def _orthonormal(vectors: Basis) -> Basis:
+    """Without the directions that rounding alone holds. Two small eigenproblems are quicker than a tall QR."""
+    for _ in range(2):
+        squares, turn = np.linalg.eigh(vectors.T @ vectors)
+        kept = squares > 1e-12 * squares.max(initial=0)
+        vectors = vectors @ (turn[:, kept] / np.sqrt(squares[kept]))
+    return vectors
+
+
+def leading(matrix: Any, count: int, depth: int) -> tuple[Basis, Float[np.ndarray, " vector"], Basis]:
+    """Up to `count` left vectors, singular values and right vectors, by block Krylov iteration from a fixed seed.
+
+    ARPACK would spend most of its time on telling apart the values of noise, which no caller needs. Here a
+    value twice the noise's gains 14-fold in each of the `depth` steps, and the others come out a little low.
+    """
+    block = _orthonormal(matrix @ np.random.default_rng(0).standard_normal((matrix.shape[1], count)))
+    blocks, images = [block], [matrix.T @ block]
+    for _ in range(depth):
+        if not block.shape[1]:
+            break
+        block = matrix @ images[-1]
+        size = np.linalg.norm(block)
+        for earlier in blocks:
+            block -= earlier @ (earlier.T @ block)
+        squares, turn = np.linalg.eigh(block.T @ block)
+        block = _orthonormal(block @ turn[:, squares > (1e-6 * size) ** 2])
+        if block.shape[1]:
+            blocks.append(block)
+            images.append(matrix.T @ block)
+    image = np.hstack(images)
+    squares, turn = np.linalg.eigh(image.T @ image)
+    kept = np.flatnonzero(squares > 1e-12 * squares.max(initial=0))[::-1][:count]
+    sizes, turn = np.sqrt(squares[kept]), turn[:, kept]
+    return np.hstack(blocks) @ turn, sizes, image @ (turn / sizes)
