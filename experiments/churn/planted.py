@@ -81,6 +81,14 @@ def alternating(persistence: float, seed: int) -> Case:
     return hmtm.Network(np.concatenate([layers(m, 0) + layers(m, 1) for m in range(4)])), [25, 50, 75]
 
 
+def swapped(network: hmtm.Network, nodes: np.ndarray, date: int) -> hmtm.Network:
+    """From this date on, each of these nodes has the ties of the one before it."""
+    rows, columns = map(np.arange, network.stack.shape[1:])
+    rows[nodes] = np.roll(nodes, 1)
+    values = network.stack.moved(date, rows, columns if network.two_mode else rows).dense()
+    return hmtm.Network(values, time_axis=0, directed=network.directed, two_mode=network.two_mode)
+
+
 def is_right(found: list[int], truth: list[int]) -> bool:
     """The right number of breaks, each within one layer."""
     return len(found) == len(truth) and all(abs(a - b) <= 1 for a, b in zip(found, truth, strict=True))

@@ -9,9 +9,8 @@ import pandas as pd
 import hmtm_jax as hmtm
 from experiments.churn import known
 from experiments.churn.peer import pelt, pelt_on_distances
-from experiments.churn.planted import is_right
+from experiments.churn.planted import is_right, swapped
 from experiments.churn.scores import adjusted_rand, calibration, stated
-from hmtm_jax.churn.sensitivity import swapped
 
 SWAPS = 10  # in each unchanged network
 

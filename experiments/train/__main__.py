@@ -10,10 +10,8 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from experiments.train.workers import train
+from experiments.train.workers import NETWORKS, train
 from hmtm_jax.churn import judge
-
-NETWORKS = 56_000
 
 
 def main() -> None:

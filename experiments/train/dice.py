@@ -12,11 +12,9 @@ T = TypeVar("T")
 class Dice(np.random.Generator):
     """One network's random numbers. An untidy network has many habits at once, and a tidy one hardly any."""
 
-    def __init__(self, seed: list[int], emphasised: bool = False) -> None:
+    def __init__(self, seed: list[int], emphasis: str | None = None) -> None:
         super().__init__(np.random.PCG64(seed))
-        self.fixed = (
-            EMPHASES[self.pick({name: e["weight"] for name, e in EMPHASES.items()})] if emphasised else {}
-        )
+        self.fixed = EMPHASES[emphasis] if emphasis else {}
         self.untidiness = self.unless("untidiness", self.pick({0.0: 25, 0.3: 12, 0.7: 20, 1.1: 25, 1.6: 18}))
 
     def unless(self, name: str, usual: T) -> T:

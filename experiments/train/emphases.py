@@ -1,7 +1,7 @@
 """Hard cases that are too rare in the broad prior to be learned well. Training ends on more of them.
 
 Each replaces some of the prior's choices, which `Dice.unless` names. `unchanged` is the weight of having no
-break, against about 70 for having some.
+break, against about 70 for having some. `shards` counts the files of examples.
 """
 
 from typing import Any
@@ -10,15 +10,15 @@ WEIGHTED = {"counts": 4, "noise": 2, "votes": 3, "samples": 1}
 
 EMPHASES: dict[str, dict[str, Any]] = {
     "busy spells": {
-        "weight": 22,
+        "shards": 9,
         "untidiness": 0.0,
         "forms": {"binary": 5, "counts": 1},
         "busy": 1,
         "unchanged": 240,
     },
-    "a gap in time": {"weight": 12, "untidiness": 0.3, "gap": 1, "slow change": 0.7, "unchanged": 200},
+    "a gap in time": {"shards": 5, "untidiness": 0.3, "gap": 1, "slow change": 0.7, "unchanged": 200},
     "a step on steady drift": {
-        "weight": 11,
+        "shards": 5,
         "untidiness": 0.7,
         "forms": WEIGHTED,
         "drifting": 1,
@@ -28,7 +28,7 @@ EMPHASES: dict[str, dict[str, Any]] = {
         "unchanged": 25,
     },
     "a small step on a smooth trend": {
-        "weight": 19,
+        "shards": 8,
         "untidiness": 0.0,
         "forms": {"counts": 1, "noise": 1},
         "drifting": 1,
@@ -40,7 +40,7 @@ EMPHASES: dict[str, dict[str, Any]] = {
         "unchanged": 35,
     },
     "a step among changes of side": {
-        "weight": 6,
+        "shards": 3,
         "untidiness": 0.7,
         "forms": {"binary": 2, "exact": 2, "votes": 2},
         "hopping": 1,
@@ -48,6 +48,34 @@ EMPHASES: dict[str, dict[str, Any]] = {
         "lagging": 0.5,
         "unchanged": 25,
     },
-    "turnover": {"weight": 12, "untidiness": 0.0, "absences": 1, "sticky": 0.6, "unchanged": 70},
-    "sticky ties": {"weight": 18, "untidiness": 0.0, "forms": {"binary": 1}, "sticky": 1, "unchanged": 25},
+    "turnover": {"shards": 5, "untidiness": 0.0, "absences": 1, "sticky": 0.6, "unchanged": 70},
+    "sticky ties": {"shards": 10, "untidiness": 0.0, "forms": {"binary": 1}, "sticky": 1, "unchanged": 25},
+    "covariates": {
+        "shards": 9,
+        "untidiness": 0.0,
+        "forms": {"binary": 1, "noise": 1},
+        "covariates": 1,
+        "structured covariates": True,
+        "sticky": 0.5,
+        "unchanged": 70,
+    },
+    "brief regimes": {"shards": 4, "untidiness": 0.0, "brief": True, "unchanged": 5},
+    "few layers": {"shards": 4, "untidiness": 0.0, "lengths": {(7, 18): 1}, "sticky": 0.7, "unchanged": 40},
+    "groups that follow a cycle": {
+        "shards": 4,
+        "untidiness": 0.0,
+        "lengths": {(28, 72): 1},
+        "cycle": 1,
+        "regrouped": True,
+        "sticky": 0.1,
+    },
+    "a halt, perhaps in a cycle": {
+        "shards": 3,
+        "untidiness": 0.7,
+        "lengths": {(24, 80): 1},
+        "forms": {"binary": 1, "counts": 2},
+        "cycle": 0.6,
+        "halt": True,
+        "unchanged": 150,
+    },
 }

@@ -1,5 +1,6 @@
 """From simulated networks to labelled examples, through the product's own views."""
 
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,9 +32,9 @@ def _example(features: Features, *labels: np.ndarray) -> Example:
     return Example(*(np.asarray(x, np.float16) for x in (*features, np.stack(labels, -1))))
 
 
-def examples(seed: list[int], emphasised: bool = False) -> dict[str, Example]:
+def examples(seed: list[int], emphasis: str | None = None) -> dict[str, Example]:
     """For each task that this network says something of."""
-    truth = draw(seed, emphasised)
+    truth = draw(seed, emphasis)
     series = Series.of(truth.network, truth.common_scale)
     if len(series) < 4 or series.carried.any():  # the truth is about the layers as they were drawn
         return {}
@@ -57,11 +58,11 @@ def examples(seed: list[int], emphasised: bool = False) -> dict[str, Example]:
     return found
 
 
-def shard(folder: Path, number: int, emphasised: bool) -> Path:
+def shard(folder: Path, number: int, emphasis: str | None) -> Path:
     """A file of examples, made unless it is there. Each network has its own seed, whoever draws it."""
-    if not (path := folder / f"{'emphasised-' * emphasised}{number}.npz").exists():
-        seeds = range(number * SHARD, (number + 1) * SHARD)
-        save(path, [examples([int(emphasised), seed], emphasised) for seed in seeds])
+    if not (path := folder / f"{emphasis or ''}{number}.npz").exists():
+        stream, seeds = zlib.crc32((emphasis or "").encode()), range(number * SHARD, (number + 1) * SHARD)
+        save(path, [examples([stream, seed], emphasis) for seed in seeds])
     return path
 
 

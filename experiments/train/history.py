@@ -179,6 +179,11 @@ def _bounds(dice: Dice, plan: Outline) -> list[int]:
     none = dice.unless("unchanged", 36 - 10 * dice.untidiness) * max(16 / times, 1) ** 2
     count = (0, few, many)[dice.pick({0: none, 1: 56, 2: 14 if times < 84 else 50})]
     dates = _dates(dice, times, min(count, times // max(plan.period, 4), times // 2 - 1))
+    if len(dates) and dice.unless("brief", False):  # one break is soon followed by another
+        soon = dice.choice(dates) + dice.pick({2: 5, 3: 3, 4: 1})
+        dates = (
+            np.sort([*dates, soon]) if np.abs([*dates, times] - soon).min() > 1 and soon < times else dates
+        )
     gap = np.diff(plan.recorded).argmax() + 1
     if len(dates) == 1 and plan.n_layers > times and 2 <= gap <= times - 2 and dice.chance(0.3):
         dates[0] = gap
@@ -188,7 +193,13 @@ def _bounds(dice: Dice, plan: Outline) -> list[int]:
 def _cycle(dice: Dice, layout: Layout, first: Layout, period: int, symmetric: bool) -> None:
     """In some phases the nodes have other groups, or it is night."""
     away = (np.arange(len(layout.level)) + dice.integers(period)) % period < dice.integers(1, period // 2 + 1)
-    if dice.chance(0.35):
+    if dice.unless("regrouped", False):  # and a node that changes its group changes that one too
+        count = layout.group.max() + 1
+        onward = dice.integers(count, size=len(first.group)) * (
+            dice.random(len(first.group)) < dice.scale(0.3, 2)
+        )
+        layout.group[away] = (layout.group[away] + onward) % count
+    elif dice.chance(0.35):
         other = changed(dice, first, "move", dice.scale(0.2, 1), symmetric).group
         layout.group[:] = np.where(away[:, None] & (other != first.group), other, layout.group)
     if dice.chance(0.3):

@@ -33,7 +33,7 @@ class Outline(NamedTuple):
 def _period(dice: Dice, n_layers: int) -> int:
     """A long series is likelier to hold a cycle, and that may only just fit in."""
     longest = n_layers // 4
-    if longest < 2 or not dice.chance(min(0.02 * longest**0.8, 0.45)):
+    if longest < 2 or not dice.chance(dice.unless("cycle", min(0.02 * longest**0.8, 0.45))):
         return 0
     weights = {period: min(period, 7) / max(period / 24, 1) for period in range(2, longest + 1)}
     return dice.pick(weights | {longest: weights[longest] * (3 if longest > 7 else 1)})
@@ -42,7 +42,7 @@ def _period(dice: Dice, n_layers: int) -> int:
 def outline(dice: Dice) -> Outline:
     form, n_layers = (
         dice.pick(dice.unless("forms", FORMS if dice.untidiness else TIDY_FORMS)),
-        int(dice.scale(*dice.pick(EMPHASISED_LENGTHS if dice.fixed else LENGTHS))),
+        int(dice.scale(*dice.pick(dice.unless("lengths", EMPHASISED_LENGTHS) if dice.fixed else LENGTHS))),
     )
     large = n_layers <= 40 and dice.chance(0.08)  # in many nodes, only short series are quick to draw
     n_nodes = int(dice.scale(60, 180) if large else dice.scale(14, 54 if n_layers < 150 else 24))
@@ -70,5 +70,6 @@ def outline(dice: Dice) -> Outline:
         drifting=dice.chance(
             dice.unless("drifting", 0.6 if gap else 0.25 if form in ("counts", "noise") else 0.04)
         ),
-        with_covariates=not large and dice.chance({"noise": 0.4, "binary": 0.06}.get(form, 0)),
+        with_covariates=not large
+        and dice.chance(dice.unless("covariates", {"noise": 0.4, "binary": 0.06}.get(form, 0))),
     )

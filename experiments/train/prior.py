@@ -149,6 +149,17 @@ def _planted(dice: Dice, layout: Layout, top: float, n_rows: int | None) -> dict
     return options | ({} if n_rows is None else {"column_groups": groups[new, n_rows:]})
 
 
+def _of_places(dice: Dice, times: int, shape: tuple[int, int], symmetric: bool) -> np.ndarray:
+    """In each layer, how far apart the nodes are at random places, or whether they are near."""
+    rows = dice.normal(size=(times, shape[0], 1, dice.integers(1, 4)))
+    columns = (
+        rows.swapaxes(1, 2) if shape[0] == shape[1] else dice.normal(size=(times, 1, shape[1], rows.shape[3]))
+    )
+    x = np.linalg.norm(rows - columns, axis=3)
+    x = x if dice.chance(0.6) else x < np.quantile(x, dice.uniform(0.1, 0.5))
+    return ((x - x.mean()) / x.std() + dice.uniform(-3, 3)) / np.sqrt(1 + symmetric)
+
+
 def _covariates(
     dice: Dice, past: History, shape: tuple[int, int], symmetric: bool
 ) -> tuple[dict, np.ndarray]:
@@ -160,6 +171,8 @@ def _covariates(
     for number in range(dice.geometric(0.6)):
         kind = dice.pick({"fixed": 2, "varying": 1, "shifting": 2})
         x = dice.normal(size=(times, *shape))
+        if dice.unless("structured covariates", False) and dice.chance(0.7):
+            x = _of_places(dice, times, shape, symmetric)
         if kind == "varying":
             x = remembered(x, dice.uniform(0, 0.95))
         else:
@@ -180,7 +193,7 @@ def _simulated(dice: Dice, plan: Outline, past: History) -> Float[np.ndarray, "t
     options, top = _ties(dice, plan.form, plan.n_nodes)
     damping = {"votes": 0.3, "samples": 0.7, "exact": 0.5}.get(plan.form, 1.0)  # their values end at one
     options |= _habits(dice, damping, plan.drifting)
-    if plan.period:
+    if plan.period and not (dice.unless("regrouped", False) and dice.chance(0.7)):
         options |= _rhythm(dice, plan.period, damping)
     if plan.directed:
         options |= {"directed": True, "reciprocity": dice.uniform(0, 0.8) * (plan.form != "counts")}
@@ -190,9 +203,9 @@ def _simulated(dice: Dice, plan: Outline, past: History) -> Float[np.ndarray, "t
     return recording.swapped(network.values.astype(float), past.layout.place, plan.n_rows)
 
 
-def draw(seed: list[int], emphasised: bool = False) -> Draw:
+def draw(seed: list[int], emphasis: str | None = None) -> Draw:
     """One network from the prior."""
-    plan = outline(dice := Dice(seed, emphasised))
+    plan = outline(dice := Dice(seed, emphasis))
     past, kept, covariates = history(dice, plan), plan.recorded, {}
     values = _simulated(dice, plan, past)
     if plan.with_covariates:
@@ -200,6 +213,8 @@ def draw(seed: list[int], emphasised: bool = False) -> Draw:
         values = values + dice.scale(0.1, 1) * values.std() * added
     else:
         values = recording.measured(dice, values, plan.form, plan.symmetric, past.states)
+    if dice.unless("halt", False):
+        values, past = recording.halted(dice, values, past)
     values, odd = recording.flawed(dice, values, past.states, past.odd, plan.n_rows is None)
     kind = {"directed": plan.directed, "two_mode": plan.n_rows is not None}
     network = hmtm.Network(values[kept], times=kept, time_axis=0, **kind)

@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from experiments.train.dice import Dice
+from experiments.train.history import History
 from hmtm_jax.simulation.habits import remembered
 
 Layers = Float[np.ndarray, "time row column"]
@@ -57,6 +58,24 @@ def measured(
         if dice.chance(0.15):
             return np.abs(values) if dice.chance(0.5) else (values + 1) / 2
     return values
+
+
+def halted(dice: Dice, values: Layers, past: History) -> tuple[Layers, History]:
+    """Nothing happens for too long to be a failure of recording, as in a lockdown. Then it may start slowly."""
+    start = dice.integers(4, len(values) - 8)
+    span, values, halted = (
+        slice(start, start + int(dice.scale(4, 10))),
+        values.copy(),
+        np.zeros(len(values), bool),
+    )
+    values[span], halted[span] = 0, True
+    if dice.chance(0.5):
+        after = values[span.stop :]
+        lacking = dice.uniform(0.2, 0.7) * np.exp(-np.arange(len(after)) / dice.scale(1, 10))
+        active = dice.random((len(after), max(values.shape[1:]))) > lacking[:, None] / 2
+        after *= active[:, : values.shape[1], None] & active[:, None, : values.shape[2]]
+    states, shapes = (np.where(halted, -1, own) for own in (past.states, past.shapes))
+    return values, past._replace(states=states, shapes=shapes, odd=past.odd & ~halted)
 
 
 def flawed(

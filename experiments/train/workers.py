@@ -10,6 +10,7 @@ import numpy as np
 
 from experiments.churn.planted import KINDS
 from experiments.train import calibration
+from experiments.train.emphases import EMPHASES
 from experiments.train.examples import SHARD, load, shard
 from experiments.train.learning import Recipe, learn
 from hmtm_jax.churn import judge
@@ -19,7 +20,7 @@ RECIPES = {
     "period": Recipe(members=1, per_view=16, hidden=32, rounds=1, epochs=10),
     "state": Recipe(members=1, per_view=16, hidden=32, rounds=0, epochs=20),
 }
-EMPHASISED = 0.214  # further networks from the hard cases, for each from the broad prior
+NETWORKS = 56_000  # from the broad prior. Fewer get fewer of the hard cases too.
 HELD_OUT = 1500  # examples at most, or a twelfth; only to print how well each network does
 STRANGE = 0.005  # the share of simulated networks that get the note on being unlike the others
 
@@ -64,9 +65,12 @@ def train(networks: int, out: Path, folder: Path) -> None:
         cores.put(core)
     folder.mkdir(parents=True, exist_ok=True)
     with context.Pool(len(available), _take_a_core, [cores]) as pool:
+        hard = {name: math.ceil(own["shards"] * networks / NETWORKS) for name, own in EMPHASES.items()}
         broad, emphasised = (
-            pool.starmap(shard, [(folder, number, hard) for number in range(count)], chunksize=1)
-            for hard, count in ((False, shards), (True, math.ceil(EMPHASISED * shards)))
+            pool.starmap(
+                shard, [(folder, n, name) for name in counts for n in range(counts[name])], chunksize=1
+            )
+            for counts in ({None: shards}, hard)
         )
         jobs = [
             (broad, emphasised, task, m) for task, recipe in RECIPES.items() for m in range(recipe.members)

@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
 
-from hmtm_jax.churn.cells import BLOCK_CELLS, Layers, ratio
+from hmtm_jax.churn.cells import ratio
+from hmtm_jax.stacks.dense import Layers
+from hmtm_jax.stacks.interface import BLOCK_CELLS
 
 # The weight of differences between pairs, which the lasting structure confounds, against changes within
 # pairs, which it does not. It matters only for a covariate that never changes.

@@ -1,12 +1,11 @@
 """What a scan had to assume, in sentences."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
 from hmtm_jax.churn.findings import Findings
-from hmtm_jax.churn.series import Series
+from hmtm_jax.churn.series import Series, repeats
 from hmtm_jax.data import Network, label_text
 from hmtm_jax.data.notes import count, some
 
@@ -25,17 +24,13 @@ def warnings_of(series: Series) -> Iterator[str]:
 
 
 def _of_layers(network: Network, series: Series) -> Iterator[str]:
-    blank = [
-        label_text(time)
-        for time, layer in zip(network.times, network.values, strict=True)
-        if not (np.abs(layer) > 0).any()
-    ]
+    blank = [label_text(network.times[t]) for t in np.flatnonzero(network.stack.tied_cells == 0)]
     if network.n_layers - len(blank) - series.carried.sum() < FEW_LAYERS:
         yield (
             f"Fewer than {FEW_LAYERS} layers with ties say little about churn. What could be "
             "persistence or drift was taken as such, so only a break that dwarfs the other steps shows."
         )
-    same = sum(np.array_equal(a, b, equal_nan=True) for a, b in pairwise(network.values))
+    same = repeats(network.stack).sum()
     if series.carried.any():
         every = int(np.median(np.diff(series.index)))
         yield (

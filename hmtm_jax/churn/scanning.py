@@ -131,7 +131,7 @@ class Scan:
     @cached_property
     def similarity(self) -> Float[np.ndarray, "time time"]:
         """The correlation of any two layers, over the pairs that both observe."""
-        return similarity(self.network.values, not self.network.two_mode)
+        return similarity(self.network.stack)
 
     @cached_property
     def notes(self) -> list[str]:

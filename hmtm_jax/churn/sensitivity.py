@@ -1,42 +1,33 @@
 """How large a change would have been found: plant changes in the user's own layers, and scan again."""
 
-import copy
 import math
 from bisect import bisect_left
-from collections.abc import Callable
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from hmtm_jax.churn.findings import Findings
 from hmtm_jax.churn.search import CONFIDENCE, FEWEST_LAYERS, candidates, judged
 from hmtm_jax.churn.series import FEWEST_REPEATS, WINDOW, Series
-from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
-from hmtm_jax.data.labels import Label
+from hmtm_jax.stacks import DenseStack
 
 TRIALS = 5  # a change counts as found if all but one find it: the usual power of 80%
 
-Layers = Float[np.ndarray, "time row column"]
 
-
-def _with(network: Network, change: Callable[[Layers], Layers], times: list[Label]) -> Network:
-    """A copy in which the ties and the covariates are changed alike."""
-    changed = copy.copy(network)
-    changed.values, changed.times = change(network.values), times
-    if network.covariates is not None:
-        own = (change(np.broadcast_to(x, network.values.shape)) for x in network.covariates.values)
-        changed.covariates = Covariates(network.covariates.names, tuple(own))
-    return changed
-
-
-def swapped(network: Network, nodes: Int[np.ndarray, " mover"], date: int) -> Network:
-    """From this date on, each of these nodes has the ties of the one before it."""
-    rows, columns = map(np.arange, network.values.shape[1:])
+def swapped(series: Series, nodes: Int[np.ndarray, " mover"], first: int) -> Series:
+    """From this layer of the series on, each of these nodes has the ties of the one before it."""
+    layers, covariates = series.layers, series.covariates
+    rows, columns = map(np.arange, layers.shape[1:])
     rows[nodes] = np.roll(nodes, 1)
-    cells = np.ix_(rows, columns if network.two_mode else rows)
-    return _with(network, lambda x: np.concatenate([x[:date], x[date:, cells[0], cells[1]]]), network.times)
+    ends = rows, columns if layers.two_mode else rows
+    if covariates is not None:
+        whole = (np.broadcast_to(x, series.network.stack.shape) for x in covariates.values)
+        own = (DenseStack(x, False, True).moved(series.index[first], *ends).dense() for x in whole)
+        covariates = Covariates(covariates.names, tuple(own))
+    return replace(series, layers=layers.moved(first, *ends), covariates=covariates)
 
 
 def smallest_found(series: Series, findings: Findings) -> float:
@@ -51,18 +42,17 @@ def smallest_found(series: Series, findings: Findings) -> float:
     reach = min(max(WINDOW, FEWEST_REPEATS * findings.period), len(series))
     first = int(np.clip((start + end - reach) // 2, 0, len(series) - reach))
     span = slice(first, first + reach)
-    network = _with(series.network, lambda x: x[series.index[span]], series.times[span].tolist())
-    if series.cumulative:
-        network.values = np.array(series.layers[span])
+    network, times = series.network, series.times[span] - series.times[first]
+    window = replace(series, layers=series.layers.take(span), index=series.index[span], times=times)
     dates = np.quantile(np.clip([start - first, end - first], 0, reach), np.linspace(1 / 4, 3 / 4, TRIALS))
     rng = np.random.default_rng(0)
-    trials = [(round(date), rng.permutation(network.n_nodes)) for date in dates]
+    trials = [(min(round(date), reach - 1), rng.permutation(network.n_nodes)) for date in dates]
     needed = findings.least_confidence if findings.has_confidence else CONFIDENCE
 
     def is_found(date: int, nodes: Int[np.ndarray, " mover"]) -> bool:
-        trial = Series.of(swapped(network, nodes, date), findings.common_scale)
+        trial = swapped(window, nodes, date)
         found, _ = candidates(trial, judged(trial), findings.min_length)
-        return any(abs(at - date) <= 1 and confidence >= needed for at, confidence in found.items())
+        return any(found.get(at, 0) >= needed for at in trial.index[max(date - 1, 0) : date + 2].tolist())
 
     def suffices(count: int) -> bool:
         misses = accumulate(int(not is_found(date, order[:count])) for date, order in trials)

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from hmtm_jax.churn.cells import THIN, Cells, Layers, ratio
+from hmtm_jax.churn.cells import THIN, Cells, ratio
 from hmtm_jax.churn.copies import Copies, nearest_seen
+from hmtm_jax.churn.directions import Basis, directions
 from hmtm_jax.churn.effects import Effects
-
-FEWEST_DIRECTIONS, MOST_DIRECTIONS = 2, 6  # besides the constant one; more would dilute the positions
-NOISE_EDGE = 2.6  # singular values of noise end at 2.5 times their median, by the quarter-circle law
+from hmtm_jax.stacks import Block, LayerStack
+from hmtm_jax.stacks.interface import BLOCK_CELLS, Field
 
 SHAPE = ("ties", "positions", "activity", "rules")  # the orthogonal parts
 VIEWS = (*SHAPE, "pattern", "volume", "effects")  # the pattern is one less the layers' correlation
@@ -65,15 +65,19 @@ class _Moments(NamedTuple):
 
     @classmethod
     def of(cls, cells: Cells) -> "_Moments":
-        times = len(cells.layers)
-        sums = np.zeros((5, times, times))
-        for _, block, seen in cells.blocks():
-            flat, mask = block.reshape(times, -1), seen.reshape(times, -1)
-            shared = mask[: 1 if cells.complete else times].T.astype(float)
-            for total, term in zip(sums, (mask, flat, np.abs(flat), flat**2), strict=False):
-                total += term @ shared
-            sums[-1] += flat @ flat.T
-        return cls(*sums)
+        stack = cells.stack
+        sums = np.zeros((4, len(stack), len(stack)))
+        for block in cells.blocks():
+            values, products = block.values, block.values @ block.values.T
+            sums[-1] += products
+            if block.seen is None:
+                sums[:-1] += np.array([values.sum(1), cells.sizes(block).sum(1), products.diagonal()])[
+                    ..., None
+                ]
+            else:
+                shared = block.seen.T.astype(float)
+                sums[:-1] += [term @ shared for term in (values, cells.sizes(block), values**2)]
+        return cls(stack.shared_cells(), *(stack.cells_per_pair * sums))
 
     def correlation(self) -> Distances:
         """NaN if either layer is constant."""
@@ -90,20 +94,6 @@ def _volumes(sums: Distances) -> Float[np.ndarray, " time"]:
     return volume / np.quantile(volume[volume > 0], 0.75) if volume.any() else volume
 
 
-def _directions(mean: Float[np.ndarray, "row column"], one_mode: bool) -> tuple[np.ndarray, np.ndarray]:
-    """For rows and for columns: the constant direction, and those of the mean layer that are above noise."""
-    centred = mean + np.diag(mean.mean(1)) if one_mode else mean.copy()
-    centred -= centred.mean(0)
-    centred -= centred.mean(1, keepdims=True)
-    wide = centred if len(centred) <= centred.shape[1] else centred.T
-    squares, vectors = np.linalg.eigh(wide @ wide.T)
-    clear = np.count_nonzero(squares > NOISE_EDGE**2 * np.median(squares) + 1e-12 * squares[-1])
-    vectors = vectors[:, ::-1][:, : min(np.clip(clear, FEWEST_DIRECTIONS, MOST_DIRECTIONS), len(wide) // 3)]
-    vectors = vectors[:, squares[::-1][: vectors.shape[1]] > 1e-12 * (mean**2).sum()]
-    first, second = (np.linalg.qr(np.c_[np.ones(len(x)), x])[0] for x in (vectors, wide.T @ vectors))
-    return (first, second) if wide is centred else (second, first)
-
-
 def distances_of(gram: Distances) -> Distances:
     return np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
 
@@ -113,33 +103,65 @@ def _between(points: Float[np.ndarray, "time ..."]) -> Distances:
     return distances_of(flat @ flat.T)
 
 
+def _filled(block: Block, volume: Float[np.ndarray, " time"], mean: Field) -> tuple[Block, Copies, float]:
+    """R for some pairs, with copies where they are unobserved; those copies; and the pairs' noise."""
+    assert block.seen is not None
+    rest = (block.values - volume[:, None] * mean[block.pairs]) * (
+        block.seen / np.maximum(volume, THIN)[:, None]
+    )
+    source, noise = nearest_seen(block.seen), ratio((rest**2).sum(0), block.seen.sum(0))
+    return block._replace(values=np.take_along_axis(rest, source, 0)), Copies.of(source.T, noise), noise.sum()
+
+
+def _parts(
+    image: Float[np.ndarray, "time node direction"], basis: Basis, usual: Float[np.ndarray, "node direction"]
+) -> Float[np.ndarray, "3 time time"]:
+    """The positions, the activity and the rules in one side's RU, whose mean layer gives `usual`."""
+    rules, moved, activity = basis.T @ image, np.zeros(()), np.zeros(())
+    usual = ratio(usual, np.linalg.norm(usual, axis=1, keepdims=True))
+    step = max(BLOCK_CELLS // image[:, 0].size, 1)
+    for nodes in (slice(first, first + step) for first in range(0, len(basis), step)):
+        side = image[:, nodes] - basis[nodes] @ rules
+        moved = moved + _between(side)
+        activity = activity + _between(np.einsum("tnd,nd->tn", side, usual[nodes]))
+    return np.array([moved - activity, activity, _between(rules)])
+
+
 def _shape(
-    cells: Cells, volume: Float[np.ndarray, " time"], mean: Float[np.ndarray, "row column"]
+    cells: Cells, products: Distances, volume: Float[np.ndarray, " time"], mean: Field
 ) -> tuple[dict[str, Distances], Copies]:
-    """The orthogonal parts. A thin layer is drawn toward the mean, since it says little of the shape."""
-    times, (left, right) = len(volume), _directions(mean, cells.one_mode)
-    whole, across, down, patterns = np.zeros((times, times)), [], np.zeros(()), []
-    for rows, block, seen in cells.blocks():
-        block -= volume[:, None, None] * mean[rows]
-        block *= seen / np.maximum(volume, THIN)[:, None, None]
-        if not cells.complete:
-            flat, source = block.reshape(times, -1), nearest_seen(seen.reshape(times, -1))
-            noise = ratio((flat**2).sum(0), seen.sum(0).ravel())
-            sample = Copies.of(source.T, noise)
-            patterns.append((sample.source, sample.share * noise.sum()))
-            block = np.take_along_axis(flat, source, 0).reshape(block.shape)
-        whole += _between(block)
-        across.append(block @ right)
-        down = down + block.mT @ left[rows]
-    rules = down.mT @ right
-    sides = (np.hstack(across) - left @ rules, mean @ right), (down - right @ rules.mT, mean.T @ left)
-    moved = np.sum([_between(side) for side, _ in sides], 0)
-    stretches = [ratio((side * usual).sum(2), np.linalg.norm(usual, axis=1)) for side, usual in sides]
-    activity = _between(np.hstack(stretches))
-    parts = whole - moved - _between(rules), moved - activity, activity, _between(rules)
-    complete = Copies(np.arange(times)[None], np.ones(1))
-    copies = Copies.of(*map(np.concatenate, zip(*patterns, strict=True))) if patterns else complete
-    return dict(zip(SHAPE, parts, strict=True)), copies
+    """The orthogonal parts. A thin layer is drawn toward the mean, since it says little of the shape.
+
+    Complete layers are multiplied as they are, and the mean is taken off the products.
+    """
+    stack, times, layer = cells.stack, len(volume), cells.stack.matrix(mean)
+    left, right = directions(stack, mean)
+    sides = [(left, right, layer @ right)] + ([] if stack.symmetric else [(right, left, layer.T @ left)])
+    images = [np.zeros((times, *usual.shape)) for *_, usual in sides]
+    whole, overlap, patterns = np.zeros((times, times)), np.zeros(times), []
+    for block in cells.blocks():
+        if block.seen is None:
+            overlap += stack.cells_per_pair * (block.values @ mean[block.pairs])
+        else:
+            block, sample, noise = _filled(block, volume, mean)
+            patterns.append((sample.source, sample.share * noise))
+            whole += stack.cells_per_pair * _between(block.values)
+        for number, ((_, vectors, _), image) in enumerate(zip(sides, images, strict=True)):
+            stack.add_products(block, vectors, image, transposed=number > 0)
+    if stack.complete:
+        divisor, copies = np.maximum(volume, THIN), Copies(np.arange(times)[None], np.ones(1))
+        shared = np.outer(volume, overlap - volume * stack.cells_per_pair * (mean @ mean) / 2)
+        whole = distances_of((products - shared - shared.T) / divisor / divisor[:, None])
+        for (*_, usual), image in zip(sides, images, strict=True):
+            for own, size, by in zip(image, volume, divisor, strict=True):
+                own[:] = (own - size * usual) / by
+    else:
+        copies = Copies.of(*map(np.concatenate, zip(*patterns, strict=True)))
+    found = [_parts(image, basis, usual) for (basis, _, usual), image in zip(sides, images, strict=True)]
+    positions, activity, rules = (found[0] + found[-1]) / [[[1]], [[1]], [[2]]]  # both sides share the rules
+    return dict(
+        zip(SHAPE, (whole - positions - activity - rules, positions, activity, rules), strict=True)
+    ), copies
 
 
 def _euclidean(distances: Distances) -> Distances:
@@ -150,26 +172,25 @@ def _euclidean(distances: Distances) -> Distances:
 
 
 def view_layers(
-    layers: Layers,
+    stack: LayerStack,
     times: Int[np.ndarray, " time"],
-    symmetric: bool,
-    one_mode: bool,
     common_scale: bool = False,
     effects: Effects | None = None,
 ) -> Views:
     """The views of these layers. With `effects`, they are what the covariates leave."""
-    cells = Cells(layers, one_mode, as_they_are=effects is not None)
+    cells = Cells(stack, as_they_are=effects is not None)
     moments = _Moments.of(cells)
     volume = _volumes(moments.size)
     mean = cells.mean * ratio(np.trace(moments.size), volume @ np.diag(moments.pairs))  # at the usual volume
-    distances, copies = _shape(cells, volume, mean)
+    distances, copies = _shape(cells, moments.products, volume, mean)
     # A signed network may have a mean of zero, so its variation counts toward the unit.
-    unit = float((mean**2).sum() + cells.signed * np.mean(list(distances.values())) * len(SHAPE) / 2) or 1.0
+    energy = stack.cells_per_pair * (mean @ mean)
+    unit = float(energy + cells.signed * np.mean(list(distances.values())) * len(SHAPE) / 2) or 1.0
     distances = {name: view / unit for name, view in distances.items()}
 
     alike = np.nan_to_num(moments.correlation())
     np.fill_diagonal(alike, 1)
-    distances["pattern"] = 1 - alike if cells.complete else _euclidean(1 - alike)
+    distances["pattern"] = 1 - alike if stack.complete else _euclidean(1 - alike)
     if not common_scale:
         # Relative changes, but those among thin layers count for little.
         distances["volume"] = _between(
@@ -177,18 +198,18 @@ def view_layers(
         )
     if effects is not None:
         distances["effects"] = _between(effects.series)
-    copies_of_a_pair = 2 if symmetric else 1
+    copies_of_a_pair = 2 if stack.symmetric else 1
     return Views(
         distances={name: view.clip(0) for name, view in distances.items()},
         times=times,
         volume=volume,
         effect_variance=None if effects is None else effects.variance,
         one_tie=copies_of_a_pair * cells.smallest_change() ** 2 / unit,
-        n_pairs=(mean.size - one_mode * len(mean)) / copies_of_a_pair,
+        n_pairs=stack.layer_cells / copies_of_a_pair,
         copies=copies,
     )
 
 
-def similarity(layers: Layers, one_mode: bool) -> Float[np.ndarray, "time time"]:
+def similarity(stack: LayerStack) -> Float[np.ndarray, "time time"]:
     """The correlation of any two layers over the pairs that both observe. NaN if either is constant."""
-    return _Moments.of(Cells(layers, one_mode, evened=False)).correlation()
+    return _Moments.of(Cells(stack, evened=False)).correlation()

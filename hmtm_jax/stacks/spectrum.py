@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+SMALL = 250_000  # cells of a matrix whose whole spectrum takes under a tenth of a second
+
 Basis = Float[np.ndarray, "node vector"]
 
 
 def _orthonormal(vectors: Basis) -> Basis:
-    """Without the directions that rounding alone holds. Two small eigenproblems are quicker than a tall QR."""
+    """Without the directions that rounding alone holds. Two small eigenproblems beat a tall QR."""
     for _ in range(2):
         squares, turn = np.linalg.eigh(vectors.T @ vectors)
         kept = squares > 1e-12 * squares.max(initial=0)
@@ -18,7 +20,7 @@ def _orthonormal(vectors: Basis) -> Basis:
 
 
 def leading(matrix: Any, count: int, depth: int) -> tuple[Basis, Float[np.ndarray, " vector"], Basis]:
-    """Up to `count` left vectors, singular values and right vectors, by block Krylov iteration from a fixed seed.
+    """Up to `count` left vectors, singular values and right vectors, by seeded block Krylov iteration.
 
     ARPACK would spend most of its time on telling apart the values of noise, which no caller needs. Here a
     value twice the noise's gains 14-fold in each of the `depth` steps, and the others come out a little low.
