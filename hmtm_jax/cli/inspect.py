@@ -5,12 +5,11 @@ import json
 import textwrap
 from typing import Any
 
-import numpy as np
-
 from hmtm_jax.cli.reading import add_reading_options, read_network
 from hmtm_jax.data import Network, json_label, label_text
-from hmtm_jax.data.layers.checks import tied_nodes
+from hmtm_jax.data.layers.forms import tied_nodes
 from hmtm_jax.data.limits import size_text
+from hmtm_jax.data.network import layers_of
 from hmtm_jax.data.notes import count, some
 
 SHOWN_LAYERS = 40
@@ -32,7 +31,7 @@ def run(args: argparse.Namespace) -> None:
 
 def describe(network: Network) -> dict[str, Any]:
     """The network's size, labels and totals per layer. An undirected pair is counted once."""
-    copies = 1 if network.directed or network.two_mode else 2
+    stack, copies = network.stack, 1 if network.directed or network.two_mode else 2
     return {
         "n_nodes": network.n_nodes,
         "n_layers": network.n_layers,
@@ -40,12 +39,13 @@ def describe(network: Network) -> dict[str, Any]:
         "column_nodes": network.column_nodes and [json_label(node) for node in network.column_nodes],
         "directed": network.directed,
         "two_mode": network.two_mode,
+        "sparse": network.sparse,
         "covariates": list(network.covariates.names if network.covariates else ()),
         "times": [json_label(time) for time in network.times],
         "layer_weights": network.layer_weights.tolist(),
-        "layer_ties": [int(np.count_nonzero(np.abs(layer) > 0)) // copies for layer in network.values],
-        "layer_active_nodes": tied_nodes(network.values, network.two_mode).sum(axis=1).tolist(),
-        "layer_missing": [int(np.count_nonzero(np.isnan(layer))) // copies for layer in network.values],
+        "layer_ties": (stack.tied_cells // copies).tolist(),
+        "layer_active_nodes": tied_nodes(layers_of(network), network.two_mode).sum(axis=1).tolist(),
+        "layer_missing": ((stack.layer_cells - stack.observed_cells) // copies).tolist(),
         "notes": list(network.notes),
         "warnings": list(network.warnings),
     }
@@ -61,8 +61,13 @@ def _text(network: Network, facts: dict[str, Any]) -> str:
     if covariates := network.covariates:
         kinds = ["fixed" if len(values) == 1 else "varying" for values in covariates.values]
         names.append(f"Covariates: {', '.join(map('{} ({})'.format, covariates.names, kinds))}")
+    stored = (
+        f"sparse, {count(sum(facts['layer_ties']), 'tie')}"
+        if network.sparse
+        else size_text(network.values.nbytes)
+    )
     lines = [
-        f"{count(network.n_layers, 'layer')} ({span}) of {size}, {size_text(network.values.nbytes)}",
+        f"{count(network.n_layers, 'layer')} ({span}) of {size}, {stored}",
         *names,
         "",
         *_layer_table(network, facts),

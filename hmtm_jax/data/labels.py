@@ -52,10 +52,15 @@ def checked_labels(labels: Iterable[Any] | None, size: int, name: str) -> tuple[
         return tuple(range(size))
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InputError(f"{name} must be a list of {size} labels, not {quoted(labels)}.")
-    plain = tuple(plain_label(label) for label in labels)
+    is_whole = isinstance(labels, np.ndarray | pd.Index | pd.Series) and labels.dtype.kind in "iu"
+    plain = tuple(labels.tolist() if is_whole else labels)  # type: ignore[attr-defined]
+    is_plain = set(map(type, plain)) <= {int, str}
+    plain = plain if is_plain else tuple(map(plain_label, plain))
     if len(plain) != size:
         raise InputError(f"There are {len(plain)} labels for {size} {name}. Give one label for each.")
-    if any(label is pd.NaT or (isinstance(label, float) and not math.isfinite(label)) for label in plain):
+    if not is_plain and any(
+        label is pd.NaT or (isinstance(label, float) and not math.isfinite(label)) for label in plain
+    ):
         raise InputError(f"A label of the {name} is missing or infinite. Give each one a label.")
     return plain
 
@@ -71,6 +76,8 @@ def distinct_times(times: Sequence[Label]) -> list[Label]:
 def distinct_nodes(nodes: Sequence[Label], notes: Notes) -> list[Label]:
     """Number the later uses of a name, as in "Congo" and "Congo (2)", so that each node can be selected."""
     taken, seen = set(nodes), set()
+    if len(taken) == len(nodes):
+        return list(nodes)
     labels: list[Label] = []
     for node in nodes:
         label, use = node, 1
@@ -129,6 +136,8 @@ def chosen_nodes(labels: Sequence[Label], nodes: Any, drop: Any, n_rows: int | N
 
     A two-mode network lists its `n_rows` row nodes first. A side of which `nodes` names none is kept whole.
     """
+    if nodes is None and drop is None:
+        return list(range(len(labels)))
     kept: Sequence[int] = range(len(labels)) if nodes is None else find_nodes(labels, nodes)
     if n_rows is not None:
         sides = range(n_rows), range(n_rows, len(labels))

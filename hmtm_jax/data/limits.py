@@ -26,23 +26,39 @@ def size_text(size: float) -> str:
     return f"{size / 1e3:.1f} kB"
 
 
-def check_layers(n_layers: int, shape: tuple[int, int], max_gb: float | None, width: object = None) -> None:
-    """Refuse layers that are about to be built. `width` is the `every` to suggest for unbinned times."""
-    size, limit = int(n_layers) * (8 * math.prod(map(int, shape)) + LABEL_BYTES), limit_in_bytes(max_gb)
+def dense_bytes(n_layers: int, shape: tuple[int, int]) -> int:
+    return int(n_layers) * (8 * math.prod(map(int, shape)) + LABEL_BYTES)
+
+
+def sizes_text(n_layers: int, shape: tuple[int, int]) -> str:
     nodes = count(shape[0], "node") if shape[0] == shape[1] else f"{shape[0]:,} by {shape[1]:,} nodes"
-    estimate = f"{count(n_layers, 'layer')} of {nodes} would need {size_text(size)} of memory"
+    return f"{count(n_layers, 'layer')} of {nodes}"
+
+
+def _estimate(n_layers: int, shape: tuple[int, int]) -> str:
     if shape == (1, 1):
-        estimate = f"there would be {count(n_layers, 'layer')}"
+        return f"there would be {count(n_layers, 'layer')}"
+    return f"{sizes_text(n_layers, shape)} would need {size_text(dense_bytes(n_layers, shape))} of memory"
+
+
+def check_unbinned(n_layers: int, shape: tuple[int, int], width: object) -> None:
+    """`width` is the `every` to suggest, or None if the times were meant as layers."""
     if width is not None and n_layers > MOST_UNBINNED_LAYERS:
         raise InputError(
-            f"Each distinct time would be a layer of its own, and {estimate}. Without {option('every')} the "
-            f"limit is {MOST_UNBINNED_LAYERS:,} layers. Bin the times, as in {option('every', width)}."
+            f"Each distinct time would be a layer of its own, and {_estimate(n_layers, shape)}. Without "
+            f"{option('every')} the limit is {MOST_UNBINNED_LAYERS:,} layers. Bin the times, as in "
+            f"{option('every', width)}."
         )
-    if size > limit:
+
+
+def check_layers(n_layers: int, shape: tuple[int, int], max_gb: float | None, advice: str = "") -> None:
+    """Refuse dense layers that are about to be built."""
+    if (size := dense_bytes(n_layers, shape)) > (limit := limit_in_bytes(max_gb)):
+        estimate = _estimate(n_layers, shape)
         raise InputError(
             f"{estimate[0].upper()}{estimate[1:]}, over the limit of {size_text(limit)}. Make fewer layers "
             f"with {option('every')}, {option('start')} or {option('end')}, or keep fewer nodes with "
-            f"{option('min_active')} or {option('nodes')}.{raising(size)}"
+            f"{option('min_active')} or {option('nodes')}.{raising(size)}{advice}"
         )
 
 

@@ -18,13 +18,16 @@ from hmtm_jax.data.labels import (
     label_text,
 )
 from hmtm_jax.data.layers.absence import hide_absent
-from hmtm_jax.data.layers.checks import Layers, among, clean_layers, find_time_axis
+from hmtm_jax.data.layers.checks import Layers, check_finite, clean_layers, find_time_axis
 from hmtm_jax.data.layers.covariates import Covariates
+from hmtm_jax.data.layers.forms import AnyLayers, layer_sums, some_layers, some_nodes, sparse_form
+from hmtm_jax.data.limits import dense_bytes, limit_in_bytes, raising, size_text, sizes_text
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.stack import float_array
+from hmtm_jax.data.storage import MISSING_TIES, SPARSE_NOTE, needs_all_pairs, refuse_sparse
 from hmtm_jax.errors import InputError
-from hmtm_jax.stacks import DenseStack, LayerStack
+from hmtm_jax.stacks import DenseStack, LayerStack, SparseStack
 
 
 class Network:
@@ -33,6 +36,7 @@ class Network:
     Args:
         values: A (T, N, N) or (N, N, T) array of symmetric layers. NaN marks an unobserved tie and the
             diagonal is ignored. The array is never changed, and is not copied when it is usable as it is.
+            Or a `LayerStack` of either form, which is taken as it is and sets the kind of network.
         nodes: N labels, by default 0, 1, 2, ... A repeated label is numbered to make it distinct.
         times: T distinct labels. Layers labelled by numbers or dates are put in chronological order.
         time_axis: The axis that is time, for when the shape does not settle it.
@@ -44,7 +48,11 @@ class Network:
 
     Attributes:
         values: The read-only (T, N, N) layers with a zero diagonal, or (T, rows, columns) if two-mode:
-            float32 if given so, otherwise float64.
+            float32 if given so, otherwise float64. Those of a sparse network are built on first use, if
+            they fit within `max_gb`.
+        stack: The layers behind the interface that later stages use.
+        sparse: Whether they are stored as lists of ties.
+        max_gb: The limit on memory that was given on reading, or None for the default.
         nodes, times: Lists of labels, each a str, int, float or pandas Timestamp.
         directed, two_mode: The kind of network. At most one is true.
         column_nodes: The labels of a two-mode network's columns, or None. `nodes` then labels the rows.
@@ -54,6 +62,8 @@ class Network:
     """
 
     covariates: Covariates | None = None
+    max_gb: float | None = None
+    _values: Layers | None = None
 
     def __init__(
         self,
@@ -72,8 +82,13 @@ class Network:
         for warning in warnings:
             record.warn(warning)
         self.directed, self.two_mode = bool(directed), bool(two_mode) or column_nodes is not None
-        array, kind = float_array(values), kind_options(self)
-        layers = np.moveaxis(array, find_time_axis(array, time_axis, kind, record), 0)
+        layers: Layers | LayerStack
+        if isinstance(values, LayerStack):
+            layers = values
+            self.directed, self.two_mode = _kind_of(values, self.directed, self.two_mode, time_axis)
+        else:
+            array = float_array(values)
+            layers = np.moveaxis(array, find_time_axis(array, time_axis, kind_options(self), record), 0)
         if len(layers) == 0 or min(layers.shape[1:]) < (1 if self.two_mode else 2):
             raise InputError(
                 f"The network has {count(len(layers), 'layer')} and {count(min(layers.shape[1:]), 'node')}. "
@@ -87,18 +102,37 @@ class Network:
             )
         self.times: list[Label] = distinct_times(checked_labels(times, len(layers), "layers"))
         if is_ordered(self.times) and self.times != sorted(self.times):
-            layers = layers[sorted(range(len(layers)), key=self.times.__getitem__)]
+            order = np.array(sorted(range(len(layers)), key=self.times.__getitem__))
+            layers = layers.take(order) if isinstance(layers, LayerStack) else layers[order]
             self.times.sort()
             record.add("The layers were put in chronological order.")
-        self.values: Layers = clean_layers(layers, every_node(self), self.times, kind, record).view()
-        self.values.flags.writeable = False
+        if isinstance(layers, SparseStack):
+            check_finite(layers, every_node(self), self.times)
+        elif not isinstance(layers, LayerStack):
+            array = _read_only(clean_layers(layers, every_node(self), self.times, kind_options(self), record))
+            layers, self._values = (
+                DenseStack(array, not (self.directed or self.two_mode), self.two_mode),
+                array,
+            )
+        self._stack: LayerStack = layers
         self.notes: tuple[str, ...] = tuple(record.sentences)
         self.warnings: tuple[str, ...] = tuple(record.warnings)
 
     @property
     def stack(self) -> LayerStack:
-        """The layers behind the interface that later stages use."""
-        return DenseStack(self.values, not (self.directed or self.two_mode), self.two_mode)
+        return self._stack
+
+    @property
+    def sparse(self) -> bool:
+        return isinstance(self._stack, SparseStack)
+
+    @property
+    def values(self) -> Layers:
+        if self._values is None:
+            if self.sparse:
+                _check_dense(self, "network.values", "Use network.stack, which lists the ties, or keep")
+            self._values = _read_only(self._stack.dense())
+        return self._values
 
     @property
     def n_layers(self) -> int:
@@ -112,13 +146,13 @@ class Network:
     def layer_weights(self) -> Float[np.ndarray, " time"]:
         """The sum of the observed weights in each layer. An undirected tie counts once."""
         copies = 1 if self.directed or self.two_mode else 2
-        return np.array([np.nansum(layer, dtype=np.float64) / copies for layer in self.values])
+        return layer_sums(layers_of(self)) / copies
 
     @property
     def missing_share(self) -> float:
         """The share of all pairs in all layers that is unobserved."""
-        missing = sum(int(np.isnan(layer).sum()) for layer in self.values)
-        return missing / (self.n_layers * self.n_nodes * (self.values.shape[2] - (not self.two_mode)))
+        cells = self.n_layers * self.stack.layer_cells
+        return (cells - int(self.stack.observed_cells.sum())) / cells
 
     def select(self, nodes: Any = None, drop: Any = None, start: Any = None, end: Any = None) -> "Network":
         """Keep `nodes` (in that order) less `drop`, and the layers labelled `start` to `end` inclusive.
@@ -129,11 +163,11 @@ class Network:
         labels = every_node(self)
         kept = chosen_nodes(labels, nodes, drop, self.n_nodes if self.two_mode else None)
         layers = np.flatnonzero(chosen_times(self.times, start, end))
-        values = self.values[layers[0] : layers[-1] + 1]
+        values = some_layers(layers_of(self), slice(layers[0], layers[-1] + 1))
         times = self.times[layers[0] : layers[-1] + 1]
         notes = notes_of(self)
         if kept != list(range(len(labels))):
-            values = among(values, kept, self.two_mode)
+            values = some_nodes(values, kept, self.two_mode)
             notes.add(f"Selected {len(kept):,} of {count(len(labels), 'node')}.")
         if len(times) < self.n_layers:
             notes.add(
@@ -161,9 +195,13 @@ class Network:
             absent="isolated" if absent is None and present is None else absent,
             present=present,
         )
-        values, notes = self.values.copy(), notes_of(self)
-        hide_absent(values, every_node(self), self.times, options, notes)
+        notes = notes_of(self)
+        values = hide_absent(layers_of(self), every_node(self), self.times, options, notes)
         return make_network(values, every_node(self), self.times, options, notes, self.covariates)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the array, which the stack holds or can make again."""
+        return vars(self) | {"_values": None}
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Layers:
         return np.array(self.values, dtype=dtype, copy=copy)
@@ -178,6 +216,8 @@ class Network:
             parts[1] += f" by {len(self.column_nodes):,} ({some(self.column_nodes, 3)})"
         if self.directed or self.two_mode:
             parts.append("directed" if self.directed else "two-mode")
+        if self.sparse:
+            parts.append("sparse")
         if self.covariates:
             parts.append(f"covariates {some(self.covariates.names, 3)}")
         if missing := self.missing_share:
@@ -185,6 +225,66 @@ class Network:
         if self.warnings:
             parts.append(count(len(self.warnings), "warning"))
         return f"<Network: {', '.join(parts)}>"
+
+
+def _kind_of(stack: LayerStack, directed: bool, two_mode: bool, time_axis: int | None) -> tuple[bool, bool]:
+    """Whether the stack is directed and whether it is two-mode, if nothing that was given contradicts it."""
+    kind = not (stack.symmetric or stack.two_mode), stack.two_mode
+    if directed > kind[0] or two_mode > kind[1] or time_axis not in (None, 0):
+        raise InputError(
+            f"The stack is {'directed' if kind[0] else 'two-mode' if kind[1] else 'undirected'}, with time "
+            "first. Leave out directed, two_mode, column_nodes or time_axis where they say otherwise."
+        )
+    return kind
+
+
+def _read_only(values: Layers) -> Layers:
+    values = values.view()
+    values.flags.writeable = False
+    return values
+
+
+def _check_dense(network: Network, purpose: str, remedy: str) -> None:
+    shape = network.stack.shape[1:]
+    if (size := dense_bytes(network.n_layers, shape)) > (limit := limit_in_bytes(network.max_gb)):
+        raise InputError(
+            f"{purpose} needs all pairs, and as an array {sizes_text(network.n_layers, shape)} would need "
+            f"{size_text(size)} of memory, over the limit of {size_text(limit)}. {remedy} fewer nodes with "
+            f"{option('min_active')} or {option('nodes')}, or fewer layers with {option('every')}, "
+            f"{option('start')} or {option('end')}.{raising(size)}"
+        )
+
+
+def as_dense(network: Network, purpose: str) -> Network:
+    """The network with an array of layers. If none fits, the error says that `purpose` needs all pairs."""
+    if not network.sparse:
+        return network
+    if network._values is None:
+        _check_dense(network, purpose, "Do without it, or keep")
+    values = network.stack.dense() if network._values is None else network._values
+    notes = Notes([note for note in network.notes if note != SPARSE_NOTE], list(network.warnings))
+    stack = DenseStack(_read_only(values), network.stack.symmetric, network.two_mode)
+    return make_network(
+        stack, every_node(network), network.times, kind_options(network), notes, network.covariates
+    )
+
+
+def as_sparse(network: Network) -> Network:
+    """The network with its layers as lists of ties, unless it holds something that needs all pairs."""
+    if network.sparse:
+        return network
+    if network.covariates and (need := needs_all_pairs(Options(covariates=network.covariates.names))):
+        refuse_sparse(need)
+    if (stack := sparse_form(network.values, network.stack.symmetric, network.two_mode)) is None:
+        refuse_sparse(MISSING_TIES)
+    notes = notes_of(network)
+    notes.add(SPARSE_NOTE)
+    return make_network(stack, every_node(network), network.times, kind_options(network), notes)
+
+
+def layers_of(network: Network) -> AnyLayers:
+    """In the form in which they are stored. An array is read-only."""
+    return network.stack if isinstance(network.stack, SparseStack) else network.values
 
 
 def every_node(network: Network) -> list[Label]:
@@ -197,11 +297,13 @@ def notes_of(network: Network) -> Notes:
 
 def kind_options(network: Network) -> Options:
     """The options that read a network of this kind."""
-    return Options(directed="keep" if network.directed else "auto", two_mode=network.two_mode)
+    return Options(
+        directed="keep" if network.directed else "auto", two_mode=network.two_mode, max_gb=network.max_gb
+    )
 
 
 def make_network(
-    values: Layers,
+    values: Layers | LayerStack,
     nodes: list[Label],
     times: list[Label],
     options: Options,
@@ -219,7 +321,7 @@ def make_network(
         notes=notes.sentences,
         warnings=notes.warnings,
     )
-    network.covariates = covariates
+    network.covariates, network.max_gb = covariates, options.max_gb
     return network
 
 

@@ -105,6 +105,9 @@ class Options:
     present: Any = _option("a table of when each node is present: node and time, or node, start and end")
     binary: bool = _option("replace each nonzero weight with 1", default=False, form=bool)
     log: bool = _option("replace each weight w with log(1 + w)", default=False, form=bool)
+    sparse: bool | None = _option(
+        "store the layers as lists of ties, or as an array (default: decide from size and density)", form=bool
+    )
     max_gb: float | None = _option(
         "largest array to build, in GB (default: 4, or less on a small machine)", form=float
     )

@@ -16,7 +16,7 @@ from hmtm_jax.data.columns.advice import ONE_LAYER
 from hmtm_jax.data.columns.matrices import WIDEST_EDGE_LIST
 from hmtm_jax.data.columns.roles import has_times
 from hmtm_jax.data.limits import check_stored
-from hmtm_jax.data.network import Network
+from hmtm_jax.data.network import Network, as_dense, as_sparse
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.signals.assembly import from_signals
@@ -27,6 +27,7 @@ from hmtm_jax.data.sources.objects import is_graph, is_xarray, rows_table, xarra
 from hmtm_jax.data.sources.series import Series, series_of
 from hmtm_jax.data.sources.stack import Stack
 from hmtm_jax.data.sources.table import frame_table
+from hmtm_jax.data.storage import SPARSE_NOTE, needs_all_pairs, refuse_sparse
 from hmtm_jax.errors import InputError
 
 
@@ -70,32 +71,44 @@ def read(data: Any, **options: Any) -> Network:
         absent, present: When nodes are unobserved. See `Network.mark_absent`; `absent` may also be
             "unlisted", for nodes that have no row in a layer or are not in its graph.
         binary, log: Replace each nonzero weight with 1, or each weight w with log(1 + w).
+        sparse: Store the layers as lists of ties (True) or as an array (False). By default a large edge list
+            or list of sparse matrices with few ties is sparse, and a `Network` keeps its form.
         max_gb: The size of the largest array to build.
 
     Raises:
         InputError: The data or an option cannot be used. The message names the cause and the remedy.
     """
-    chosen, notes = Options.from_keywords(options), Notes()
+    chosen = Options.from_keywords(options)
+    if chosen.sparse and (need := needs_all_pairs(chosen)):
+        refuse_sparse(need)
     with reading(data):
-        if chosen.signals is not None:
-            return from_signals(data, chosen)
-        if isinstance(data, Network):
-            return from_network(data, chosen)
-        found = _opened(data, chosen, notes)
-        if isinstance(found, Series):
-            return from_series(found, chosen, notes)
-        if isinstance(found, Stack) and not _is_edge_list(found, chosen):
-            if hasattr(found.values, "toarray"):
-                check_stored(found.values.shape, chosen.max_gb)
-                found = Stack(found.values.toarray())
-            return from_stack(found, chosen, notes)
-        if isinstance(found, Stack):
-            found = rows_table(
-                np.asarray(found.values), found.axis_labels[1] if found.values.ndim == 2 else None
-            )
-        table = frame_table(found)
-        assert table is not None
-        return from_table(table, chosen, notes)
+        network = _assembled(data, chosen, Notes())
+        if network.sparse and not isinstance(data, Network):
+            network.notes += (SPARSE_NOTE,)
+        if chosen.sparse is None:
+            return network
+        return as_sparse(network) if chosen.sparse else as_dense(network, option("sparse", False))
+
+
+def _assembled(data: Any, options: Options, notes: Notes) -> Network:
+    """Listed ties come in the form that `sparse` asks for. Arrays and networks come in their own."""
+    if options.signals is not None:
+        return from_signals(data, options)
+    if isinstance(data, Network):
+        return from_network(data, options)
+    found = _opened(data, options, notes)
+    if isinstance(found, Series):
+        return from_series(found, options, notes)
+    if isinstance(found, Stack) and not _is_edge_list(found, options):
+        if hasattr(found.values, "toarray"):
+            check_stored(found.values.shape, options.max_gb)
+            found = Stack(found.values.toarray())
+        return from_stack(found, options, notes)
+    if isinstance(found, Stack):
+        found = rows_table(np.asarray(found.values), found.axis_labels[1] if found.values.ndim == 2 else None)
+    table = frame_table(found)
+    assert table is not None
+    return from_table(table, options, notes)
 
 
 def _opened(data: Any, options: Options, notes: Notes) -> Any:

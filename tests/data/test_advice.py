@@ -108,7 +108,7 @@ def test_running_out_of_memory_is_a_refusal(monkeypatch):
     def exhaust(*arguments):
         raise MemoryError
 
-    monkeypatch.setattr(ties, "_accumulate", exhaust)
+    monkeypatch.setattr(ties, "pack", exhaust)
     with pytest.raises(InputError, match="Memory ran out"):
         read(ROWS)
 
@@ -123,7 +123,9 @@ def test_the_limit_of_the_process_is_respected(tmp_path):
         "from hmtm_jax.cli import main; sys.exit(main())"
     )
     done = subprocess.run(
-        [sys.executable, "-c", script, "inspect", tmp_path / "a.csv"], capture_output=True, text=True
+        [sys.executable, "-c", script, "inspect", tmp_path / "a.csv", "--no-sparse"],
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 2 and re.fullmatch(
         r"hmtm: error: .* 3.2 GB of memory, over the limit .*\n", done.stderr

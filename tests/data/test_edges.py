@@ -217,5 +217,6 @@ def test_what_would_not_fit_is_refused_and_the_remedy_works():
     ids = np.arange(2, 50_002)
     crowd = pd.concat([table((0, 0, 1), (1, 0, 1)), pd.DataFrame({"time": 0, "source": ids, "target": 0})])
     with pytest.raises(InputError, match=r"50,00. nodes would need 40.0 GB.*--min-active"):
-        read(crowd)
+        read(crowd, sparse=False)
+    assert read(crowd).sparse
     assert read(crowd, min_active=2).nodes == [0, 1]

@@ -239,7 +239,7 @@ def test_large_arrays_are_refused_from_their_shape(tmp_path):
         )
     for source in (tmp_path / "a.npy", [scipy.sparse.eye_array(10**5)] * 10):
         with pytest.raises(InputError, match=r"800\.0 GB"):
-            read(source)
+            read(source, sparse=False)
 
 
 @pytest.mark.parametrize("data", [None, 3, [], nx.path_graph(3), [np.eye(2), np.eye(3)], {"a": 1}, {1, 2}])

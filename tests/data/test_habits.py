@@ -273,7 +273,7 @@ def test_rows_with_a_blank_node(tmp_path, read_text):
 def test_a_crowd_is_counted_at_both_ends():
     ids = np.arange(100_000)
     with pytest.raises(InputError, match="200,000 nodes"):
-        read(pd.DataFrame({"time": 1, "source": 2 * ids, "target": 2 * ids + 1}))
+        read(pd.DataFrame({"time": 1, "source": 2 * ids, "target": 2 * ids + 1}), sparse=False)
 
 
 @pytest.mark.parametrize("group", ["", ' yfiles.foldertype="group"'])

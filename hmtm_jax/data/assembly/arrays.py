@@ -1,5 +1,6 @@
 """From an array, with or without labels, to a `Network`."""
 
+import copy
 import re
 from dataclasses import replace
 from typing import Any
@@ -10,36 +11,56 @@ import pandas as pd
 from hmtm_jax.data.assembly.covariates import carried
 from hmtm_jax.data.assembly.finish import finish, report_rare, treat_empty_layers
 from hmtm_jax.data.assembly.matrices import names_for_columns
+from hmtm_jax.data.assembly.sparse_matrices import checked_matrices, need_of, one_mode
 from hmtm_jax.data.columns.codes import MOST_VALUES, hide_codes, point_out_codes
-from hmtm_jax.data.labels import plain_label
-from hmtm_jax.data.layers.checks import Layers, among, find_time_axis, tied_nodes
-from hmtm_jax.data.layers.ties import combine_two, point_out_asymmetry
-from hmtm_jax.data.network import Network, every_node, kind_options, make_network, notes_of
+from hmtm_jax.data.labels import checked_labels, plain_label
+from hmtm_jax.data.layers.checks import Layers, find_time_axis, refuse_diagonal
+from hmtm_jax.data.layers.directions import combine_two, point_out_asymmetry
+from hmtm_jax.data.layers.forms import AnyLayers, merged, some_layers, some_nodes, tied_nodes
+from hmtm_jax.data.network import (
+    Network,
+    as_dense,
+    every_node,
+    kind_options,
+    layers_of,
+    make_network,
+    notes_of,
+)
 from hmtm_jax.data.notes import Notes, option, quoted
 from hmtm_jax.data.options import ARRAY, Options
 from hmtm_jax.data.sources.stack import Labels, Stack, float_array
+from hmtm_jax.data.storage import refuse_sparse
 from hmtm_jax.data.times.moments import label_times
 from hmtm_jax.data.times.periods import assign_periods
 from hmtm_jax.errors import InputError
+from hmtm_jax.stacks import SparseStack
 
 
 def from_stack(stack: Stack, options: Options, notes: Notes) -> Network:
     options.check_applies_to(ARRAY)
-    array = float_array(stack.values)
-    axis = find_time_axis(array, _given_axis(stack, options), options, notes, stack.usual_axis)
-    layers = np.moveaxis(array, axis, 0)
-    layers = hide_codes(layers, options, notes)
-    point_out_codes(_some_weights(layers, options), options, notes)
+    layers: AnyLayers
+    if isinstance(stack.values, SparseStack):
+        axis, layers = 0, stack.values
+    else:
+        array = float_array(stack.values)
+        axis = find_time_axis(array, _given_axis(stack, options), options, notes, stack.usual_axis)
+        layers = np.moveaxis(array, axis, 0)
     rows, columns = (labels for at, labels in enumerate(stack.axis_labels) if at != axis)
-    if not options.two_mode:
-        layers = _one_mode(
-            _align_columns(layers, rows, names_for_columns(rows, columns), notes), options, notes
-        )
-        rows = rows or columns
+    nodes = stack.nodes or rows or (None if options.two_mode else columns)
+    times = numeric_if_possible(stack.times or stack.axis_labels[axis])
+    if isinstance(layers, SparseStack):
+        names = checked_labels(nodes, layers.shape[1], "nodes"), checked_labels(times, len(layers), "layers")
+        layers = checked_matrices(layers, names, options, notes)
+    else:
+        layers = hide_codes(layers, options, notes)
+        point_out_codes(_some_weights(layers, options), options, notes)
+        if not options.two_mode:
+            aligned = _align_columns(layers, rows, names_for_columns(rows, columns), notes)
+            layers = _one_mode(aligned, options, notes)
     network = Network(
         layers,
-        stack.nodes or rows,
-        numeric_if_possible(stack.times or stack.axis_labels[axis]),
+        nodes,
+        times,
         time_axis=0,
         directed=options.directed == "keep",
         two_mode=bool(options.two_mode),
@@ -47,6 +68,7 @@ def from_stack(stack: Stack, options: Options, notes: Notes) -> Network:
         notes=notes.sentences,
         warnings=notes.warnings,
     )
+    network.max_gb = options.max_gb
     return _adjusted(_in_order_of_time(network), options)
 
 
@@ -65,7 +87,7 @@ def _some_weights(layers: Layers, options: Options) -> Any:
 def _one_mode(layers: Layers, options: Options, notes: Notes) -> Layers:
     """Apply `self_loops` and `directed`."""
     if options.self_loops == "error" and (np.abs(np.diagonal(layers, axis1=1, axis2=2)) > 0).any():
-        raise InputError(f"The diagonal is not zero. Clear it, or give {option('self_loops', 'drop')}.")
+        refuse_diagonal()
     if options.directed == "keep":
         return layers
     if _is_one_triangle(layers):
@@ -99,17 +121,36 @@ def from_network(network: Network, options: Options) -> Network:
         raise InputError(
             f"A Network cannot change its modes. Read its source again with {option('two_mode')}."
         )
-    given, options = network, replace(options, two_mode=network.two_mode)
+    given, options = (
+        network,
+        replace(options, two_mode=network.two_mode, max_gb=options.max_gb or network.max_gb),
+    )
+    if options.max_gb != network.max_gb and network.sparse:
+        network = copy.copy(network)
+        network.max_gb = options.max_gb
     if options.directed == "auto" and network.directed:
         options = replace(options, directed="keep")
     if network.directed != (options.directed == "keep") or options.missing is not None:
-        notes = notes_of(network)
-        layers = hide_codes(network.values, options, notes)
-        layers = layers if network.two_mode else _one_mode(layers, options, notes)
-        network = make_network(layers, network.nodes, network.times, options, notes)
+        network = _recast(network, options)
     if (network := _adjusted(network, options)) is not given:
         network.covariates = carried(given, network, options)
     return network
+
+
+def _recast(network: Network, options: Options) -> Network:
+    """Apply `missing` and `directed`."""
+    if isinstance(network.stack, SparseStack) and (need := need_of(network.stack.ties.data, options)):
+        network = refuse_sparse(need) if options.sparse else as_dense(network, need[0])
+    layers, notes = layers_of(network), notes_of(network)
+    if isinstance(layers, SparseStack):
+        hide_codes(layers.ties.data, options, notes)
+        layers = (
+            layers if network.two_mode else one_mode(layers, (network.nodes, network.times), options, notes)
+        )
+    else:
+        layers = hide_codes(layers, options, notes)
+        layers = layers if network.two_mode else _one_mode(layers, options, notes)
+    return make_network(layers, every_node(network), network.times, options, notes)
 
 
 def _adjusted(network: Network, options: Options) -> Network:
@@ -118,14 +159,14 @@ def _adjusted(network: Network, options: Options) -> Network:
         network = _rebinned(network, options)
     if any(choice is not None for choice in (options.nodes, options.drop, options.start, options.end)):
         network = network.select(options.nodes, options.drop, options.start, options.end)
-    values, nodes, times, notes = network.values, every_node(network), network.times, notes_of(network)
+    values, nodes, times, notes = layers_of(network), every_node(network), network.times, notes_of(network)
     if options.min_active is not None:
         active = tied_nodes(values, options.two_mode).sum(axis=0) >= options.min_active
         report_rare([node for node, kept in zip(nodes, active, strict=True) if not kept], options, notes)
-        values = among(values, np.flatnonzero(active).tolist(), options.two_mode)
+        values = some_nodes(values, np.flatnonzero(active).tolist(), options.two_mode)
         nodes = [node for node, kept in zip(nodes, active, strict=True) if kept]
     values, times = treat_empty_layers(values, times, options, notes)
-    unchanged = values is network.values and options.absent is None and options.present is None
+    unchanged = values is layers_of(network) and options.absent is None and options.present is None
     if unchanged and not options.binary and not options.log:
         return network
     return finish(values, nodes, times, options, notes)
@@ -177,7 +218,9 @@ def _in_order_of_time(network: Network) -> Network:
     notes = notes_of(network)
     notes.add("The layers were put in chronological order.")
     times = [network.times[at] for at in order]
-    return make_network(network.values[order], every_node(network), times, kind_options(network), notes)
+    return make_network(
+        some_layers(layers_of(network), order), every_node(network), times, kind_options(network), notes
+    )
 
 
 def _rebinned(network: Network, options: Options) -> Network:
@@ -195,12 +238,6 @@ def _rebinned(network: Network, options: Options) -> Network:
             f"{network.n_layers:,} layers were merged into {len(groups):,} by "
             f"{option('repeats', options.repeats)}."
         )
-    values = np.stack([_merge(network.values[group], options.repeats) for group in groups])
+    values = merged(layers_of(network), groups, options.repeats)
     labels = periods.labels(periods.starts)
     return make_network(values, every_node(network), labels, options, notes)
-
-
-def _merge(layers: Layers, rule: str) -> Any:
-    if rule in ("first", "last", "error"):
-        return layers[-1 if rule == "last" else 0]
-    return getattr(layers, rule)(axis=0)

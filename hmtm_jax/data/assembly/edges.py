@@ -17,7 +17,6 @@ from hmtm_jax.data.columns.nodes import node_codes, point_out_missing_names
 from hmtm_jax.data.columns.roles import choose_columns, covariate_names
 from hmtm_jax.data.labels import Label
 from hmtm_jax.data.layers.rows import Rows
-from hmtm_jax.data.limits import check_layers
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import FRAME, Options
@@ -74,7 +73,6 @@ def from_columns(columns: Columns, parts: Parts, options: Options, notes: Notes)
         row, moments = None, parts.times.moments[part]
     else:
         periods, row, moments = _times(columns, size, parts.tables[0], options, notes)
-    _refuse_crowds(columns["source"] + columns["target"], periods, options)
     (source, target), labels, n_rows, listed = _nodes(columns, parts.tables, options, notes)
     rows = Rows(periods.layer, source, target, None, moments, locate)
     if row is not None:
@@ -116,18 +114,6 @@ def _times(
         return spread_spells(start, end, options, table.separator, notes)
     times = read_times(start, options, table.separator, notes)
     return assign_periods(times, options, notes, start.locate), None, times.moments
-
-
-def _refuse_crowds(ends: list[Column], periods: Periods, options: Options) -> None:
-    """Sorting a million names takes seconds, so a table that plainly has too many is refused before that."""
-    narrowing = (options.nodes, options.drop, options.min_active, options.start, options.end)
-    if (
-        not options.two_mode
-        and all(choice is None for choice in narrowing)
-        and any(len(replace(end, cells=end.cells[:100_000]).distinct()[1]) > 20_000 for end in ends)
-    ):
-        size = len(end_to_end(ends).distinct()[1])
-        check_layers(len(periods.starts), (size, size), options.max_gb)
 
 
 def _nodes(

@@ -3,8 +3,17 @@
 import numpy as np
 
 from hmtm_jax.data.labels import Label, label_text
-from hmtm_jax.data.layers.absence import Presence, hide_absent
-from hmtm_jax.data.layers.checks import Layer, Layers, tied_nodes
+from hmtm_jax.data.layers.absence import hide_absent
+from hmtm_jax.data.layers.checks import Layer
+from hmtm_jax.data.layers.forms import (
+    AnyLayers,
+    Presence,
+    has_negative,
+    reweighted,
+    some_layers,
+    tied_nodes,
+    without,
+)
 from hmtm_jax.data.network import Network, make_network
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
@@ -12,7 +21,7 @@ from hmtm_jax.errors import InputError
 
 
 def finish(
-    values: Layers,
+    values: AnyLayers,
     nodes: list[Label],
     times: list[Label],
     options: Options,
@@ -20,31 +29,29 @@ def finish(
     listed: Presence | None = None,
 ) -> Network:
     """`values` is changed in place only if it is writeable, which a user's array never is by now."""
-    if options.absent is not None or options.present is not None or options.binary or options.log:
-        values = values if values.flags.writeable else values.copy()
-        hide_absent(values, nodes, times, options, notes, listed)
-        _transform(values, options, notes)
+    values = _transformed(hide_absent(values, nodes, times, options, notes, listed), options, notes)
     return make_network(values, nodes, times, options, notes)
 
 
-def _transform(values: Layers, options: Options, notes: Notes) -> None:
-    has_negative = (options.binary or options.log) and any((layer < 0).any() for layer in values)
+def _transformed(values: AnyLayers, options: Options, notes: Notes) -> AnyLayers:
+    is_signed = (options.binary or options.log) and has_negative(values)
     if options.binary:
-        np.abs(np.sign(values, out=values), out=values)
-        if has_negative:
+        values = reweighted(values, lambda x: np.abs(np.sign(x, out=x), out=x))
+        if is_signed:
             notes.warn(
                 "Each nonzero weight was replaced with 1, negative ones too. Check that this is meant."
             )
         else:
             notes.add("Each nonzero weight was replaced with 1.")
     if options.log:
-        if has_negative:
+        if is_signed:
             raise InputError(
                 f"Some weights are negative, so {option('log', True)} cannot be used. Leave it out or, if "
                 f"they are codes for missing, name them with {option('missing')}."
             )
-        np.log1p(values, out=values)
+        values = reweighted(values, lambda x: np.log1p(x, out=x))
         notes.add("Each weight w was replaced with log(1 + w).")
+    return values
 
 
 def report_rare(dropped: list[Label], options: Options, notes: Notes) -> None:
@@ -62,8 +69,8 @@ def empty_layer(shape: tuple[int, ...], options: Options) -> Layer:
 
 
 def treat_empty_layers(
-    values: Layers, times: list[Label], options: Options, notes: Notes
-) -> tuple[Layers, list[Label]]:
+    values: AnyLayers, times: list[Label], options: Options, notes: Notes
+) -> tuple[AnyLayers, list[Label]]:
     """Apply `empty` to layers without a tie. By default they are data like any other."""
     if options.empty in (None, "zero"):
         return values, times
@@ -75,8 +82,6 @@ def treat_empty_layers(
         raise InputError(f"{found}. Give {option('empty', 'zero')}, 'missing' or 'drop'.")
     if options.empty == "drop":
         notes.add(f"{found}. These empty layers were dropped.")
-        return values[~empty], [times[at] for at in np.flatnonzero(~empty)]
+        return some_layers(values, np.flatnonzero(~empty)), [times[at] for at in np.flatnonzero(~empty)]
     notes.add(f"{found}. These empty layers were marked unobserved.")
-    return np.where(
-        empty[:, None, None], empty_layer(values.shape[1:], options).astype(values.dtype), values
-    ), times
+    return without(values, empty[:, None], options.two_mode), times

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hmtm_jax.data.assembly.sparse_matrices import Places, listed_matrices
 from hmtm_jax.data.columns.nodes import point_out_lookalikes
 from hmtm_jax.data.labels import Label, distinct_nodes, plain_label
+from hmtm_jax.data.layers.checks import Layers
+from hmtm_jax.data.layers.ties import Shape
 from hmtm_jax.data.limits import check_stored
 from hmtm_jax.data.notes import Notes, option, quoted, some
 from hmtm_jax.data.options import Options, listed
@@ -72,21 +75,14 @@ def stack_of_matrices(matrices: list[Stack], names: list[str], options: Options,
     axes = [_union([side[at] for side in sides], [shape[at] for shape in shapes], names) for at in (0, 1)]
     if not options.two_mode:
         axes[1] = axes[0]
-    shape = [size if axis is None else len(axis) for axis, size in zip(axes, shapes[0], strict=True)]
-    if tuple(shape) != shapes[0] or any(hasattr(matrix.values, "toarray") for matrix in matrices):
-        check_stored((len(matrices), *shape), options.max_gb)
-    single = all(getattr(matrix.values, "dtype", None) == np.float32 for matrix in matrices)
-    values = np.empty((len(matrices), *shape), dtype=np.float32 if single else np.float64)
-    for layer, matrix, side in zip(values, matrices, sides, strict=True):
-        dense = matrix.values.toarray() if hasattr(matrix.values, "toarray") else matrix.values
-        dense = float_array(np.asanyarray(dense)[None])[0]
-        places = [_places(*found) for found in zip(axes, side, dense.shape, strict=True)]
-        if dense.shape != layer.shape:
-            layer.fill(np.nan)
-            if not options.two_mode:
-                np.fill_diagonal(layer, 0)
-        layer[np.ix_(*places)] = dense
-    if lacking := [name for name, own in zip(names, shapes, strict=True) if own != tuple(shape)]:
+    height, width = (size if axis is None else len(axis) for axis, size in zip(axes, shapes[0], strict=True))
+    places: list[Places] = [
+        [_places(*found) for found in zip(axes, side, own, strict=True)]
+        for side, own in zip(sides, shapes, strict=True)
+    ]
+    given, shape = [matrix.values for matrix in matrices], (len(matrices), height, width)
+    values = listed_matrices(given, places, shape, options) or _array(given, places, shape, options)
+    if lacking := [name for name, own in zip(names, shapes, strict=True) if own != shape[1:]]:
         notes.add(
             "The layers were joined by label. Nodes that a layer lacks are absent from it, as in "
             f"{some(lacking, 3)}."
@@ -99,6 +95,23 @@ def stack_of_matrices(matrices: list[Stack], names: list[str], options: Options,
                 f"{quoted(nodes[-1])} was read as a node. If it holds sums, give {option('drop', nodes[-1])}."
             )
     return Stack(values, axis_labels=(None, *labels), known_axis=0)
+
+
+def _array(matrices: list[Any], places: list[Places], shape: Shape, options: Options) -> Layers:
+    if shape[1:] != np.shape(matrices[0]) or any(hasattr(matrix, "toarray") for matrix in matrices):
+        check_stored(shape, options.max_gb)
+    single = all(getattr(matrix, "dtype", None) == np.float32 for matrix in matrices)
+    values = np.empty(shape, dtype=np.float32 if single else np.float64)
+    for layer, matrix, own in zip(values, matrices, places, strict=True):
+        dense = float_array(np.asanyarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)[None])[
+            0
+        ]
+        if dense.shape != layer.shape:
+            layer.fill(np.nan)
+            if not options.two_mode:
+                np.fill_diagonal(layer, 0)
+        layer[np.ix_(*own)] = dense
+    return values
 
 
 def _without_totals(matrix: Stack, options: Options, notes: Notes) -> Stack:
@@ -156,4 +169,8 @@ def _union(
 
 
 def _places(axis: dict[str, Label] | None, labels: list[Label] | None, size: int) -> Any:
-    return pd.Index(list(axis)).get_indexer(list(map(str, labels))) if axis and labels else np.arange(size)
+    return (
+        pd.Index(list(axis)).get_indexer(list(map(str, labels)))
+        if axis and labels
+        else np.arange(size, dtype=np.int32)
+    )

@@ -6,14 +6,17 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from hmtm_jax.data.assembly.covariates import CovariateColumns, add_columns
-from hmtm_jax.data.assembly.finish import empty_layer, finish, report_rare, treat_empty_layers
+from hmtm_jax.data.assembly.finish import finish, report_rare, treat_empty_layers
 from hmtm_jax.data.columns.nodes import point_out_lookalikes
 from hmtm_jax.data.labels import Label, chosen_nodes
+from hmtm_jax.data.layers.forms import AnyLayers, without
+from hmtm_jax.data.layers.repeats import list_ties
 from hmtm_jax.data.layers.rows import Rows
-from hmtm_jax.data.layers.ties import build_layers
+from hmtm_jax.data.layers.ties import Ties
 from hmtm_jax.data.network import Network
 from hmtm_jax.data.notes import Notes, count, option
 from hmtm_jax.data.options import Options
+from hmtm_jax.data.storage import MISSING_TIES, check_size, stores_sparse
 from hmtm_jax.data.times.periods import Periods, place_layers
 from hmtm_jax.errors import InputError
 
@@ -44,15 +47,15 @@ def from_rows(
     sides = [kept] if n_rows is None else [kept[kept < n_rows], kept[kept >= n_rows]]
     shape = len(sides[0]), len(sides[-1])
     places, times = place_layers(periods, shape, options, notes)
-    for side in sides:
-        point_out_lookalikes([labels[at] for at in side], notes)
+    check_size(len(times), shape, options, len(rows.layer))
+    nodes = [labels[at] for at in kept.tolist()]
+    for side in (nodes[: shape[0]], nodes[shape[0] :]):
+        point_out_lookalikes(side, notes)
     if options.two_mode:
         rows = replace(rows, target=rows.target - shape[0])
     if len(times) > len(places):
         rows = replace(rows, layer=places[rows.layer])
-    values = build_layers(rows, (len(times), *shape), options, notes)
-    if len(times) > len(places):
-        values[np.setdiff1d(np.arange(len(times)), places)] = empty_layer(shape, options)
+    values = _laid_out(list_ties(rows, (len(times), *shape), options, notes), places, options)
     listed = None
     if isinstance(options.absent, str) and options.absent == "unlisted":
         listed = np.zeros((len(times), len(kept) + 1), dtype=bool)  # the last column takes nodes not kept
@@ -63,12 +66,27 @@ def from_rows(
     if periods.deliberate:  # such a period is there whether or not it has ties
         values, times = treat_empty_layers(values, times, options, notes)
         listed = None if listed is None else listed[[time in times for time in before]]
-    network = finish(values, [labels[at] for at in kept], times, options, notes, listed)
+    network = finish(values, nodes, times, options, notes, listed)
     if covariates:
         place = {time: at for at, time in enumerate(network.times)}
         layer = np.array([place.get(time, -1) for time in before])[rows.layer]
         add_columns(network, replace(rows, layer=layer), covariates)
     return network
+
+
+def _laid_out(ties: Ties, filled: Int[np.ndarray, " period"], options: Options) -> AnyLayers:
+    """The one step in which the two forms part. The layers that are not `filled` had no rows."""
+    need = MISSING_TIES if np.isnan(ties.weight.min(initial=0)) else None
+    empty = ~np.isin(np.arange(ties.shape[0]), filled)
+    values: AnyLayers
+    if stores_sparse(ties.shape, len(ties), np.count_nonzero(ties.weight) * (1 + ties.folded), options, need):
+        values = ties.sparse()
+    else:
+        values = ties.dense(np.nan if options.unlisted_pairs == "missing" else 0)
+        values[empty] = 0
+    if options.empty == "missing" and empty.any():
+        return without(values, empty[:, None], options.two_mode)
+    return values
 
 
 def _choose_nodes(

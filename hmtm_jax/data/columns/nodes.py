@@ -3,23 +3,29 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from hmtm_jax.data.columns.cells import MISSING, matches, trimmed
 from hmtm_jax.data.labels import PLAIN_INTEGER, Label, plain_label
 from hmtm_jax.data.notes import Notes, option, quoted, some
 from hmtm_jax.data.options import Options, listed
-from hmtm_jax.data.sources.table import Column, Table
+from hmtm_jax.data.sources.table import Column, Table, end_to_end
 from hmtm_jax.data.threads import in_threads
 
 _BLANK_NAMES = {*MISSING, *map(str.upper, MISSING), "NaN", "None", "Null"}
+_TWO_KINDS = (
+    "No name occurs in both the sources and the targets. If they are two kinds of node, give "
+    f"{option('two_mode', True)}."
+)
+LARGEST_ID = 10**18 - 1  # a longer number is a name, as in PLAIN_INTEGER
+RUN_ROWS = 1 << 16  # ids are looked up in runs that stay in the cache
 
 
 def node_codes(
@@ -31,14 +37,13 @@ def node_codes(
     first two columns are the ends of ties.
     """
     size = len(columns[0].cells)
+    if (numbered := _numbered_nodes(columns, notes)) is not None:
+        return numbered
     parts = in_threads(lambda column: _names(column, from_text), columns, size)
     parts = _without_exponents(parts)
     names = [name for name in dict.fromkeys(name for _, distinct in parts for name in distinct) if name]
     if notes is not None and len(names) > 2 and set(parts[0][1]) & set(parts[1][1]) <= {""}:
-        notes.add(
-            "No name occurs in both the sources and the targets. If they are two kinds of node, give "
-            f"{option('two_mode', True)}."
-        )
+        notes.add(_TWO_KINDS)
     labels: list[Label]
     if matches(pa.array(names), f"^({PLAIN_INTEGER.pattern})$").all():
         labels = sorted(map(int, names))
@@ -71,14 +76,49 @@ def _recode(
     return pa.array(new, pa.int16() if len(positions) <= 1 << 15 else pa.int32()).take(codes).to_numpy()
 
 
-def _numbered_nodes(column: Column) -> tuple[Int[np.ndarray, " row"], list[str]] | None:
-    """A shortcut for small whole numbers, which are their own codes. An unused code has an empty name."""
-    ids = column.cast(column.cells.type) if pa.types.is_signed_integer(column.cells.type) else None
-    if ids is None or ids.min() < 0 or (highest := int(ids.max())) >= min(len(ids), 10**5):
+def _numbered_nodes(
+    columns: Sequence[Column], notes: Notes | None
+) -> tuple[list[Int[np.ndarray, " row"]], list[Label]] | None:
+    """A shortcut for columns of whole numbers. Those that lie close together are found without hashing."""
+    if not all(pa.types.is_integer(column.cells.type) and not column.cells.null_count for column in columns):
         return None
-    used = np.zeros(highest + 1, dtype=bool)
-    used[ids] = True
-    return ids, [str(number) if is_used else "" for number, is_used in enumerate(used)]
+    ids = [[chunk.to_numpy() for chunk in column.cells.chunks if len(chunk)] for column in columns]
+    lowest = min(int(chunk.min()) for chunks in ids for chunk in chunks)
+    highest = max(int(chunk.max()) for chunks in ids for chunk in chunks)
+    if max(-lowest, highest) > LARGEST_ID:
+        return None
+    sizes = [len(column.cells) for column in columns]
+    if highest - lowest < sum(sizes):
+        numbers = np.arange(lowest, highest + 1)
+    else:
+        codes, distinct = end_to_end(columns).distinct()
+        ids, numbers, lowest = [[x] for x in np.split(codes, np.cumsum(sizes)[:-1])], distinct.to_numpy(), 0
+
+    def runs(at: int) -> Iterator[Int[np.ndarray, " run"]]:
+        for chunk in ids[at]:
+            for start in range(0, len(chunk), RUN_ROWS):
+                yield np.subtract(chunk[start : start + RUN_ROWS], lowest, dtype=np.intp, casting="unsafe")
+
+    def find_used(at: int) -> Bool[np.ndarray, " number"]:
+        used = np.zeros(len(numbers), dtype=bool)
+        for run in runs(at):
+            used[run] = True
+        return used
+
+    def recode(at: int) -> Int[np.ndarray, " row"]:
+        found, end = np.empty(sizes[at], position.dtype), 0
+        for run in runs(at):
+            position.take(run, out=found[end : (end := end + len(run))], mode="clip")  # "raise" would buffer
+        return found
+
+    used = in_threads(find_used, range(len(columns)), sizes[0])
+    order = np.flatnonzero(np.logical_or.reduce(used))
+    order = order[np.argsort(numbers[order])]
+    if notes is not None and len(order) > 2 and not (used[0] & used[1]).any():
+        notes.add(_TWO_KINDS)
+    position = np.zeros(len(numbers), np.int16 if len(order) <= 1 << 15 else np.int32)
+    position[order] = np.arange(len(order))
+    return in_threads(recode, range(len(columns)), sizes[0]), numbers[order].tolist()
 
 
 def tidy_name(name: str) -> str:
@@ -87,8 +127,6 @@ def tidy_name(name: str) -> str:
 
 
 def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], list[str]]:
-    if (numbered := _numbered_nodes(column)) is not None:
-        return numbered
     codes, cells = column.distinct()
     # Ids may have been saved as floats.
     if from_text and column.is_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all():
@@ -111,18 +149,23 @@ def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], li
     return codes, names
 
 
+def _folded(name: str) -> str:
+    if name.isascii() and name.isidentifier():  # most names, and several times quicker
+        return name.lower()
+    folded = unicodedata.normalize("NFKD", name).casefold().replace("\u2019", "'")
+    if re.fullmatch(r"\+?\d+(\.\d*)?(e\+?\d\d?)?", folded):
+        folded = repr(Decimal(folded).normalize())
+    return re.sub(r"\s|[\u0300-\u036f\u200b\ufeff]|\.0?$", "", folded)
+
+
 def point_out_lookalikes(labels: Sequence[Label], notes: Notes) -> None:
     """Names are never merged, but "Peru" beside "PERU", or "002" beside "2", is likely to be a slip."""
+    names = [label for label in labels if isinstance(label, str)]
+    if len(set(folded := list(map(_folded, names)))) == len(names):
+        return
     spellings = defaultdict(list)
-    for label in labels:
-        if isinstance(label, str):
-            folded = unicodedata.normalize("NFKD", label).casefold().replace("\u2019", "'")
-            folded = (
-                repr(Decimal(folded).normalize())
-                if re.fullmatch(r"\+?\d+(\.\d*)?(e\+?\d\d?)?", folded)
-                else folded
-            )
-            spellings[re.sub(r"\s|[\u0300-\u036f\u200b\ufeff]|\.0?$", "", folded)].append(label)
+    for name, spelling in zip(names, folded, strict=True):
+        spellings[spelling].append(name)
     if groups := [" and ".join(map(quoted, group)) for group in spellings.values() if len(group) > 1]:
         notes.warn(
             f"These names look alike but were kept as different nodes: {some(groups, 3)}. If they are one "

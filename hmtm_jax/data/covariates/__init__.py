@@ -10,7 +10,7 @@ from hmtm_jax.data.covariates.checks import check_distinct, symmetric
 from hmtm_jax.data.covariates.nodes import node_covariate
 from hmtm_jax.data.covariates.pairs import pair_covariate
 from hmtm_jax.data.layers.covariates import Covariate, Covariates, completed, observed_ties
-from hmtm_jax.data.network import Network, every_node
+from hmtm_jax.data.network import Network, as_dense, every_node
 from hmtm_jax.data.notes import option, quoted
 from hmtm_jax.data.options import listed
 from hmtm_jax.data.reader import read
@@ -31,6 +31,8 @@ def read_with_covariates(data: Any, given: Any) -> Network:
             )
         data, given = read(data, covariates=given), None
     network = read(data)
+    if isinstance(given, Mapping | Covariates) and given:
+        network = as_dense(network, "A covariate")
     if (covariates := align_covariates(network, given)) is not network.covariates:
         network = copy.copy(network)
         network.covariates = covariates

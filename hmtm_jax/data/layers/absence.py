@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from hmtm_jax.data.columns.cells import blanks
 from hmtm_jax.data.columns.nodes import node_codes
 from hmtm_jax.data.labels import Label, is_ordered, label_text, time_bound, time_index
-from hmtm_jax.data.layers.checks import Layers, tied_nodes
+from hmtm_jax.data.layers.forms import AnyLayers, Presence, tied_nodes, without
 from hmtm_jax.data.notes import Notes, count, option, quoted, some
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.files import open_file, reading
@@ -24,8 +24,6 @@ from hmtm_jax.data.times.grids import requested_grid
 from hmtm_jax.data.times.moments import are_years, read_times
 from hmtm_jax.errors import InputError
 
-Presence = Bool[np.ndarray, "time node"]
-
 RULES = {
     "isolated": "from the layers in which they have no ties",
     "outside": "before their first tie and after their last",
@@ -34,16 +32,16 @@ RULES = {
 
 
 def hide_absent(
-    values: Layers,
+    values: AnyLayers,
     nodes: list[Label],
     times: list[Label],
     options: Options,
     notes: Notes,
     listed: Presence | None = None,
-) -> None:
-    """Set the ties of absent nodes to NaN, in place. `nodes` are numbered as in `tied_nodes`."""
+) -> AnyLayers:
+    """Make the ties of absent nodes unobserved. A writeable array is changed in place."""
     if options.absent is None and options.present is None:
-        return
+        return values
     tied = tied_nodes(values, options.two_mode)
     absent = np.zeros_like(tied)
     reasons = []
@@ -56,10 +54,6 @@ def hide_absent(
     if options.present is not None:
         absent |= ~_by_table(options.present, "present", nodes, times, options, notes)
         reasons.append("when the table does not give them as present")
-    for layer, gone in zip(values, absent, strict=True):
-        layer[gone[: len(layer)]] = layer[:, gone[-layer.shape[1] :]] = np.nan
-        if not options.two_mode:
-            np.fill_diagonal(layer, 0)
     notes.add(
         f"Nodes were marked absent {', and '.join(reasons)}: {absent.any(axis=0).sum():,} of {len(nodes):,} "
         f"nodes, in {absent.sum():,} of {absent.size:,} node-layers. Their ties there are unobserved."
@@ -70,6 +64,7 @@ def hide_absent(
             f"In {count(hidden.sum(), 'case')} a node has ties in a layer from which it is absent, such as "
             f"{nodes[node]} in {label_text(times[time])}. Those ties are now unobserved; check the table."
         )
+    return without(values, absent, options.two_mode)
 
 
 def _by_rule(rule: str, tied: Presence, listed: Presence | None) -> Presence:

@@ -1,21 +1,24 @@
 """From any three-dimensional array to checked layers with time first."""
 
 from collections.abc import Sequence
+from typing import NoReturn
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.threads import in_threads
 from hmtm_jax.errors import InputError
+from hmtm_jax.stacks import SparseStack
 
 Layers = Float[np.ndarray, "time node node"]
 Layer = Float[np.ndarray, "node node"]
 
 # Two directions count as equal within this share of the layer's largest weight, which allows for float32.
 ROUNDING = 1e-5
+DIAGONAL_NOTE = "The diagonal was ignored: the model has no self-loops."
 
 
 def find_time_axis(
@@ -69,34 +72,32 @@ def clean_layers(
     if owned:
         layers = layers.copy()
         layers[:, np.arange(len(nodes)), np.arange(len(nodes))] = 0
-        notes.add("The diagonal was ignored: the model has no self-loops.")
+        notes.add(DIAGONAL_NOTE)
     any_form = options.two_mode or options.directed == "keep"
     usable = in_threads(
         lambda x: (any_form or _is_symmetric(x)) and not np.isinf(x).any(), list(layers), layers.size
     )
     for index in np.flatnonzero(np.logical_not(usable)).tolist():
         layer, time = layers[index], times[index]
-        _refuse_infinite(layer, nodes, time)
-        _refuse_asymmetric(layers, index, nodes, time)
+        if (infinite := np.isinf(layer)).any():
+            row, column = np.argwhere(infinite)[0] - [0, layer.shape[1]]  # the column nodes come last
+            refuse_infinite(time, (nodes[row], nodes[column]))
+        if (cell := _worst_asymmetry(layer)) is not None:
+            two_way = any((tied & tied.T).any() for tied in (np.abs(one) > 0 for one in layers))
+            refuse_asymmetric(time, (nodes[cell[0]], nodes[cell[1]]), (layer[cell], layer.T[cell]), two_way)
         if not owned:
             layers, owned = layers.copy(), True
         layers[index] = layer / 2 + layer.T / 2
     return np.ascontiguousarray(layers)
 
 
-def tied_nodes(values: Layers, two_mode: bool | None) -> Bool[np.ndarray, "time node"]:
-    """Which nodes have a tie, in either direction. Two-mode layers give their rows, then their columns."""
-    tied = (np.abs(layer) > 0 for layer in values)
-    join = np.append if two_mode else np.logical_or
-    return np.array([join(layer.any(axis=1), layer.any(axis=0)) for layer in tied])
-
-
-def among(values: Layers, kept: Sequence[int], two_mode: bool | None) -> Layers:
-    """The layers of the nodes kept, which are numbered as in `tied_nodes`."""
-    rows = columns = np.array(kept, dtype=int)
-    if two_mode:
-        rows, columns = rows[rows < values.shape[1]], rows[rows >= values.shape[1]] - values.shape[1]
-    return values[np.ix_(np.arange(len(values)), rows, columns)]
+def check_finite(stack: SparseStack, nodes: Sequence[Label], times: Sequence[Label]) -> None:
+    if np.isnan(stack.extremes).any():
+        raise InputError("A sparse stack cannot hold NaN. Mark whole nodes as absent, or give an array.")
+    if np.isinf(stack.extremes).any():
+        time, row, column, weight = stack.listed()
+        at = np.isinf(weight).argmax()
+        refuse_infinite(times[time[at]], (nodes[row[at]], nodes[column[at] - stack.shape[2]]))
 
 
 def _without_diagonal(layer: Layer) -> Layer:
@@ -120,25 +121,26 @@ def _worst_asymmetry(layer: Layer) -> tuple[int, int] | None:
     return (int(row), int(column)) if gap[row, column] > ROUNDING * scale else None
 
 
-def _refuse_infinite(layer: Layer, nodes: Sequence[Label], time: Label) -> None:
-    infinite = np.isinf(layer)
-    if infinite.any():
-        row, column = np.argwhere(infinite)[0] - [0, layer.shape[1]]  # the column nodes come last
-        raise InputError(
-            f"The tie between {nodes[row]} and {nodes[column]} in layer {label_text(time)} is infinite. "
-            "Replace infinite values with a finite weight, or with NaN if the tie is unobserved."
-        )
+def refuse_diagonal() -> NoReturn:
+    raise InputError(f"The diagonal is not zero. Clear it, or give {option('self_loops', 'drop')}.")
 
 
-def _refuse_asymmetric(layers: Layers, index: int, nodes: Sequence[Label], time: Label) -> None:
-    if (cell := _worst_asymmetry(layer := layers[index])) is None:
-        return
-    row, column = cell
+def refuse_infinite(time: Label, ends: tuple[Label, Label]) -> NoReturn:
+    raise InputError(
+        f"The tie between {ends[0]} and {ends[1]} in layer {label_text(time)} is infinite. "
+        "Replace infinite values with a finite weight, or with NaN if the tie is unobserved."
+    )
+
+
+def refuse_asymmetric(
+    time: Label, ends: tuple[Label, Label], weights: tuple[float, float], two_way: bool
+) -> NoReturn:
+    """`two_way` says whether any pair is tied in both directions."""
     remedy = f"Combine the directions by reading with {option('directed', 'mean')}, or 'sum', 'max' or 'min'"
-    if not any((tied & tied.T).any() for tied in (np.abs(one) > 0 for one in layers)):
+    if not two_way:
         remedy = f"No pair is tied both ways, so complete it by reading with {option('directed', 'sum')}"
     raise InputError(
-        f"Layer {label_text(time)} is not symmetric: from {nodes[row]} to {nodes[column]} is "
-        f"{layer[row, column]:g}, but the reverse is {layer[column, row]:g}. {remedy}. If the ties have a "
+        f"Layer {label_text(time)} is not symmetric: from {ends[0]} to {ends[1]} is "
+        f"{weights[0]:g}, but the reverse is {weights[1]:g}. {remedy}. If the ties have a "
         f"direction, {option('directed', 'keep')} keeps it."
     )

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from hmtm_jax.data.labels import Label, label_text
-from hmtm_jax.data.layers.checks import Layers, among
+from hmtm_jax.data.layers.checks import Layers
+from hmtm_jax.data.layers.forms import among
 from hmtm_jax.data.notes import count, quoted, some
 from hmtm_jax.errors import InputError
 
@@ -34,7 +35,7 @@ class Covariates:
         return np.nan_to_num(np.stack(np.broadcast_arrays(*(x[:, rows, columns] for x in self.values)), 1))
 
     def select(self, layers: Sequence[int] | np.ndarray, kept: Sequence[int], two_mode: bool) -> "Covariates":
-        """Those of some layers and nodes, which are numbered as in `among`."""
+        """Those of some layers and nodes, which are numbered with the rows of two modes first."""
         chosen = (among(x[layers] if len(x) > 1 else x, kept, two_mode) for x in self.values)
         return Covariates(self.names, tuple(chosen))
 

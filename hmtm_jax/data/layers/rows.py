@@ -12,6 +12,10 @@ from hmtm_jax.data.times.moments import Moments
 BLOCK_ROWS = 1 << 15
 
 
+def blocks(size: int) -> Iterator[slice]:
+    return (slice(start, min(start + BLOCK_ROWS, size)) for start in range(0, size, BLOCK_ROWS))
+
+
 @dataclass(frozen=True)
 class Rows:
     """Ties as listed. `weight` is None when each counts as 1, and `origin` while rows are in their places."""
@@ -45,10 +49,3 @@ class Rows:
 
     def place(self, row: int) -> str:
         return self.locate(int(row if self.origin is None else self.origin[row]))
-
-    def cells(self, shape: tuple[int, ...]) -> Iterator[tuple[slice, Int[np.ndarray, " block"]]]:
-        """Each block of rows, with their flat indices in an array of layers of that shape."""
-        for start in range(0, len(self.layer), BLOCK_ROWS):
-            part = slice(start, start + BLOCK_ROWS)
-            row = self.layer[part].astype(np.int64) * shape[1] + self.source[part]
-            yield part, row * shape[2] + self.target[part]

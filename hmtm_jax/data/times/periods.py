@@ -9,9 +9,10 @@ import pandas as pd
 from jaxtyping import Int
 
 from hmtm_jax.data.labels import Label, chosen_times, label_text, plain_label
-from hmtm_jax.data.limits import check_layers
+from hmtm_jax.data.limits import check_unbinned
 from hmtm_jax.data.notes import Notes, count, option, some
 from hmtm_jax.data.options import Options
+from hmtm_jax.data.storage import check_size
 from hmtm_jax.data.times.grids import Grid, compact_dates, evident_grid, requested_grid, suitable_width
 from hmtm_jax.data.times.moments import Moments, Times
 from hmtm_jax.errors import InputError
@@ -126,7 +127,8 @@ def place_layers(
     policy, grid, n_filled = options.empty or "drop", periods.grid, len(periods.starts)
     unbinned = options.every is None and not periods.deliberate
     width = suitable_width(periods.starts) if unbinned else None
-    check_layers(n_filled, shape, options.max_gb, width)
+    check_unbinned(n_filled, shape, width)
+    check_size(n_filled, shape, options)
     as_they_are = np.arange(n_filled), periods.labels(periods.starts)
     if grid is None:
         if policy != "drop" and n_filled > 1:
@@ -155,7 +157,8 @@ def place_layers(
                 "them."
             )
         return as_they_are
-    check_layers(n_filled + n_empty, shape, options.max_gb, width)
+    check_unbinned(n_filled + n_empty, shape, width)
+    check_size(n_filled + n_empty, shape, options)
     report = notes.warn if n_empty > n_filled else notes.add
     kept_as = "empty layers of zeros" if policy == "zero" else "unobserved layers"
     report(f"{found}, against {n_filled:,} with rows. They were kept as {kept_as}.")

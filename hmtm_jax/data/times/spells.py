@@ -11,7 +11,7 @@ from jaxtyping import Bool, Int
 from hmtm_jax.data.columns.cells import MISSING, blanks, matches, trimmed
 from hmtm_jax.data.columns.codes import named_codes
 from hmtm_jax.data.labels import plain_label, time_bound
-from hmtm_jax.data.limits import check_layers, check_rows
+from hmtm_jax.data.limits import check_layers, check_rows, check_unbinned
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.options import Options
 from hmtm_jax.data.sources.formats.gexf import TIME_SET, time_set
@@ -69,7 +69,8 @@ def spread_spells(
         )
     ranged = options.start is not None or options.end is not None
     width = None if options.every is not None or ranged else suitable_width(np.sort(moments))
-    check_layers(highest - lowest + 1, (1, 1), options.max_gb, width)
+    check_unbinned(highest - lowest + 1, (1, 1), width)
+    check_layers(highest - lowest + 1, (1, 1), options.max_gb)
     steps = np.arange(highest - lowest + 1)
     periods = Periods(
         steps, grid.starts(steps + lowest), np.ones_like(steps), grid, times.names, deliberate=True

@@ -4,7 +4,7 @@ import io
 import re
 from typing import NamedTuple
 
-from hmtm_jax.data.limits import check_layers
+from hmtm_jax.data.limits import LABEL_BYTES, check_stored
 from hmtm_jax.data.notes import Notes, option
 from hmtm_jax.data.sources.stack import Stack
 from hmtm_jax.data.sources.table import Declared
@@ -33,7 +33,7 @@ def market_matrix(data: Text) -> Stack | None:
     import scipy.io
 
     matrix = scipy.io.mmread(io.BytesIO(b"%%" + data[:].lstrip(b"%")))
-    check_layers(1, matrix.shape, None)
+    check_stored((sum(matrix.shape),), None, LABEL_BYTES)  # the labels; the cells are checked later
     return Stack(matrix, axis_labels=tuple(list(range(1, size + 1)) for size in matrix.shape))
 
 
