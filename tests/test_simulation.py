@@ -199,3 +199,62 @@ def test_votes_give_shares_of_agreement():
 def test_bad_habits_are_refused(options, words):
     with pytest.raises(InputError, match=words):
         simulate(**options)
+
+
+@pytest.mark.parametrize("kind", [{}, {"directed": True}, {"n_columns": 45}])
+@pytest.mark.parametrize("ties", [{}, {"counts": 2.0}, {"persistence": 0.6, "renewal": True}])
+def test_sparse_ties_have_the_planted_means(kind, ties):
+    truth = simulate(n_nodes=60, sparse=True, within=0.4, between=0.1, **kind, **ties)
+    assert truth.network.sparse and truth.break_index == (20,)
+    for layers, rows, columns in zip(
+        np.split(truth.network.values, 2), truth.groups, truth.column_groups, strict=True
+    ):
+        is_pair = truth.network.two_mode | ~np.eye(len(rows), len(columns), dtype=bool)
+        same, means = rows[:, None] == columns, layers.mean(0) / ties.get("counts", 1)
+        assert means[same & is_pair].mean() == pytest.approx(0.4, abs=0.02)
+        assert means[~same & is_pair].mean() == pytest.approx(0.1, abs=0.01)
+
+
+def test_a_large_sparse_network_has_its_degree_hubs_and_persistence():
+    options = {"n_nodes": 20_000, "n_layers": 4, "sparse": True, "degree": 6, "persistence": 0.3}
+    even = simulate(**options).network.stack
+    assert even.tied_cells / 20_000 == pytest.approx(6, rel=0.02)
+    assert (even.ties[[1]] * even.ties[[2]]).sum() / even.ties[[1]].sum() == pytest.approx(0.3, abs=0.01)
+    uneven, again = (
+        simulate(**options, hubs=2.5, fluctuation={"nodes": 0.5}).network.stack for _ in range(2)
+    )
+    assert np.bincount(uneven.listed()[1]).max() > 10 * np.bincount(even.listed()[1]).max()
+    assert np.array_equal(uneven.listed(), again.listed())
+
+
+@pytest.mark.parametrize("part", ["volume", "groups", "nodes", "attachments"])
+@pytest.mark.parametrize("kind", [{}, {"directed": True}, {"n_columns": 21}])
+def test_sparse_ties_follow_the_same_habits(part, kind):
+    options = {"n_layers": 4, "counts": 200.0, "fluctuation": {part: 0.5}, **kind}
+    sparse, dense = (simulate(**options, sparse=form).network.values for form in (True, False))
+    assert ((sparse - dense) ** 2).sum() / (sparse + dense).sum() == pytest.approx(1, abs=0.2)  # Poisson
+
+
+def test_sparse_ties_swell_and_have_busy_spells():
+    options = {"n_nodes": 3000, "n_layers": 20, "sparse": True, "degree": 20, "transition": 4}
+    weights = simulate(**options, swell=0.5).network.layer_weights
+    assert weights.max() > 2 * weights.min()
+    stacks = (simulate(**options, busy=busy).network.stack.take(slice(1)) for busy in (0, 0.3))
+    calm, busy = (np.bincount(np.append(stack.rows, stack.columns)).var() for stack in stacks)
+    assert busy > 2 * calm
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"drift": 0.5}, "drift needs all pairs"),
+        ({"noise": 0.0}, "noise needs all pairs"),
+        ({"fluctuation": 0.5}, "Name the other parts"),
+        ({"hubs": 1}, "over 1"),
+        ({"degree": 3, "sparse": False}, "sparse=True"),
+        ({"n_nodes": 100_000}, "smaller degree"),
+    ],
+)
+def test_what_cannot_be_drawn_sparse_is_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        simulate(**{"sparse": True} | options)

@@ -37,18 +37,33 @@ class Churn(NamedTuple):
                 place = place + self.drift * rng.normal(size=place.shape) / np.sqrt(n_layers)
                 chances = expit(logit(chances) + lasting + (place[i] * place[j]).sum(1))
             if self.swell:
-                chances = chances * np.exp(
-                    self.swell * np.sin(2 * np.pi * (crests * time / n_layers + phase))
-                )
+                chances = chances * self._wave(crests * time / n_layers + phase)
             if self.busy:
-                busy = np.where(
-                    rng.random(n_nodes) * SPELL * (1 - self.busy) < 1, rng.random(n_nodes) < self.busy, busy
-                )
+                busy = self._next_busy(busy, rng)
                 chances = chances * (1 + busy[i]) * (1 + busy[j])
             if rng.random() < self.gatherings:
                 there = rng.permutation(n_nodes) < n_nodes / 4
                 chances = np.where(there[i] & there[j], np.maximum(chances, GATHERED), chances)
             yield np.minimum(chances, 1)
+
+    def factors(
+        self, n_nodes: int, n_layers: int, seed: int
+    ) -> Iterator[tuple[float, Float[np.ndarray, " node"]]]:
+        """The churn that needs no pairs: in each layer, a factor of the volume and one of each node."""
+        rng = np.random.default_rng([seed, 1])
+        busy, crests, phase = rng.random(n_nodes) < self.busy, rng.uniform(1, 3), rng.random()
+        for time in range(n_layers):
+            busy = self._next_busy(busy, rng) if self.busy else busy
+            yield self._wave(crests * time / n_layers + phase), 1.0 + busy
+
+    def _wave(self, turns: float) -> float:
+        return np.exp(self.swell * np.sin(2 * np.pi * turns))
+
+    def _next_busy(
+        self, busy: Bool[np.ndarray, " node"], rng: np.random.Generator
+    ) -> Bool[np.ndarray, " node"]:
+        drawn_again = rng.random(len(busy)) * SPELL * (1 - self.busy) < 1
+        return np.where(drawn_again, rng.random(len(busy)) < self.busy, busy)
 
 
 def _observations(

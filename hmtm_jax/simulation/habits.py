@@ -76,17 +76,9 @@ class Habits(NamedTuple):
         column_groups: Int[np.ndarray, "time column"],
         seed: int,
     ) -> Iterator[Float[np.ndarray, " dyad"]]:
-        """Each layer's expected ties with the habits. They have their own random numbers."""
-        rng, times = np.random.default_rng([seed, 2]), len(groups)
-        slow, sudden = rng.normal(size=(2, times, 1))
-        spread = np.exp(self.unrest * (remembered(slow, UNREST_MEMORY) + sudden))
+        """Each layer's expected ties with the habits."""
         (i, j), count = pairs.ends, max(groups.max(), column_groups.max()) + 1
-        sizes = (1, count**2, pairs.n_nodes, pairs.n_nodes * count, len(i))
-        terms = {
-            part: self._series(part, size, spread, rng)
-            for part, size in zip(PARTS, sizes, strict=True)
-            if any(h[part] for h in (self.lasting, self.fluctuation, self.creep, self.trend, self.rhythm))
-        }
+        terms = self.terms(pairs, count, len(groups), seed)
         for time, expected in enumerate(layers):
             if terms:
                 own, other = groups[time, pairs.rows], column_groups[time, pairs.columns]
@@ -104,6 +96,24 @@ class Habits(NamedTuple):
                     sum(x[time, at] for part, x in terms.items() for at in places[part])
                 )
             yield expected
+
+    def touches(self, part: str) -> bool:
+        return any(h[part] for h in (self.lasting, self.fluctuation, self.creep, self.trend, self.rhythm))
+
+    def terms(
+        self, pairs: Pairs, n_groups: int, times: int, seed: int
+    ) -> dict[str, Float[np.ndarray, "time term"]]:
+        """Those of each part that has any. They have their own random numbers."""
+        rng = np.random.default_rng([seed, 2])
+        slow, sudden = rng.normal(size=(2, times, 1))
+        spread = np.exp(self.unrest * (remembered(slow, UNREST_MEMORY) + sudden))
+        n_pairs = len(pairs.rows) if self.touches("pairs") else 0
+        sizes = (1, n_groups**2, pairs.n_nodes, pairs.n_nodes * n_groups, n_pairs)
+        return {
+            part: self._series(part, size, spread, rng)
+            for part, size in zip(PARTS, sizes, strict=True)
+            if self.touches(part)
+        }
 
     def _series(
         self, part: str, size: int, spread: Float[np.ndarray, "time 1"], rng: np.random.Generator

@@ -1,7 +1,9 @@
 """The pairs of a simulated network of any kind, and the effect of covariates on them."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -9,26 +11,37 @@ from jaxtyping import Float, Int
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.errors import InputError
+from hmtm_jax.stacks import SparseStack
 
 
-class Pairs(NamedTuple):
+@dataclass(frozen=True)
+class Pairs:
     """A directed network lists every pair one way, and then in the same order the other way."""
 
-    rows: Int[np.ndarray, " dyad"]
-    columns: Int[np.ndarray, " dyad"]
     shape: tuple[int, int]
     directed: bool
     two_mode: bool
 
     @classmethod
     def of(cls, n_nodes: int, n_columns: int | None, directed: bool) -> "Pairs":
-        if n_columns is not None:
-            rows, columns = np.indices((n_nodes, n_columns)).reshape(2, -1)
-            return cls(rows, columns, (n_nodes, n_columns), False, True)
-        rows, columns = np.triu_indices(n_nodes, 1)
-        if directed:
-            rows, columns = np.append(rows, columns), np.append(columns, rows)
-        return cls(rows, columns, (n_nodes, n_nodes), directed, False)
+        return cls((n_nodes, n_columns or n_nodes), directed, n_columns is not None)
+
+    @cached_property
+    def _listed(self) -> tuple[Int[np.ndarray, " dyad"], Int[np.ndarray, " dyad"]]:
+        """On first use, since a sparse network has too many pairs to list."""
+        if self.two_mode:
+            rows, columns = np.indices(self.shape).reshape(2, -1)
+        else:
+            rows, columns = np.triu_indices(self.shape[0], 1)
+        return (np.append(rows, columns), np.append(columns, rows)) if self.directed else (rows, columns)
+
+    @property
+    def rows(self) -> Int[np.ndarray, " dyad"]:
+        return self._listed[0]
+
+    @property
+    def columns(self) -> Int[np.ndarray, " dyad"]:
+        return self._listed[1]
 
     @property
     def is_symmetric(self) -> bool:
@@ -54,7 +67,7 @@ class Pairs(NamedTuple):
                 layer[self.columns, self.rows] = ties
         return values
 
-    def network(self, values: Float[np.ndarray, "time row column"]) -> Network:
+    def network(self, values: Float[np.ndarray, "time row column"] | SparseStack) -> Network:
         columns = [f"c{column}" for column in range(self.shape[1])] if self.two_mode else None
         return Network(values, time_axis=0, directed=self.directed, column_nodes=columns)
 

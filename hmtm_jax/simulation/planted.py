@@ -16,6 +16,7 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.simulation.churn import Churn, Ties
 from hmtm_jax.simulation.habits import Habits, Sizes, by_part, loadings
 from hmtm_jax.simulation.pairs import Pairs, effects, planted_coefficients
+from hmtm_jax.simulation.sparse import Regimes, SparseTies
 
 # The group of each third of the nodes, regime by regime.
 _TWO, _THREE = (0, 0, 1), (0, 1, 2)
@@ -27,6 +28,9 @@ SCENARIOS = {
     "split-merge": (_TWO, _THREE, _TWO),
 }
 REVERSAL = "reversal"
+MOST_SPARSE_GROUPS = 2000  # each layer draws a count for every two groups
+
+Blocks = list[Float[np.ndarray, "group group"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +86,9 @@ def simulate(
     column_groups: ArrayLike | None = None,
     covariates: Mapping[str, Any] | None = None,
     coefficients: Mapping[str, ArrayLike] | None = None,
+    sparse: bool = False,
+    degree: float | None = None,
+    hubs: float | None = None,
     seed: int = 0,
 ) -> Simulation:
     """Draw a binary network whose groups change at known layers, amid any of the kinds of ordinary churn.
@@ -133,6 +140,14 @@ def simulate(
         covariates: as in `fit`. The network carries them.
         coefficients: for each covariate, what a unit adds to the probability of a tie: one number, or one
             per regime. Groups that are given for one regime then hold for all.
+        sparse: draw binary ties or counts tie by tie, and store them sparse. What needs all pairs is refused:
+            ``pair_effects``, ``drift``, ``gatherings``, the part "pairs", ``samples``, ``noise``, ``votes``,
+            ``reciprocity`` and ``covariates``. A seed gives another network than it does without ``sparse``.
+        degree: for a sparse network, the mean number of ties of a node in a layer: those that it sends, or
+            those of a row. The tie probabilities then count only relative to each other. Terms of the volume
+            and ``counts`` multiply it, and a binary pair that is drawn twice counts once.
+        hubs: for a sparse network, the exponent of a Pareto tail of lasting activity. It is over 1, and 2.5
+            is usual. Activity that varies by layer is ``fluctuation={"nodes": 0.5}``.
         seed: the same seed gives the same network.
     """
     for name, count, least in (("n_layers", n_layers, 1), ("transition", transition, 0), ("seed", seed, 0)):
@@ -177,6 +192,15 @@ def simulate(
     sizes = {"lasting": lasting, "fluctuation": fluctuation, "memory": memory, "creep": creep, "trend": trend}
     parts = {name: by_part(name, value) for name, value in (sizes | {"rhythm": rhythm}).items()}
     habits = Habits(**parts, cycle=loadings(cycle, parts["rhythm"]), unrest=unrest)
+    of_pairs = {
+        "pair_effects": pair_effects,
+        "drift": drift,
+        "gatherings": gatherings,
+        "reciprocity": reciprocity,
+    }
+    in_use = {name: size or None for name, size in of_pairs.items()}
+    forms = {"samples": samples, "noise": noise, "votes": votes, "covariates": covariates}
+    _check_sparse(sparse, degree, hubs, in_use | forms, habits)
     aligned = None
     if covariates is not None:
         aligned = align_covariates(pairs.network(np.zeros((n_layers, *pairs.shape))), covariates)
@@ -184,12 +208,21 @@ def simulate(
     if groups is None and breaks is None and len(labels) == 3:
         breaks = (n_layers // 4, 3 * n_layers // 4)
     starts = _break_index(breaks, len(labels), n_layers)
-    chances = _tie_probabilities(labels, partners, pairs, within, between, block_probabilities)
+    blocks = _blocks(labels, partners, pairs.is_symmetric, block_probabilities)
     shares = _regime_shares(starts, n_layers, transition)
+    regime = np.searchsorted(starts, np.arange(n_layers), "right")
     churn = Churn(pair_effects, drift, swell, busy, gatherings)
+    if sparse:
+        regimes = Regimes(
+            labels, partners, _block_table(blocks, labels, partners, within, between), shares, regime
+        )
+        stack = SparseTies(degree, hubs, persistence, renewal, counts).draw(
+            regimes, pairs, churn, habits, seed
+        )
+        return Simulation(pairs.network(stack), starts, labels, partners)
+    chances = _tie_probabilities(labels, partners, pairs, within, between, blocks)
     stirred = churn.stir((share @ chances for share in shares), pairs, n_layers, seed)
     ties = Ties(persistence, reciprocity, samples, noise, counts, votes)
-    regime = np.searchsorted(starts, np.arange(n_layers), "right")
     stirred = map(ties.bound, habits.apply(stirred, pairs, labels[regime], partners[regime], seed))
     expected = map(np.add, stirred, effects(pairs, aligned, shares @ planted))
     renewed = (
@@ -199,6 +232,24 @@ def simulate(
     network = pairs.network(pairs.stack(ties.draw(expected, renewed, pairs, seed), n_layers))
     network.covariates = aligned
     return Simulation(network, starts, labels, partners)
+
+
+def _check_sparse(sparse: Any, degree: Any, hubs: Any, of_pairs: Mapping[str, Any], habits: Habits) -> None:
+    """`of_pairs` holds the options that need all pairs, with None for those not in use."""
+    if not isinstance(sparse, bool | np.bool_):
+        raise InputError(f"sparse is {sparse!r}. Give True or False.")
+    for name, size, least in (("degree", degree, 0), ("hubs", hubs, 1)):
+        if size is not None and not sparse:
+            raise InputError(f"{name} is for networks that are drawn tie by tie. Give sparse=True too.")
+        if size is not None and not (isinstance(size, Real) and least < float(size) < np.inf):
+            raise InputError(f"{name} is {size!r}. Give a number over {least}.")
+    if sparse and (used := [name for name, value in of_pairs.items() if value is not None]):
+        raise InputError(f"{used[0]} needs all pairs. Leave it out, or leave out sparse=True.")
+    if sparse and habits.touches("pairs"):
+        raise InputError(
+            "A term for each pair needs all pairs. Name the other parts, as in fluctuation={'nodes': 0.5}, "
+            "or leave out sparse=True."
+        )
 
 
 def _sides(
@@ -284,28 +335,56 @@ def _break_index(breaks: int | Sequence[int] | None, n_regimes: int, n_layers: i
     return tuple(starts.tolist())
 
 
+def _blocks(
+    labels: Int[np.ndarray, "regime node"],
+    partners: Int[np.ndarray, "regime column"],
+    symmetric: bool,
+    given: Sequence[ArrayLike] | None,
+) -> Blocks | None:
+    """The user's `block_probabilities`, checked."""
+    if given is None:
+        return None
+    if len(given) != len(labels):
+        raise InputError(
+            f"block_probabilities has {len(given)} entries for {len(labels)} regime(s). "
+            "Give one matrix per regime."
+        )
+    return [
+        _block_matrix(block, (one.max() + 1, other.max() + 1), symmetric)
+        for block, one, other in zip(given, labels, partners, strict=True)
+    ]
+
+
 def _tie_probabilities(
     labels: Int[np.ndarray, "regime node"],
     partners: Int[np.ndarray, "regime column"],
     pairs: Pairs,
     within: float,
     between: float,
-    blocks: Sequence[ArrayLike] | None,
+    blocks: Blocks | None,
 ) -> Float[np.ndarray, "regime dyad"]:
     rows, columns = labels[:, pairs.rows], partners[:, pairs.columns]
     if blocks is None:
         return np.where(rows == columns, within, between)
-    if len(blocks) != len(labels):
+    return np.array([block[one, other] for block, one, other in zip(blocks, rows, columns, strict=True)])
+
+
+def _block_table(
+    blocks: Blocks | None,
+    labels: Int[np.ndarray, "regime node"],
+    partners: Int[np.ndarray, "regime column"],
+    within: float,
+    between: float,
+) -> Float[np.ndarray, "regime group group"]:
+    if (size := max(labels.max(), partners.max()) + 1) > MOST_SPARSE_GROUPS:
         raise InputError(
-            f"block_probabilities has {len(blocks)} entries for {len(labels)} regime(s). "
-            "Give one matrix per regime."
+            f"The groups are numbered up to {size - 1:,}, and a sparse network has at most "
+            f"{MOST_SPARSE_GROUPS:,}. Give fewer, numbered from 0."
         )
-    return np.array(
-        [
-            _block_matrix(block, (one.max() + 1, other.max() + 1), pairs.is_symmetric)[one, other]
-            for block, one, other in zip(blocks, rows, columns, strict=True)
-        ]
-    )
+    table = np.tile(np.where(np.eye(size, dtype=bool), float(within), between), (len(labels), 1, 1))
+    for own, block in zip(table, blocks or [], strict=False):
+        own[: block.shape[0], : block.shape[1]] = block[:size, :size]
+    return table
 
 
 def _block_matrix(
