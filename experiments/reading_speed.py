@@ -41,6 +41,7 @@ CASES = {
     "names": Case("layer numbers, names, weights", 500, None, named=True),
     "dates": Case("ISO timestamps, names, weights", 500, "day", named=True),
     "wide": Case("layer numbers, integer ids, weights", 1000, None),
+    "sparse": Case("layer numbers, integer ids, stored sparse", 100_000, None, weighted=False),
 }
 
 

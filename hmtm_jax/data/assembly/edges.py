@@ -74,6 +74,7 @@ def from_columns(columns: Columns, parts: Parts, options: Options, notes: Notes)
     else:
         periods, row, moments = _times(columns, size, parts.tables[0], options, notes)
     (source, target), labels, n_rows, listed = _nodes(columns, parts.tables, options, notes)
+    pa.default_memory_pool().release_unused()  # Arrow keeps what the columns took, and NumPy cannot use it
     rows = Rows(periods.layer, source, target, None, moments, locate)
     if row is not None:
         rows = replace(rows, source=source[row], target=target[row], origin=row)

@@ -78,8 +78,9 @@ def _laid_out(ties: Ties, filled: Int[np.ndarray, " period"], options: Options) 
     """The one step in which the two forms part. The layers that are not `filled` had no rows."""
     need = MISSING_TIES if np.isnan(ties.weight.min(initial=0)) else None
     empty = ~np.isin(np.arange(ties.shape[0]), filled)
+    tied_cells = int(np.count_nonzero(ties.weight)) * (1 + ties.folded)
     values: AnyLayers
-    if stores_sparse(ties.shape, len(ties), np.count_nonzero(ties.weight) * (1 + ties.folded), options, need):
+    if stores_sparse(ties.shape, len(ties), tied_cells, options, need):
         values = ties.sparse()
     else:
         values = ties.dense(np.nan if options.unlisted_pairs == "missing" else 0)
