@@ -3,9 +3,8 @@
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +23,7 @@ _TWO_KINDS = (
     "No name occurs in both the sources and the targets. If they are two kinds of node, give "
     f"{option('two_mode', True)}."
 )
+_INTEGER = f"^({PLAIN_INTEGER.pattern})$"
 LARGEST_ID = 10**18 - 1  # a longer number is a name, as in PLAIN_INTEGER
 RUN_ROWS = 1 << 16  # ids are looked up in runs that stay in the cache
 
@@ -40,40 +40,43 @@ def node_codes(
     if (numbered := _numbered_nodes(columns, notes)) is not None:
         return numbered
     parts = in_threads(lambda column: _names(column, from_text), columns, size)
-    parts = _without_exponents(parts)
-    names = [name for name in dict.fromkeys(name for _, distinct in parts for name in distinct) if name]
-    if notes is not None and len(names) > 2 and set(parts[0][1]) & set(parts[1][1]) <= {""}:
+    # Arrow does the work on the names, since a loop over a million of them takes seconds.
+    names = _without_exponents(pa.concat_arrays([own for _, own in parts]))
+    is_numbered = bool(matches(names, _INTEGER).all())
+    encoded = pc.dictionary_encode(names.cast(pa.int64()) if is_numbered else names)
+    order = pc.sort_indices(encoded.dictionary).to_numpy()
+    labels = encoded.dictionary.take(order)
+    if not from_text and all(column.is_text for column in columns):
+        labels = labels.cast(pa.large_string())
+    position = _positions(order, len(order))[encoded.indices.to_numpy()]
+    places = np.split(position, np.cumsum([len(own) for _, own in parts])[:-1])
+    if notes is not None and len(labels) > 2 and not np.isin(places[0], places[1], kind="table").any():
         notes.add(_TWO_KINDS)
-    labels: list[Label]
-    if matches(pa.array(names), f"^({PLAIN_INTEGER.pattern})$").all():
-        labels = sorted(map(int, names))
-        if not from_text and all(column.is_text for column in columns):
-            labels = list(map(str, labels))
-    else:
-        labels = sorted(names)
-    positions = {str(label): at for at, label in enumerate(labels)}
-    return in_threads(lambda part: _recode(part[0], part[1], positions), parts, size), labels
+    codes = in_threads(lambda at: pa.array(places[at]).take(parts[at][0]).to_numpy(), range(len(parts)), size)
+    return codes, labels.to_numpy(zero_copy_only=False).tolist()
 
 
-def _without_exponents(parts: list[tuple[Any, list[str]]]) -> list[tuple[Any, list[str]]]:
+def _positions(order: Int[np.ndarray, " node"], size: int) -> Int[np.ndarray, " number"]:
+    """Where each number below `size` comes in `order`, in a small type, since each row will hold one."""
+    position = np.zeros(size, np.int16 if len(order) <= 1 << 15 else np.int32)
+    position[order] = np.arange(len(order))
+    return position
+
+
+def _without_exponents(names: pa.Array) -> pa.Array:
     """R writes the id 100000 as 1e+05. That is taken back only where every other id is a plain integer."""
-    odd = {name for _, names in parts for name in names if name and not PLAIN_INTEGER.fullmatch(name)}
-    if not odd or not all(
-        re.fullmatch(r"[1-9](\.\d+)?e\+(0\d|1[0-4])", name) and float(name).is_integer() for name in odd
-    ):
-        return parts
-    return [
-        (codes, [str(int(float(name))) if name in odd else name for name in names]) for codes, names in parts
-    ]
+    is_odd = ~matches(names, _INTEGER)
+    odd = names.filter(is_odd)
+    if not len(odd) or not matches(odd, r"^[1-9](\.\d+)?e\+(0\d|1[0-4])$").all():
+        return names
+    if not all(number.is_integer() for number in map(float, odd.to_pylist())):
+        return names
+    return _rewritten(names, is_odd, lambda name: str(int(float(name))))
 
 
-def _recode(
-    codes: Int[np.ndarray, " row"], names: list[str], positions: dict[str, int]
-) -> Int[np.ndarray, " row"]:
-    new = [positions.get(name, -1) for name in names]
-    if new == list(range(len(new))):
-        return codes
-    return pa.array(new, pa.int16() if len(positions) <= 1 << 15 else pa.int32()).take(codes).to_numpy()
+def _rewritten(names: pa.Array, chosen: Bool[np.ndarray, " name"], rewrite: Callable[[str], str]) -> pa.Array:
+    new = pa.array(map(rewrite, names.filter(chosen).to_pylist()), names.type)
+    return pc.replace_with_mask(names, pa.array(chosen), new) if len(new) else names
 
 
 def _numbered_nodes(
@@ -116,8 +119,7 @@ def _numbered_nodes(
     order = order[np.argsort(numbers[order])]
     if notes is not None and len(order) > 2 and not (used[0] & used[1]).any():
         notes.add(_TWO_KINDS)
-    position = np.zeros(len(numbers), np.int16 if len(order) <= 1 << 15 else np.int32)
-    position[order] = np.arange(len(order))
+    position = _positions(order, len(numbers))
     return in_threads(recode, range(len(columns)), sizes[0]), numbers[order].tolist()
 
 
@@ -126,25 +128,25 @@ def tidy_name(name: str) -> str:
     return name if name.isascii() else unicodedata.normalize("NFC", name.replace("\u00a0", " "))
 
 
-def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], list[str]]:
+def _names(column: Column, from_text: bool) -> tuple[Int[np.ndarray, " row"], pa.Array]:
     codes, cells = column.distinct()
     # Ids may have been saved as floats.
     if from_text and column.is_text and matches(cells, r"^\s*-?(0|[1-9]\d*)\.0\s*$").all():
         cells = pc.replace_substring(cells, ".0", "")
     if column.is_text:
-        names = list(map(tidy_name, trimmed(cells).to_pylist()))
+        names = trimmed(cells).cast(pa.large_string())
+        names = _rewritten(names, ~pc.string_is_ascii(names).to_numpy(zero_copy_only=False), tidy_name)
     elif pa.types.is_integer(cells.type):
-        names = cells.cast(pa.string()).fill_null("").to_pylist()
+        names = cells.cast(pa.large_string()).fill_null("")
     else:
-        names = ["" if cell is None or cell != cell else str(plain_label(cell)) for cell in cells.to_pylist()]
-    if "" in names:
+        texts = ["" if cell is None or cell != cell else str(plain_label(cell)) for cell in cells.to_pylist()]
+        names = pa.array(texts, pa.large_string())
+    if (blank := pc.equal(names, "").to_numpy(zero_copy_only=False)).any():
         hint = "" if from_text else " If the node is named NA, load the table with keep_default_na=False."
-        blank = np.array([not name for name in names])
         column.refuse(
             blank[codes], f"names no node. Fill it in, or give {option('blank_nodes', 'drop')}.{hint}"
         )
-    if any("\n" in name for name in names):
-        broken = np.array(["\n" in name for name in names])
+    if (broken := matches(names, r"\n")).any():
         column.refuse(broken[codes], "runs over several lines. Look for a stray quotation mark.")
     return codes, names
 

@@ -19,6 +19,7 @@ Keys = Int[np.ndarray, " tie"]
 Shape = tuple[int, int, int]
 
 KEY_BITS = 63  # those of an int64 that is not negative
+EXACT = 2**53  # a float holds every whole number below this
 UFUNCS = {"max": np.maximum, "min": np.minimum}
 
 
@@ -140,7 +141,7 @@ def _sorted(
         key.sort()
         return key, weight
     key_bits = int(key.max()).bit_length()
-    if weight.dtype.kind == "i" and repeats not in ("first", "last"):  # whole numbers add up in any order
+    if repeats not in ("first", "last") and _is_whole(weight):  # whole numbers add up in any order
         lowest = int(weight.min())
         if key_bits + (bits := (int(weight.max()) - lowest).bit_length()) < KEY_BITS:
             key <<= bits
@@ -164,6 +165,11 @@ def _sorted(
         key, weight = key[order], weight[order]
     key -= 1
     return key, weight
+
+
+def _is_whole(weight: Real[np.ndarray, " row"]) -> bool:
+    parts = (weight[part] for part in blocks(len(weight)))
+    return weight.dtype.kind == "i" or all(((x == np.floor(x)) & (np.abs(x) < EXACT)).all() for x in parts)
 
 
 def _combined(
