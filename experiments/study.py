@@ -21,7 +21,7 @@ from jaxtyping import Float
 import hmtm_jax as hmtm
 from experiments.churn.peer import pelt
 from experiments.churn.planted import is_right
-from hmtm_jax.partition.segmentations import PathPrior
+from hmtm_jax.dates.segmentations import PathPrior
 
 OUTPUT = Path(__file__).parent / "output" / "study.jsonl"
 THREE = np.arange(30) // 10

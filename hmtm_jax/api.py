@@ -77,7 +77,7 @@ def load(path: str | os.PathLike) -> Result:
     """
     saved = storage.load(path)
     fits = {
-        k: Fit(f.network, f.layers, f.settings, f.draws, f.evidence, f.covariates, f.scan)
+        k: Fit(f.network, f.stack, f.settings, f.draws, f.evidence, f.covariates, f.scan, f.node_scales)
         for k, f in saved.items()
     }
     return Result(fits, saved.versions, saved.command)

@@ -16,24 +16,24 @@ from hmtm_jax._version import __version__
 from hmtm_jax.api import Fit, Result
 from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.churn.search import find
-from hmtm_jax.correction import correct, correct_with_covariates
+from hmtm_jax.correction.balance import is_uneven
 from hmtm_jax.data import Network
-from hmtm_jax.data.covariates import Covariates, read_with_covariates
-from hmtm_jax.data.network import undirected_only
+from hmtm_jax.data.covariates import read_with_covariates
+from hmtm_jax.data.network import as_dense, undirected_only
+from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.devices.cache import LIBRARIES
 from hmtm_jax.devices.hosts import lead, needs_leader
 from hmtm_jax.errors import HMTMWarning, InputError
-from hmtm_jax.partition.dates import Dates
-from hmtm_jax.priors import Priors, mean_square
-from hmtm_jax.run.checkpoint import Checkpoint
-from hmtm_jax.run.drive import run_all
-from hmtm_jax.run.given import given_dates
-from hmtm_jax.run.problem import check_memory, check_variation, make_problem, with_own_ranks
-from hmtm_jax.run.published import Published
-from hmtm_jax.run.resumed import as_begun, searched_for_dates
-from hmtm_jax.run.searched import SearchedDates
+from hmtm_jax.priors import Priors
+from hmtm_jax.run.length import run_length
+from hmtm_jax.run.resumed import as_begun, begun_with
+from hmtm_jax.run.sampling import sample
 from hmtm_jax.sampler.prepare import float_type
-from hmtm_jax.settings import Settings
+from hmtm_jax.settings import Settings, is_large
+
+
+class _EveryColumn(int):
+    """A rank whose columns are all fitted, supported or not, as a comparison of ranks needs."""
 
 
 def fit(
@@ -49,6 +49,7 @@ def fit(
     seed: int = 0,
     correction: str = "eigen",
     common_scale: bool = False,
+    balance: bool | None = None,
     error: str = "normal",
     intercept: bool = False,
     min_length: int = 2,
@@ -56,6 +57,7 @@ def fit(
     priors: Priors | Mapping[str, float] | None = None,
     start_breaks: Sequence[int] | Sequence[Sequence[int]] | Mapping[int, Sequence[int]] | None = None,
     criterion: str | None = None,
+    evidence: bool | None = None,
     sampler: str = "exact",
     constraint: str = "orthonormal",
     perturbation: Sequence[float] | None = None,
@@ -67,20 +69,25 @@ def fit(
 
     Args:
         network: a `Network`, a (T, N, N) array, or anything else that `read` takes without options.
-        breaks: one number of breaks, or several. By default 0 to 3, and the number that is found.
+        breaks: one number of breaks, or several. By default the number that is found and, unless
+            the network is large and sparse, 0 to 3.
         covariates: a dict of name: covariate, or the names of an edge list's columns, besides the
             network's own. Each regime has its own coefficients.
-        rank: the number of latent dimensions, or "auto" to give each regime those that its data support.
+        rank: the most latent dimensions that a regime may use, or "auto" for as many as its data support.
+            With a criterion other than "churn", every regime uses all of a number that is given.
         chains: chains for each number of breaks.
         warmup: sweeps discarded at the start of each chain. By default 200 where churn chooses the
             dates, and 500 where the chains must.
         draws: draws kept from each chain, by default 1,000. Unless you give `draws`, `breaks` or a
-            `checkpoint`, the numbers of breaks that churn did not choose keep 100.
+            `checkpoint`, the numbers of breaks that churn did not choose keep 100. A large sparse network
+            gets a shorter warm-up and fewer draws, by its size.
         thin: sweeps per kept draw. By default 1, or up to 7 if warm-up finds that a small network
             mixes slowly.
         seed: fixes all random numbers.
         correction: the null model taken off each layer: "eigen", "modularity" or "none".
         common_scale: give every layer the same mean square, so that volume alone is no change.
+        balance: give each node a noise variance that grows with its degree. By default that is done where
+            degrees are very uneven and churn chooses the dates.
         error: "normal", or "student-t" to let single layers be outliers.
         intercept: add a constant shared by all dyads and layers.
         min_length: the fewest layers in a regime.
@@ -92,6 +99,7 @@ def fit(
             ordinary churn, as `scan` does. "marginal" and "waic" take the paper's model at its word. The
             default is "churn"; "marginal" if `breaks` is one number and there are no covariates; and
             "waic" for the published sampler.
+        evidence: work out the marginal likelihood. By default it is, unless the network is large and sparse.
         sampler: "exact", or "published" for the paper's algorithm.
         constraint: for the published sampler, U is "orthonormal", of "unit" length, or free ("none").
         perturbation: for the published sampler, each regime's weight when warm-up redraws the states.
@@ -109,19 +117,36 @@ def fit(
     if criterion is None and sampler == "exact" and network.covariates is not None:
         # Even for one number of breaks: a changed effect seldom pays the model's price for new positions.
         options["criterion"] = "churn"
-    if criterion is None and sampler == "exact" and checkpoint and searched_for_dates(checkpoint):
-        options["criterion"] = "marginal"  # a run goes on as it began
-    settings = Settings.check(network.n_layers, min(network.values.shape[1:]), **options)
+    if begun := begun_with(checkpoint):  # a run goes on as it began
+        network = network if begun["sparse"] else as_dense(network, "A checkpoint of dense layers")
+        options["balance"] = begun["balance"] if balance is None else balance
+        if criterion is None and sampler == "exact" and begun.get("dates") is None:
+            options["criterion"] = "marginal"
+    settings = Settings.check(network.n_layers, min(network.stack.shape[1:]), **options)
     if settings.sampler == "published":
-        undirected_only(network, "The published sampler")
+        network = as_dense(undirected_only(network, "The published sampler"), "The published sampler")
     scan, dates, chosen = None, None, None
     if settings.criterion == "churn":
-        findings = find(
-            network, settings.min_length, settings.common_scale, settings.confidence, settings.breaks[-1]
-        )
-        findings = findings if checkpoint is None else as_begun(checkpoint, findings)
+        large, most = is_large(network), settings.breaks[-1]
+
+        def today() -> Any:
+            return find(network, settings.min_length, settings.common_scale, settings.confidence, most)
+
+        findings = as_begun(checkpoint, today) if checkpoint and begun else today()
         if breaks is None:
-            settings = replace(settings, breaks=tuple(sorted({*settings.breaks, findings.n_breaks})))
+            numbers = {findings.n_breaks, *(() if large else settings.breaks)}
+            settings = replace(settings, breaks=tuple(sorted(numbers)))
+        if options["balance"] is None:
+            settings = replace(settings, balance=is_uneven(network.stack))
+        if large:
+            given = {
+                name: getattr(settings, name)
+                for name in ("warmup", "draws", "thin", "evidence")
+                if options[name] is not None
+            }
+            settings = replace(
+                settings, **run_length(network.stack, settings.breaks) | {"evidence": False} | given
+            )
         scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}
         chosen = findings.choose(settings.breaks)
     result = _sample(
@@ -129,8 +154,9 @@ def fit(
         settings,
         dates,
         chosen,
-        scan=scan,
+        scan,
         brief=breaks is None and draws is None and checkpoint is None,
+        every_column=isinstance(rank, _EveryColumn),
         checkpoint=checkpoint,
         data_shards=data_shards,
         progress=progress,
@@ -145,72 +171,15 @@ def _sample(
     settings: Settings,
     dates: dict[int, Dates] | None = None,
     chosen: int | None = None,
-    *,
     scan: Scan | None = None,
-    brief: bool = False,
-    checkpoint: str | os.PathLike | None = None,
-    data_shards: int | None = None,
-    progress: bool = False,
+    **options: Any,
 ) -> Result:
-    """Run the chains. With `dates` for each of `settings.breaks`, the model does not choose the dates.
-
-    The thinning then suits the `chosen` number of breaks, or else the largest. The others may be `brief`.
-    """
-    check_variation(network)
-    check_memory(network, settings)
-    findings = None if scan is None else scan.findings
-    saved = (
-        None
-        if checkpoint is None
-        else Checkpoint(checkpoint, network, settings, float_type(), dates, findings)
+    """`sample`, as a result."""
+    settings, layers, covariates, scales, found = sample(
+        network, settings, dates, chosen, findings=scan and scan.findings, **options
     )
-    layers, covariates = _corrected(network, settings)
-    scale = float(np.sqrt(mean_square(layers, network.two_mode)))
-    if not scale > 1e-7 * (
-        1 if settings.common_scale else max(np.nanmax(network.values), -np.nanmin(network.values))
-    ):
-        raise InputError(
-            f"The {settings.correction!r} correction leaves no variation in these layers. "
-            "Use correction='none'."
-        )
-
-    problem = make_problem(
-        layers,
-        scale,
-        settings,
-        data_shards,
-        directed=network.directed,
-        two_mode=network.two_mode,
-        covariates=covariates.values if covariates else (),
-    )
-    if settings.rank == "auto":
-        problem = with_own_ranks(problem, layers, settings, dates)
-    if dates is not None:
-        engines = given_dates(
-            problem, settings, dates, settings.breaks[-1] if chosen is None else chosen, brief
-        )
-    else:
-        engines = [(SearchedDates if settings.sampler == "exact" else Published)(problem, settings)]
-    found = run_all(engines, saved, progress, scale)
-    settings = replace(settings, breaks=tuple(sorted(found)), thin=engines[0].store.thin)
-    del engines, problem  # frees the devices' copy of the data
-    return Result(
-        {k: Fit(network, layers, settings, *parts, covariates, scan) for k, parts in found.items()},
-        _versions(),
-    )
-
-
-def _corrected(network: Network, settings: Settings) -> tuple[np.ndarray, Covariates | None]:
-    options = {
-        "common_scale": settings.common_scale,
-        "directed": network.directed,
-        "two_mode": network.two_mode,
-    }
-    if network.covariates is None:
-        return correct(network.values, settings.correction, **options), None
-    named = dict(zip(network.covariates.names, network.covariates.values, strict=True))
-    layers, values = correct_with_covariates(network.values, named, settings.correction, **options)
-    return layers, Covariates(network.covariates.names, values)
+    fits = {k: Fit(network, layers, settings, *parts, covariates, scan, scales) for k, parts in found.items()}
+    return Result(fits, _versions())
 
 
 def _versions() -> dict[str, str]:
@@ -232,7 +201,8 @@ def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any
         )
     network, rows = read_with_covariates(network, options.pop("covariates", None)), {}
     for rank in sorted(ranks, reverse=True):  # a rank that is too large is refused before any work
-        result = fit(network, rank=rank, **options)
+        whole = _EveryColumn(rank) if type(rank) is int or isinstance(rank, np.integer) else rank
+        result = fit(network, rank=whole, **options | {"evidence": True})
         best, evidence = result.best, result.evidence_table()
         if result.settings.criterion == "churn":
             evidence = evidence.loc[[best.n_breaks]].assign(probability=1.0)

@@ -15,6 +15,7 @@ chains, or start ``X`` and ``V`` from a fit with ``numpyro.infer.init_to_value``
 
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,10 @@ import numpyro.distributions as dist
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int
 
+from hmtm_jax.correction.balance import node_scales, sides_of
 from hmtm_jax.errors import InputError
 from hmtm_jax.priors import MOST_RECIPROCITY, Priors, standard_deviation
+from hmtm_jax.stacks import DenseStack
 
 __all__ = ["model"]
 
@@ -46,6 +49,7 @@ def model(
     directed: bool = False,
     two_mode: bool = False,
     covariates: Sequence[Float[np.ndarray, "#time row column"]] = (),
+    balance: bool | Float[np.ndarray, " node"] | None = None,
 ) -> None:
     """The model b_ijt ~ N(β + Σ_r u_ir v_tr u_jr, σ²/γ_t), with U and σ² set by layer t's regime.
 
@@ -61,6 +65,9 @@ def model(
         min_length: the fewest layers in a regime when the dates are summed out.
         directed, two_mode: put w_jr in place of u_jr. The errors of a directed pair are correlated.
         covariates: corrected as the layers are, each with one layer or all.
+        balance: each node's scale s, as in a fit's ``node_scales``, or True to take them from these layers'
+            absolute degrees. The noise, the intercept and the latent part of tie (i, j) are multiplied by
+            s_i s_j. Two sides list the rows' and then the columns'.
 
     Sites:
         ``X`` and its orthonormal form ``U`` (regime, node, rank); ``mu_u``, ``psi_u``, ``mu_v`` and
@@ -74,7 +81,8 @@ def model(
     _check(layers, rank, error, directed, two_mode)
     n_layers, n_rows, n_columns = layers.shape
     n_regimes = _count_regimes(n_layers, breaks, n_breaks, min_length)
-    priors = (priors or Priors()).resolve(layers, intercept, two_mode=two_mode)
+    scale = _tie_scales(balance, layers, directed, two_mode)
+    priors = (priors or Priors()).resolve(layers / scale, intercept, two_mode=two_mode)
     assert priors.v1 and priors.d0 and priors.B0
     i, j = np.indices((n_rows, n_columns))
     rows, columns = np.nonzero(two_mode | (i < j) | (directed & (i > j)))
@@ -92,7 +100,7 @@ def model(
 
     if len(covariates):
         design = _design(covariates, layers)[:, rows, columns]
-        spread = priors.B0**0.5 / np.array([standard_deviation(x, two_mode) for x in covariates])
+        spread = priors.B0**0.5 / np.array([standard_deviation(x / scale, two_mode) for x in covariates])
         alpha = jnp.asarray(
             numpyro.sample("coefficient", dist.Normal(0, np.tile(spread, (n_regimes, 1))).to_event())
         )
@@ -115,13 +123,14 @@ def model(
         return dist.Normal(mu_v[state], jnp.sqrt(psi_v[state])).to_event(1)
 
     def likelihood(state: Int[np.ndarray, "time"], rules: Float[Array, "time rank"]) -> dist.Distribution:
-        fitted = beta + (products[state] * rules[:, None]).sum(axis=-1)
-        variance = (sigma2[state] / gamma)[:, None]
+        size = scale[:, rows, columns]
+        fitted = size * (beta + (products[state] * rules[:, None]).sum(axis=-1))
+        variance = size**2 * (sigma2[state] / gamma)[:, None]
         if len(covariates):
             fitted += (design * alpha[state, None]).sum(axis=-1)
         if directed:  # the second tie of a pair, given the first
             correlation = jnp.where((rows > columns)[None] & observed[:, reverse], rho[state, None], 0)
-            fitted += correlation * (dyads - fitted)[:, reverse]
+            fitted += correlation * size * ((dyads - fitted) / size)[:, reverse]
             variance *= 1 - correlation**2
         return dist.Normal(fitted, jnp.sqrt(variance)).mask(observed)
 
@@ -144,6 +153,19 @@ def model(
         ]
     )
     _sum_out_breaks(scores, priors.stay(n_layers, n_regimes), min_length)
+
+
+def _tie_scales(
+    balance: Any, layers: np.ndarray, directed: bool, two_mode: bool
+) -> Float[np.ndarray, "1 row column"]:
+    """s_i s_j."""
+    nodes = sum(layers.shape[1 : 2 + (directed or two_mode)])
+    if np.ndim(balance) == 0:
+        stack = DenseStack(layers, not (directed or two_mode), two_mode)
+        balance = node_scales(stack) if balance else np.ones(nodes)
+    if np.shape(balance) != (nodes,) or not (np.asarray(balance) > 0).all():
+        raise InputError(f"balance cannot be used. Give True, False, or {nodes} scales above zero.")
+    return np.outer(*sides_of(np.asarray(balance), layers.shape))[None]
 
 
 def _positions(

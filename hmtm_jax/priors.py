@@ -8,8 +8,11 @@ import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.errors import InputError
+from hmtm_jax.stacks import DenseStack, LayerOperator
 
 MOST_RECIPROCITY = 0.99  # the bound of its uniform prior; a symmetric regime has an infinite likelihood at 1
+
+Layers = Float[np.ndarray, "time row column"] | LayerOperator
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,7 @@ class Priors:
                 raise InputError(f"The prior constant {field.name} is {value!r}. Give a number above zero.")
             object.__setattr__(self, field.name, float(value))
 
-    def resolve(
-        self, layers: Float[np.ndarray, "time row column"], intercept: bool = False, *, two_mode: bool = False
-    ) -> "Priors":
+    def resolve(self, layers: Layers, intercept: bool = False, *, two_mode: bool = False) -> "Priors":
         """Fill in the defaults that depend on the corrected layers. N is the root of rows times columns."""
         mean, square = moments(layers, two_mode)
         spread = max(square - mean**2, 1e-6 * square) if intercept else square
@@ -70,7 +71,7 @@ class Priors:
         return self.a or self.b * max(round(n_layers / n_regimes), 1), self.b
 
 
-def mean_square(layers: Float[np.ndarray, "time row column"], two_mode: bool = False) -> float:
+def mean_square(layers: Layers, two_mode: bool = False) -> float:
     """The mean square of the observed dyads."""
     return moments(layers, two_mode)[1]
 
@@ -80,13 +81,8 @@ def standard_deviation(covariate: Float[np.ndarray, "time row column"], two_mode
     return math.sqrt(mean_square(covariate - moments(covariate, two_mode)[0], two_mode))
 
 
-def moments(layers: Float[np.ndarray, "time row column"], two_mode: bool = False) -> tuple[float, float]:
+def moments(layers: Layers, two_mode: bool = False) -> tuple[float, float]:
     """The mean and the mean square of the observed dyads."""
-    cells = (np.eye(*layers.shape[1:3]) == 0) | two_mode
-    total, squares, count = 0.0, 0.0, 0
-    for layer in layers:
-        dyads = layer[cells].astype(np.float64)
-        total += float(np.nansum(dyads))
-        squares += float(np.nansum(dyads**2))
-        count += int(np.count_nonzero(~np.isnan(dyads)))
-    return total / max(count, 1), squares / max(count, 1)
+    stack = layers if isinstance(layers, LayerOperator) else DenseStack(layers, False, two_mode)
+    count = max(int(stack.observed_cells.sum()), 1)
+    return float(stack.totals().sum()) / count, float(stack.squares()[0].sum()) / count

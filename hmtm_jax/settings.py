@@ -22,6 +22,11 @@ _LEAST = {"rank": 1, "chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0,
 DEFAULT_MOST_BREAKS, DRAWS, WARMUP = 3, 1000, 500
 WARMUP_AT_DATES = 200  # the chains then start at their modes, and have only their step sizes to tune
 MOST_DIMENSIONS = 12  # with rank="auto": thirteen groups, at about ten times the cost of the default rank
+LARGE = 1000  # nodes of a sparse network, from which a default fit does only what its answer needs
+
+
+def is_large(network: Any) -> bool:
+    return bool(network.sparse) and max(network.stack.shape[1:]) >= LARGE
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,8 @@ class Settings:
     constraint: str
     perturbation: tuple[float, ...] | None
     confidence: float | None = None
+    balance: bool = False
+    evidence: bool = True
 
     def highest_rank(self, n_nodes: int) -> int:
         """The most dimensions that a regime may have. Over half the nodes would leave hardly any noise."""
@@ -77,6 +84,8 @@ class Settings:
                 )
         for name in ("common_scale", "intercept"):
             options[name] = yes_or_no(name, options[name])
+        for name, usual in (("balance", False), ("evidence", True)):
+            options[name] = usual if options.get(name) is None else yes_or_no(name, options[name])
         options["priors"] = as_priors(options["priors"])
         options["confidence"] = least_confidence(options.get("confidence"))
         settings = cls(**options)
@@ -199,6 +208,8 @@ def _published(settings: Settings) -> tuple[float, ...] | None:
         raise InputError(
             "The published sampler has one rank for all regimes. Give a number, or use sampler='exact'."
         )
+    if not settings.evidence and settings.criterion == "marginal" and len(settings.breaks) > 1:
+        raise InputError("criterion='marginal' chooses by the evidence. Leave out evidence=False.")
     if settings.perturbation is None:
         return None
     weights, regimes = _listed(settings.perturbation), settings.breaks[-1] + 1

@@ -15,7 +15,7 @@ import hmtm_jax as hmtm
 from hmtm_jax.run import drive
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.sampler.chain import Schedule
-from hmtm_jax.sampler.projection import einsum
+from hmtm_jax.sampler.matrices import einsum
 
 CHAINS = 16  # four each of 0 to 3 breaks
 

@@ -12,7 +12,7 @@ from hmtm_jax import plot
 from hmtm_jax.api import Fit
 from hmtm_jax.correction import correct
 from hmtm_jax.data import Network
-from hmtm_jax.partition.segmentations import PathPrior, Segment, segments_of
+from hmtm_jax.dates.segmentations import PathPrior, Segment, segments_of
 
 STARTS = 8  # chains of the published sampler from each start
 SEGMENT_SWEEPS = 250  # a single regime needs few

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from scipy.special import log_softmax, logit, softmax
 
 from hmtm_jax.churn.picking import LEAST, count_probabilities
-from hmtm_jax.partition.dates import Dates
+from hmtm_jax.dates.distribution import Dates
 
 PARTS = ("ties", "positions", "rules", "volume", "effects")  # in which z² is reported
 CLEAR = 14.0  # a z² that churn alone seldom reaches at any date among 40

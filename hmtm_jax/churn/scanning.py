@@ -17,13 +17,13 @@ from hmtm_jax.churn.notes import notes_of, warnings_of
 from hmtm_jax.churn.search import NEAR, find, states_of
 from hmtm_jax.churn.sensitivity import smallest_found
 from hmtm_jax.churn.series import Series
-from hmtm_jax.churn.states import returns, state_table
+from hmtm_jax.churn.states import by_layer, returns, state_table
 from hmtm_jax.churn.views import similarity
 from hmtm_jax.data import Network, label_text
 from hmtm_jax.data.covariates import read_with_covariates
 from hmtm_jax.data.notes import count, some
+from hmtm_jax.dates.distribution import Dates, date_table
 from hmtm_jax.errors import HMTMWarning, InputError
-from hmtm_jax.partition.dates import Dates, date_table
 from hmtm_jax.settings import least_confidence, whole_number, yes_or_no
 
 SOURCES = ("noise", "persistence", "drift", "breaks")
@@ -98,8 +98,7 @@ class Scan:
     @property
     def states(self) -> Int[np.ndarray, " time"]:
         """A number for each layer. Regimes that return to an earlier one share its number."""
-        lengths = np.diff([0, *self.break_index, self.network.n_layers])
-        return np.repeat(self.regime_states(self.break_index), lengths)
+        return by_layer(self.regime_states(self.break_index), self.break_index, self.network.n_layers)
 
     def state_table(self) -> pd.DataFrame:
         """Each state's first layer, share of the time, number of visits, and mean stay in layers."""

@@ -72,6 +72,12 @@ def returns(
     return found
 
 
+def by_layer(
+    states: Int[np.ndarray, " regime"], break_index: Sequence[int], n_layers: int
+) -> Int[np.ndarray, " time"]:
+    return np.repeat(states, np.diff([0, *break_index, n_layers]))
+
+
 def state_table(states: Int[np.ndarray, " time"], times: Sequence[Label]) -> pd.DataFrame:
     """See `Scan.state_table`."""
     _, first, layers = np.unique(states, return_index=True, return_counts=True)

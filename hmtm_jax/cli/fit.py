@@ -26,7 +26,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "breaks": {"help": "numbers of breaks, such as 2, 0-3 or 0,2,4 (default: as found, and 0-3)"},
     "rank": {
         "type": lambda text: int(text) if text.strip().lstrip("+-").isdecimal() else text,
-        "help": "latent dimensions, or auto (default 2)",
+        "help": "the most latent dimensions, or auto (default 2)",
     },
     "chains": {"type": int, "help": "chains for each number of breaks (default 4)"},
     "warmup": {"type": int, "help": "sweeps discarded from each chain (default 200, or 500)"},
@@ -41,6 +41,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "action": "store_true",
         "help": "scale the layers alike, so that volume alone is no change",
     },
+    "balance": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "give each node its own noise variance (default: where degrees are very uneven)",
+    },
     "error": {
         "choices": CHOICES["error"],
         "help": "student-t lets single layers be outliers (default normal)",
@@ -54,6 +58,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
         "help": "0-based layers at which chains with that many breaks start",
     },
     "criterion": {"choices": CHOICES["criterion"], "help": "what chooses the best model (default churn)"},
+    "evidence": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "work out the marginal likelihood (default: unless the network is large and sparse)",
+    },
     "sampler": {"choices": CHOICES["sampler"], "help": "published is the paper's algorithm (default exact)"},
     "constraint": {
         "choices": CHOICES["constraint"],
@@ -71,8 +79,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
+def _flag(name: str, value: Any = True) -> str:
+    flag = f"--{'no-' * (value is False)}{name.replace('_', '-')}"
+    return flag if isinstance(value, bool) else f"{flag}={value}"
 
 
 def add_parser(subparsers: Any) -> None:
@@ -161,7 +170,7 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         from hmtm_jax.report import write_folder
 
-        flags = [_flag(name) if value is True else f"{_flag(name)}={value}" for name, value in given.items()]
+        flags = [_flag(name, value) for name, value in given.items()]
         command = shlex.join(["hmtm", "fit", args.file, *reading_arguments(args), *flags])
         report = write_folder(result, Path(args.out), overwrite=args.overwrite, command=command)
         print(f"\nReport: {report}", file=sys.stderr if args.json else sys.stdout)
@@ -191,7 +200,7 @@ def _as_json(result: "Result", chib: bool) -> dict[str, Any]:
         "two_mode": result.network.two_mode,
         "coefficients": result.best.coefficients().to_dict("records"),
         "warnings": result.warnings,
-        "notes": list(result.network.notes),
+        "notes": [*result.network.notes, *result.notes],
         "times": [json_label(label) for label in result.network.times],
         "settings": result.settings.to_dict(),
     }

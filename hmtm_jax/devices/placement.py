@@ -10,9 +10,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hmtm_jax.devices.hosts import default_devices, on_all
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import aligned
+from hmtm_jax.sampler.sparse import SparseMatrices
 from hmtm_jax.sampler.state import Layers
 
 CPU_WORKSPACE = 1 << 30  # bytes for a batch's temporaries, over all CPU devices
+WORTH_SPLITTING = 20_000_000  # bytes of ties, whose product then takes far longer than joining its parts
 DATA_SHARE = 0.4  # of an accelerator's memory that the layers may fill
 
 
@@ -23,8 +25,13 @@ class Placement:
     mesh: Mesh
 
     @classmethod
-    def choose(cls, data_bytes: int, chains: int, data_shards: int | None = None) -> "Placement":
-        """Use every device that has work, and split the data only as far as it must be split."""
+    def choose(
+        cls, data_bytes: int, chains: int, data_shards: int | None = None, split_ties: bool = False
+    ) -> "Placement":
+        """Use every device that has work, and split the data only as far as it must be split.
+
+        A CPU gathers for all chains as fast as for one, so there it is better to `split_ties`.
+        """
         devices = default_devices()
         divisors = [d for d in range(1, len(devices) + 1) if len(devices) % d == 0]
         if data_shards is None:
@@ -35,7 +42,7 @@ class Placement:
                     f"The layers take {data_bytes / 1e9:.1f} GB, too much for the {len(devices)} device(s) "
                     "here. Use fewer nodes or layers, more devices, or the CPU (JAX_PLATFORMS=cpu)."
                 )
-            data_shards = fitting[0]
+            data_shards = fitting[-1 if split_ties and memory is None and data_bytes > WORTH_SPLITTING else 0]
         if data_shards not in divisors:
             raise InputError(
                 f"data_shards={data_shards} does not divide the {len(devices)} device(s). Use one of "
@@ -100,7 +107,11 @@ class Placement:
         return on_all(self.mesh, Placement._put_layers, self, layers, keep=True)
 
     def _put_layers(self, layers: Layers) -> Layers:
-        def put(array: np.ndarray) -> jax.Array:
+        def put(array: Any) -> Any:
+            if isinstance(array, SparseMatrices):  # whose ties come padded
+                ties = jax.tree.map(lambda x: self.put(x, self.sharding(None, "row")), array.ties)
+                rest = jax.tree.map(lambda x: self.put(x, self.sharding()), array._replace(ties=None))
+                return rest._replace(ties=ties)
             if array.ndim != 3:
                 return self.put(array, self.sharding())
             if extra := -array.shape[1] % self.mesh.shape["row"]:
@@ -108,11 +119,13 @@ class Placement:
             return self.put(array, self.sharding(None, "row"))
 
         with jax.enable_x64(layers.values.dtype == np.float64):
-            return jax.tree.map(put, layers)
+            return jax.tree.map(put, layers, is_leaf=lambda x: isinstance(x, SparseMatrices))
 
 
 def trim(layers: Layers) -> Layers:
-    """Drop the padding rows, inside a compiled program, where XLA allows uneven shards."""
+    """Drop the padding rows of arrays, inside a compiled program, where XLA allows uneven shards."""
+    if isinstance(layers.values, SparseMatrices):
+        return layers
     return jax.tree.map(lambda x: x[:, : layers.kind.rows or x.shape[2]] if x.ndim == 3 else x, layers)
 
 

@@ -19,6 +19,7 @@ from hmtm_jax.devices.hosts import on_all
 from hmtm_jax.devices.packing import Packing
 from hmtm_jax.devices.placement import Placement, trim
 from hmtm_jax.sampler.kind import Kind
+from hmtm_jax.sampler.sparse import SparseMatrices
 from hmtm_jax.sampler.state import Layers, Model, Prior
 
 # The programs are a few hundred small kernels. These settings halve both their compile time and
@@ -35,6 +36,7 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes three kernels of every long sum
     "xla_cpu_parallel_codegen_split_count": 4,
 }
+LARGE_NODES = 500  # a side's, from which one start finds the mode that a dozen random ones would
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,7 @@ class Problem:
     rank: int
     count: np.ndarray  # D_t, on the host
     in_float64: Callable[[], "Problem"]  # makes a second copy of the data
-    own_rank: Callable[[tuple[int, int]], int] | None = None  # a segment's, at most `rank`; for rank="auto"
+    own_rank: Callable[[tuple[int, int]], int] | None = None  # a segment's, at most `rank`
     # On the host, each with the standard deviation by which the devices' copy is divided.
     covariates: tuple[tuple[Float[np.ndarray, "#time row column"], float], ...] = ()
     window: int | None = None  # the layers that the work on a short segment passes over, if not all
@@ -56,6 +58,20 @@ class Problem:
     @property
     def n_layers(self) -> int:
         return self.layers.values.shape[0]
+
+    @property
+    def sparse(self) -> bool:
+        return isinstance(self.layers.values, SparseMatrices)
+
+    @property
+    def large(self) -> bool:
+        """Whether columns of noise are off and the nodes many. The leading eigenvectors are then the mode."""
+        return self.own_rank is not None and self.n_nodes >= LARGE_NODES * len(self.kind.sides)
+
+    @property
+    def resolution(self) -> float:
+        """The nats within which two point fits are as good. A draw's density varies by the root of the nodes."""
+        return math.sqrt(self.n_nodes) / 4 if self.large else 1.0
 
     @property
     def kind(self) -> Kind:
@@ -82,6 +98,14 @@ class Problem:
         vectors = 3 * self.rank * (1 if self.layers.observed is None else self.rank + 3)
         vectors += 3 * self.rank * sum(len(x) > 1 for x in self.layers.covariates)
         cells, sides = math.prod(self.layers.values.shape[1:]), len(self.kind.sides)
+        if self.sparse:  # a number for each piece and pair of columns, and some copies of the positions
+            return (
+                self.dtype.itemsize
+                * sides
+                * self.rank
+                * (self.rank + 3)
+                * (self.layers.values.size // 32 + self.n_nodes)
+            )
         return self.dtype.itemsize * sides * (matrices * cells + vectors * self.n_nodes * self.n_layers)
 
 

@@ -6,6 +6,7 @@ U and V are plugged in and never integrated out, so an extra regime costs little
 `log_marginal`. Everything here is in the sampler's units, in which the layers have unit mean square.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -15,18 +16,19 @@ from jaxtyping import Float
 from scipy import stats
 from scipy.special import gammaln, logsumexp
 
-from hmtm_jax.data.network import undirected_only
+from hmtm_jax.data.network import as_dense, undirected_only
+from hmtm_jax.dates.segmentations import PathPrior
 from hmtm_jax.devices.program import Problem, Program, stack, take
+from hmtm_jax.draws.record import Draws
 from hmtm_jax.errors import InputError
-from hmtm_jax.partition.segmentations import PathPrior
 from hmtm_jax.priors import mean_square
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.run.problem import make_problem
+from hmtm_jax.run.sampling import sample
 from hmtm_jax.sampler.chib import CHUNK, Block, Conditionals, Moments, Run, advance_runs
 from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.sampler.published import Spread
 from hmtm_jax.sampler.state import Model, Prior
-from hmtm_jax.samples.draws import Draws
 
 MOST_SWEEPS = 250  # kept from each chain of each reduced run, after one chunk of warm-up
 POINT_DRAWS = 1000
@@ -78,9 +80,20 @@ def chib_deviance(fits: list[Posterior]) -> list[float]:
 def chib_terms(fits: list[Posterior]) -> list[Terms]:
     """The terms for each fit of one result. All the reduced runs of all the fits advance as one batch."""
     undirected_only(fits[0].network, "Chib's estimate")
-    layers, settings = fits[0].layers, fits[0].settings
+    network, settings = as_dense(fits[0].network, "Chib's estimate"), fits[0].settings
     if settings.rank == "auto":
         raise InputError("Chib's estimate needs one rank for all regimes. Fit again with a number for rank.")
+    if (scan := fits[0].scan) and (
+        fits[0].network.sparse or not all(f.draws.rule_variance.all() for f in fits)
+    ):
+        # It is an estimate for the paper's model, in which no dimension is switched off.
+        settings = replace(settings, breaks=tuple(fit.n_breaks for fit in fits), evidence=False)
+        dates = {k: scan.findings.dates(k) for k in settings.breaks}
+        again = sample(network, settings, dates, every_column=True)
+        fits = [
+            Posterior(network, again.layers, settings, *again.found[k], scan=scan) for k in settings.breaks
+        ]
+    layers = fits[0].stack
     scale = float(np.sqrt(mean_square(layers)))
     problem = make_problem(layers, scale, settings, None)
     estimators = [Estimator(fit, problem.prior, problem.model, scale) for fit in fits]
@@ -116,7 +129,7 @@ class Estimator:
     def __init__(self, fit: Posterior, prior: Prior, model: Model, scale: float) -> None:
         self.fit, self.model, self.scale = fit, model, scale
         self.prior: Any = jax.tree.map(float, prior)
-        self.stay_prior = fit.settings.priors.stay(len(fit.layers), fit.n_breaks + 1)
+        self.stay_prior = fit.settings.priors.stay(len(fit.stack), fit.n_breaks + 1)
         self.blocks = [b for b in list(Block)[1:] if model.intercept or b != Block.INTERCEPT]
         self.draws = _state_fields(fit.draws.sample(POINT_DRAWS, fit.break_index), scale)
         means = {name: x.mean(0) for name, x in self.draws.items() if name != "layer_weight"}
@@ -127,7 +140,7 @@ class Estimator:
 
     def start_runs(self, regimes: int) -> list[Run]:
         """For every block but the first, chains that start at stored draws with the held values put in."""
-        fit, settings, times = self.fit, self.fit.settings, len(self.fit.layers)
+        fit, settings, times = self.fit, self.fit.settings, len(self.fit.stack)
         candidate = make_candidate(settings.priors, times, fit.n_breaks)
         padded = np.minimum(np.arange(regimes), fit.n_breaks)
         spread: Any = self.point.position_mean[padded], self.point.position_variance[padded]
@@ -210,7 +223,7 @@ class Estimator:
 
     def _log_likelihood(self) -> float:
         """With γ integrated out and S summed out, under the prior normalised over the allowed paths."""
-        point, prior, layers = self.point, self.prior, self.fit.layers
+        point, prior, layers = self.point, self.prior, self.fit.stack.dense()
         count, squares = _residual_squares(point, layers, self.scale)
         variance = point.noise_variance[:, None]
         misfit = -squares / variance / 2

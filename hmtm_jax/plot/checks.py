@@ -73,7 +73,7 @@ def predictive(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = Non
     or ties that persist. A network of over 60 nodes is checked on one random set of 60.
     """
     fit = as_fit(fit)
-    check = predictive_check(fit.draws, fit.layers, fit.covariates)
+    check = predictive_check(fit.draws, fit.stack, fit.covariates)
     bands = interval(check.replicated, level).swapaxes(0, 1)
     axes, x = panels(ax, len(check.names), (8, 1.8), columns=1), np.arange(fit.network.n_layers)
     n_nodes = len(every_node(fit.network))

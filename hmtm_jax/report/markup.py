@@ -7,7 +7,7 @@ import pandas as pd
 
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.data.notes import count
-from hmtm_jax.report.text import criterion_words, format_comparison, no_break
+from hmtm_jax.report.text import comparison_tables, criterion_words, no_break
 from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
@@ -66,6 +66,8 @@ def fit_html(fit: Posterior) -> str:
 
 def result_html(result: Answer) -> str:
     warnings = "".join(f"<p><strong>Warning:</strong> {escape(text)}</p>" for text in result.warnings)
-    comparison = table_html(format_comparison(result.compare()))
-    reasons = escape(" ".join([choice(result), *(result.best.scan.reasons() if result.best.scan else [])]))
+    tables = comparison_tables(result).items()
+    comparison = "".join(f"<p>{escape(heading)}:</p>{table_html(table)}" for heading, table in tables)
+    found = result.best.scan.reasons() if result.best.scan else []
+    reasons = escape(" ".join([choice(result), *found, *result.notes]))
     return _NO_MATH.format(f"{_answer(result.best)}{warnings}<p>{reasons}</p>{comparison}")

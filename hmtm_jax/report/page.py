@@ -18,7 +18,7 @@ from hmtm_jax.data.labels import label_text
 from hmtm_jax.plot.canvas import detached
 from hmtm_jax.report.markup import choice, headline, table_html
 from hmtm_jax.report.sheets import all_breaks
-from hmtm_jax.report.text import format_comparison
+from hmtm_jax.report.text import comparison_tables
 from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.words import count_nodes
@@ -65,7 +65,7 @@ def render(result: Answer) -> str:
         headline=headline(fit),
         choice=choice(result),
         sensitivity=fit.scan is not None and fit.scan.n_breaks == 0 and describe_sensitivity(fit.scan),
-        comparison=format_comparison(result.compare()),
+        comparison=comparison_tables(result),
         all_breaks=all_breaks(result),
         python_call=_python_call(result),
         version=__version__,

@@ -10,8 +10,14 @@ from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import count_breaks, count_nodes
+from hmtm_jax.results.checks.convergence import has_converged, worst
 
 DATES_PER_LINE = 4
+_CHOOSING = {
+    "churn": ["churn_score", "weakest_z", "probability"],
+    "marginal": ["log_marginal", "log_marginal_error", "probability", "gain"],
+    "waic": ["waic"],
+}
 _FORMATS = {
     "log_marginal_error": "{:.2f}",
     "probability": "{:.3f}",
@@ -39,7 +45,7 @@ def criterion_words(result: Comparison) -> str:
     """What chose the number of breaks."""
     if result.settings.criterion == "waic":
         return "WAIC"
-    name = "height above churn" if result.settings.criterion == "churn" else "marginal likelihood"
+    name = "confidence against churn" if result.settings.criterion == "churn" else "marginal likelihood"
     return f"{name}, with probability {result.evidence_table()['probability'][result.best.n_breaks]:.3f}"
 
 
@@ -55,10 +61,25 @@ def format_comparison(table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def comparison_tables(result: Comparison) -> dict[str, pd.DataFrame]:
+    """What chose the number of breaks, and apart from it the criteria that did not, by their headings."""
+    table, criterion = format_comparison(result.compare()), result.settings.criterion
+    chose = [name for name in _CHOOSING[criterion] if name in table]
+    others = table.drop(columns=chose)
+    if criterion == "churn":
+        others["chains"] = [
+            "" if has_converged(*worst(f.diagnostics())) else "not converged" for f in result.values()
+        ]
+        others = others if others["chains"].any() else others.drop(columns="chains")
+    return {
+        "What chose the number of breaks": table[chose],
+        "The model's criteria, which did not choose": others,
+    }
+
+
 def describe_result(result: Answer) -> str:
     """The answer first, then the comparison, each fit's dates, and the warnings."""
     network, settings, best = result.network, result.settings, result.best
-    table = result.compare()
     lines = [
         f"{count_nodes(network)}, {network.n_layers} layers ({label_text(network.times[0])} to "
         f"{label_text(network.times[-1])}); rank {settings.rank}, {settings.sampler} sampler, "
@@ -70,11 +91,13 @@ def describe_result(result: Answer) -> str:
         lines.append(f"Chosen by {criterion_words(result)}.")
     if best.scan is not None:
         lines += [textwrap.fill(reason, 100) for reason in best.scan.reasons()]
+    lines += [textwrap.fill(note, 100) for note in result.notes]
     if best.covariates is not None:
         coefficients = best.coefficients().to_string(index=False, float_format="{:.3g}".format)
         lines += ["", "Coefficients, with 90% intervals that allow for churn:", coefficients]
-    shown = format_comparison(table).rename(columns={"log_marginal_error": "error"})
-    lines += ["", shown.reset_index().to_string(index=False)]
+    for heading, table in comparison_tables(result).items():
+        shown = table.rename(columns={"log_marginal_error": "error"}).reset_index()
+        lines += ["", f"{heading}:", shown.to_string(index=False)]
     if len(result) > 1:
         lines += ["", "Most probable dates for each number of breaks, with their probabilities:"]
         for k, fit in result.items():

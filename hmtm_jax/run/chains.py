@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from hmtm_jax.dates.distribution import Dates
+from hmtm_jax.dates.segmentations import Segment
 from hmtm_jax.devices.lanes import Lane
 from hmtm_jax.devices.program import Problem, Program, stack, take
-from hmtm_jax.model.effects import as_effects, count_effects
-from hmtm_jax.model.modes import Mode, start_state
-from hmtm_jax.partition.dates import Dates
-from hmtm_jax.partition.segmentations import Segment
 from hmtm_jax.sampler.chain import Chain, Schedule, Shape, Sweep, advance, start_adaptation
 from hmtm_jax.sampler.hmm import IMPOSSIBLE
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.positions import CHEAP_NODES
 from hmtm_jax.sampler.prepare import make_candidate, make_state
-from hmtm_jax.segments.peaks import Found
 from hmtm_jax.settings import Settings
+from hmtm_jax.starts.effects import as_effects, count_effects
+from hmtm_jax.starts.modes import Mode, start_state
+from hmtm_jax.starts.peaks import Found
 
 CALL_WORK = 1e11  # multiplications per call: a few seconds on a CPU, so that Ctrl-C is heard
 ACCELERATION = 100  # about how much more a GPU or TPU does in that time

@@ -8,7 +8,7 @@ import time
 import warnings
 import zipfile
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -16,22 +16,24 @@ import numpy as np
 
 from hmtm_jax.churn.findings import Findings
 from hmtm_jax.data.network import Network
+from hmtm_jax.dates.distribution import Dates
+from hmtm_jax.dates.segmentations import Segment
 from hmtm_jax.errors import InputError, RunWarning
-from hmtm_jax.partition.dates import Dates
+from hmtm_jax.evidence.chart import Chart
+from hmtm_jax.evidence.gaussian import Gaussian
+from hmtm_jax.evidence.table import Entries
 from hmtm_jax.run.engine import Plan, Progress
 from hmtm_jax.run.store import Store
 from hmtm_jax.sampler.chain import Adaptation, Chain
-from hmtm_jax.sampler.state import Candidate, State
-from hmtm_jax.segments.chart import Chart
-from hmtm_jax.segments.gaussian import Gaussian
-from hmtm_jax.segments.table import Entries
+from hmtm_jax.sampler.state import Candidate, State, switched_on
 from hmtm_jax.settings import Settings
+from hmtm_jax.stacks import SparseStack
 from hmtm_jax.writing import is_writer, whole_file
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SECONDS_APART = 1.0  # less is not worth saving
 COST_SHARE = 0.05  # of the run's time that writing may take
-_MAY_CHANGE = ("draws", "criterion")
+_MAY_CHANGE = ("draws", "criterion", "evidence")
 
 
 def read_checkpoint(
@@ -51,7 +53,17 @@ def read_checkpoint(
         ) from error
     if version > FORMAT_VERSION:
         raise InputError(f"The checkpoint {path} has the newer format {version}. Upgrade hmtm-jax.")
+    header["identity"] = {"balance": False, "sparse": False} | header["identity"]  # both came with version 4
     return header, arrays
+
+
+def _digest(network: Network) -> str:
+    stack, kind = network.stack, "directed" * network.directed + "two-mode" * network.two_mode
+    digest = hashlib.sha256(f"{stack.shape}{kind}".encode())
+    arrays = (*stack.listed(), *stack.sides) if isinstance(stack, SparseStack) else stack.dense()
+    for array in chain(arrays, *(network.covariates.values if network.covariates else ())):
+        digest.update(np.nan_to_num(array.astype("<f8") + 0.0, nan=np.inf).tobytes())
+    return digest.hexdigest()
 
 
 class Checkpoint:
@@ -67,14 +79,12 @@ class Checkpoint:
         findings: Findings | None = None,
     ) -> None:
         self.path, self._findings = Path(path).expanduser(), findings
-        kind = "directed" * network.directed + "two-mode" * network.two_mode
-        digest = hashlib.sha256(f"{network.values.shape}{kind}".encode())
-        for layer in chain(network.values, *(network.covariates.values if network.covariates else ())):
-            digest.update(np.nan_to_num(layer.astype("<f8") + 0.0, nan=np.inf).tobytes())
         options = {name: value for name, value in settings.to_dict().items() if name not in _MAY_CHANGE}
         options["dates"] = dates and [list(map(int, dates[k].index)) for k in settings.breaks]
         self.identity = json.loads(
-            json.dumps({"data": digest.hexdigest(), "precision": dtype.name, **options})
+            json.dumps(
+                {"data": _digest(network), "sparse": network.sparse, "precision": dtype.name, **options}
+            )
         )
         self._next, self._failing = 0.0, False
         self._saved = self._open() if os.path.exists(self.path) else None
@@ -99,6 +109,18 @@ class Checkpoint:
                 "Use the same data and settings (draws may grow), or choose another path."
             )
         return header, arrays
+
+    def ranks(self) -> tuple[int, dict[Segment, int]] | None:
+        """The saved chains' number of columns and, at given dates, how many of them each regime uses."""
+        if self._saved is None:
+            return None
+        arrays, own = self._saved[1], {}
+        for ends, variances in zip(
+            arrays.get("anchor.ends", ()), arrays.get("anchor.rule_variance", ()), strict=True
+        ):
+            for segment, on in zip(pairwise([0, *ends.tolist()]), switched_on(variances), strict=True):
+                own[segment] = int(on.sum())
+        return arrays["state.positions"].shape[-2], own
 
     def restore(self, store: Store) -> Progress | None:
         """The saved progress, with its draws copied into the store; None if nothing is saved yet."""

@@ -5,22 +5,23 @@ import warnings
 import numpy as np
 
 from hmtm_jax.devices.program import Problem
+from hmtm_jax.draws.align import align
+from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.errors import RunWarning
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.state import switched_on
-from hmtm_jax.samples.align import align
-from hmtm_jax.samples.draws import Draws, Evidence
 
 
-def _draws(kept: Kept, problem: Problem, scale: float) -> Draws:
+def _draws(kept: Kept, problem: Problem, scale: float, trimmed: bool) -> Draws:
     count, units = problem.count, np.array([unit for _, unit in problem.covariates])
     on = switched_on(kept["rule_variance"])
-    if not on.all():  # columns that are off become zeros, and go if they are off in every regime
-        rank = max(on.sum(-1).max(), 1)
+    if not on.all():  # columns that are off become zeros. If `trimmed`, those that no regime uses go.
+        rank = max(on.sum(-1).max(), 1) if trimmed else problem.rank
+        kept["positions"] *= on[..., None]
         regime = (np.arange(len(count))[:, None] >= kept["ends"][:, :, None]).sum(-1)
         kept = kept | {
-            "positions": (kept["positions"] * on[..., None])[:, :, :, :rank],
+            "positions": kept["positions"][:, :, :, :rank],
             "rules": (kept["rules"] * np.take_along_axis(on, regime[..., None], 2).mT)[:, :, :rank],
             **{name: (kept[name] * on)[..., :rank] for name in ("rule_mean", "rule_variance")},
         }
@@ -57,9 +58,10 @@ def _draws(kept: Kept, problem: Problem, scale: float) -> Draws:
 
 
 def _evidence(engine: Engine, progress: Progress) -> dict[int, Evidence]:
-    """NaN after Ctrl-C or any error, since the draws are still worth having."""
+    """NaN if it is not wanted, and after Ctrl-C or any error, since the draws are still worth having."""
     try:
-        return engine.evidence(progress)
+        if engine.settings.evidence:
+            return engine.evidence(progress)
     except KeyboardInterrupt:
         pass
     except Exception as error:
@@ -74,7 +76,7 @@ def collect(engine: Engine, progress: Progress, scale: float) -> dict[int, tuple
     units = float(count.sum() * np.log(scale))
     return {
         k: (
-            _draws(kept, engine.problem, scale),
+            _draws(kept, engine.problem, scale, engine.settings.rank == "auto"),
             evidence[k]._replace(log_marginal=evidence[k].log_marginal - units),
         )
         for k, kept in engine.store.kept(progress.sweeps).items()

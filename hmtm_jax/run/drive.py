@@ -4,11 +4,11 @@ import warnings
 
 import jax
 
+from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.errors import RunWarning
 from hmtm_jax.run.checkpoint import Checkpoint
 from hmtm_jax.run.collect import collect
 from hmtm_jax.run.engine import Engine, Progress
-from hmtm_jax.samples.draws import Draws, Evidence
 
 FEWEST_DRAWS = 4  # an interrupted run with fewer has nothing to summarise
 

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from hmtm_jax.dates.segmentations import PathPrior, Segmentation, segments_of
 from hmtm_jax.devices.program import Problem, take
-from hmtm_jax.model.modes import mean_layer
-from hmtm_jax.partition.segmentations import PathPrior, Segmentation, segments_of
+from hmtm_jax.draws.record import Evidence
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.store import Sizes, Store
 from hmtm_jax.run.thinning import PROBE, SHORTEST_PROBE, choose_thinning, most_thinning
 from hmtm_jax.sampler.chain import Schedule
-from hmtm_jax.samples.draws import Evidence
 from hmtm_jax.settings import Settings
+from hmtm_jax.starts.modes import mean_layer
 
 
 class Plan(NamedTuple):

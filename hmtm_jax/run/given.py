@@ -6,19 +6,19 @@ from itertools import chain, cycle
 
 import numpy as np
 
+from hmtm_jax.dates.distribution import Dates
+from hmtm_jax.dates.segmentations import segments_of
 from hmtm_jax.devices.program import Problem, stack
-from hmtm_jax.partition.dates import Dates
-from hmtm_jax.partition.segmentations import segments_of
+from hmtm_jax.draws.record import Evidence
+from hmtm_jax.evidence.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress, generator
 from hmtm_jax.run.marginal import mean_and_error, refit_visited
 from hmtm_jax.sampler.exact import sweep
-from hmtm_jax.samples.draws import Evidence
-from hmtm_jax.segments.fits import MARGIN, Fits
-from hmtm_jax.segments.peaks import find_peaks
-from hmtm_jax.segments.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
-from hmtm_jax.segments.windows import choose_window
 from hmtm_jax.settings import DEFAULT_MOST_BREAKS, Settings
+from hmtm_jax.starts.fits import MARGIN, Fits
+from hmtm_jax.starts.peaks import find_peaks
+from hmtm_jax.starts.windows import choose_window
 
 BRIEF_WARMUP, BRIEF_DRAWS = 50, 100  # for a candidate that has lost: enough for its row of the comparison
 MORE_ROUNDS = 8  # of starts; an optimum that one start in thirty leads to is then missed one time in 40
@@ -49,7 +49,9 @@ class Segments:
         for _ in range(MORE_ROUNDS):
             for fits, other in ((first, second), (second, first)):
                 own, rival = fits.scores(), other.scores()
-                behind = [s for s in self.best[self.chosen] if own[s] < rival[s] - MARGIN]
+                behind = [
+                    s for s in self.best[self.chosen] if own[s] < rival[s] - MARGIN * fits.problem.resolution
+                ]
                 fits.settled.difference_update(behind)
                 fits.settle(behind)
         return self._searches
@@ -70,7 +72,11 @@ class GivenDates(Engine):
 
     def begin(self) -> Progress:
         segments = self.segments
-        hopping = segments.best[segments.chosen] if segments.chosen in self.priors else ()
+        hopping = (
+            segments.best[segments.chosen]
+            if segments.chosen in self.priors and not self.problem.large
+            else ()
+        )
         peaks = find_peaks(Fits.pooled(segments.searches, self.rng(1)), hopping)
         chains = [
             self.sweeper.start([fits.modes[s][0] for s in segments.best[k]], fits.intercept, number, peaks)
@@ -115,6 +121,9 @@ def given_dates(
         # The losers then take turns in the first run's program, which is quicker than compiling another.
         sweepers = [Sweeper(problem, runs[0], sweep, dates, most_breaks=settings.breaks[-1])] * len(runs)
     else:
-        sweepers = [Sweeper(problem, run, sweep, dates, hops=chosen in run.breaks) for run in runs]
-    table = EvidenceTable(Annealer(problem), generator(settings.seed, 3))
+        sweepers = [
+            Sweeper(problem, run, sweep, dates, hops=chosen in run.breaks and not problem.large)
+            for run in runs
+        ]
+    table = EvidenceTable(Annealer(problem, settings.evidence), generator(settings.seed, 3))
     return [GivenDates(run, sweeper, segments, table) for run, sweeper in zip(runs, sweepers, strict=True)]

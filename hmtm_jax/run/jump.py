@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from hmtm_jax.dates.segmentations import PathPrior, Segmentations, segments_of
 from hmtm_jax.devices.program import stack, take
-from hmtm_jax.model.regime import columns_on, log_order_factor, regime_of, relabel, write_regime
-from hmtm_jax.partition.segmentations import PathPrior, Segmentations, segments_of
+from hmtm_jax.evidence.chart import MODES, fold, log_shares
+from hmtm_jax.evidence.regime import columns_on, log_order_factor, regime_of, relabel, write_regime
+from hmtm_jax.evidence.survey import posteriors
+from hmtm_jax.evidence.table import EvidenceTable
 from hmtm_jax.sampler.state import switched_on
-from hmtm_jax.segments.chart import MODES, fold, log_shares
-from hmtm_jax.segments.survey import posteriors
-from hmtm_jax.segments.table import EvidenceTable
 
 
 class Jumper:

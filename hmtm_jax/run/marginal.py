@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from hmtm_jax.partition.segmentations import Segmentation
+from hmtm_jax.dates.segmentations import Segmentation
+from hmtm_jax.evidence.table import EvidenceTable
 from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.state import Prior
-from hmtm_jax.segments.fits import FULL_STEPS, Fits
-from hmtm_jax.segments.table import EvidenceTable
+from hmtm_jax.starts.fits import FULL_STEPS, Fits
 
 BATCHES = 4  # of each chain's draws, whose means are nearly independent
 

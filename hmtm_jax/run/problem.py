@@ -1,9 +1,7 @@
 """From corrected layers to a problem on the devices, refusing what cannot be fitted."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cache, partial
-from itertools import chain
 
 import jax
 import numpy as np
@@ -12,30 +10,26 @@ from jaxtyping import Float
 from hmtm_jax.data.network import Network
 from hmtm_jax.devices.placement import Placement
 from hmtm_jax.devices.program import Problem
-from hmtm_jax.dimensions import supported_rank
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import memory_limit
-from hmtm_jax.partition.dates import Dates
-from hmtm_jax.partition.segmentations import PathPrior, Segment, segments_of
 from hmtm_jax.priors import standard_deviation
 from hmtm_jax.run.store import Sizes, stored_values
-from hmtm_jax.sampler.prepare import float_type, make_layers, make_prior
-from hmtm_jax.sampler.state import Layers, Model
-from hmtm_jax.segments.fits import Fits
-from hmtm_jax.segments.search import search
-from hmtm_jax.segments.survey import posteriors
+from hmtm_jax.sampler.prepare import float_type, make_layers, make_prior, make_sparse_layers
+from hmtm_jax.sampler.state import Model
 from hmtm_jax.settings import Settings
+from hmtm_jax.stacks import LayerOperator, LayerStack
+from hmtm_jax.stacks.lowrank import LowRankStack
+
+TIE_BYTES = 20  # on the devices, for each cell of a sparse layer that holds a tie; twice that if two-sided
 
 
-def check_variation(network: Network) -> None:
+def check_variation(stack: LayerStack) -> None:
     """Refuse a network in which every observed dyad has the same weight."""
-    cells, seen = (np.eye(*network.values.shape[1:3]) == 0) | network.two_mode, set()
-    for layer in network.values:
-        dyads = layer[cells & ~np.isnan(layer)]
-        seen |= {dyads.min(), dyads.max()} if len(dyads) else set()
-        if len(seen) > 1:
-            return
-    found = f"every dyad has the weight {seen.pop():g}" if seen else "no dyad is observed"
+    tied, observed = stack.tied_cells.sum(), stack.observed_cells.sum()
+    # The levels include zero. The first row settles most cases.
+    if 0 < tied < observed or len(stack.levels(1)) > 2 or len(levels := stack.levels(stack.shape[1])) > 2:
+        return
+    found = f"every dyad has the weight {levels.sum():g}" if observed else "no dyad is observed"
     raise InputError(
         f"The network has no variation: {found}. Check the weight column, the selection and `binary`."
     )
@@ -43,14 +37,18 @@ def check_variation(network: Network) -> None:
 
 def check_memory(network: Network, settings: Settings) -> None:
     """Refuse a run whose draws and copies of the data would not fit in memory."""
-    values, covariates = network.values, network.covariates.values if network.covariates else ()
-    times, rows, columns = values.shape
-    nodes = rows + columns if network.directed or network.two_mode else rows
-    sizes = Sizes(times, nodes, settings.highest_rank(min(rows, columns)), network.directed, len(covariates))
+    stack, covariates = network.stack, network.covariates.values if network.covariates else ()
+    times, rows, columns = stack.shape
+    nodes = rows if stack.symmetric else rows + columns
+    # How many columns rank="auto" needs is not known yet, and the store asks only for those.
+    rank = settings.highest_rank(min(rows, columns)) if not network.sparse or settings.rank != "auto" else 3
     memory, size = memory_limit(), float_type().itemsize
+    draws = size * stored_values(settings, Sizes(times, nodes, rank, network.directed, len(covariates)))
     # Missing ties make a fixed covariate as large as the layers.
-    copies = 2 * (1 + sum(len(x) > 1 or network.missing_share > 0 for x in covariates))
-    draws, data = size * stored_values(settings, sizes), copies * (values.nbytes + size * values.size)
+    copies = 2 * (1 + sum(len(x) > 1 or not stack.complete for x in covariates))
+    data = copies * (stack.dtype.itemsize + size) * times * rows * columns
+    if network.sparse:  # the host holds more than the devices while it sorts the ties
+        data = 4 * TIE_BYTES * int(stack.tied_cells.sum()) + 100 * times * nodes
     if draws + data > 0.9 * memory:
         raise InputError(
             f"This fit needs about {draws / 1e9:.1f} GB for draws and {data / 1e9:.1f} GB for data, and "
@@ -60,62 +58,37 @@ def check_memory(network: Network, settings: Settings) -> None:
 
 
 def make_problem(
-    layers: Float[np.ndarray, "time row column"],
+    layers: LayerOperator,
     scale: float,
     settings: Settings,
     data_shards: int | None,
-    *,
-    directed: bool = False,
-    two_mode: bool = False,
     covariates: Sequence[Float[np.ndarray, "#time row column"]] = (),
 ) -> Problem:
     """Scale the layers, so that the sampler never sees their units, and place them."""
-    prepare = partial(make_layers, layers, scale, directed=directed, two_mode=two_mode, covariates=covariates)
-    data, given = prepare(), tuple((x, standard_deviation(x, two_mode)) for x in covariates)
-    size = sum(x.nbytes for x in jax.tree.leaves(data) if x.ndim == 3)
-    placement = Placement.choose(size, len(settings.breaks) * settings.chains, data_shards)
+    kind = {"directed": not (layers.symmetric or layers.two_mode), "two_mode": layers.two_mode}
+    size = float_type().itemsize * (
+        math.prod(layers.shape) * (2 - layers.complete) + sum(x.size for x in covariates)
+    )
+    if sparse := isinstance(layers, LowRankStack):
+        size = TIE_BYTES * (2 - layers.symmetric) * int(layers.ties.tied_cells.sum())
+    placement = Placement.choose(size, len(settings.breaks) * settings.chains, data_shards, split_ties=sparse)
     model = Model(settings.error == "student-t", settings.intercept, settings.min_length)
-    prior = make_prior(settings.priors.resolve(layers, settings.intercept, two_mode=two_mode), scale)
-    count, rank = np.asarray(data.n_dyads, float), settings.highest_rank(min(layers.shape[1:]))
+    prior = make_prior(settings.priors.resolve(layers, settings.intercept), scale)
+    given = tuple((x, standard_deviation(x, layers.two_mode)) for x in covariates)
 
-    def place(where: Placement, data: Layers) -> Problem:
+    def place(where: Placement) -> Problem:
+        if isinstance(layers, LowRankStack):
+            data = make_sparse_layers(layers, scale, where.mesh.shape["row"])
+        else:
+            data = make_layers(layers.dense(), scale, covariates=covariates, **kind)
+        count, rank = (
+            layers.observed_cells / (1 + layers.symmetric),
+            settings.highest_rank(min(layers.shape[1:])),
+        )
         return Problem(where, where.put_layers(data), prior, model, rank, count, in_float64, covariates=given)
 
     def in_float64() -> Problem:
         with jax.enable_x64(True):
-            return place(placement.with_float64(), prepare())
+            return place(placement.with_float64())
 
-    return place(placement, data)
-
-
-def with_own_ranks(
-    problem: Problem,
-    layers: Float[np.ndarray, "time node node"],
-    settings: Settings,
-    dates: dict[int, Dates] | None,
-) -> Problem:
-    """For rank="auto": the problem with as many columns as the regimes between the best dates need.
-
-    Where no dates are given, those of a search with the default rank stand in for them.
-    """
-
-    @cache
-    def supported(segment: Segment) -> int:
-        covariates = [x if len(x) == 1 else x[slice(*segment)] for x, _ in problem.covariates]
-        return supported_rank(
-            layers[slice(*segment)],
-            problem.rank,
-            settings.intercept,
-            two_mode=not problem.kind.hollow,
-            covariates=covariates,
-        )
-
-    if dates is None:
-        priors = [PathPrior.of(settings.priors, len(layers), k, settings.min_length) for k in settings.breaks]
-        fits = Fits(replace(problem, rank=min(2, problem.rank)), np.random.default_rng([settings.seed, 3]))
-        search(fits, priors)
-        paths = [found.best() for found in posteriors(fits.scores(), priors)]
-    else:
-        paths = [segments_of(given.index, len(layers)) for given in dates.values()]
-    rank = max(1, *map(supported, chain(*paths)))
-    return replace(problem, rank=rank, own_rank=lambda segment: min(supported(segment), rank))
+    return place(placement)

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from hmtm_jax.dates.segmentations import even_segments
 from hmtm_jax.devices.program import Problem, stack
-from hmtm_jax.partition.segmentations import even_segments
+from hmtm_jax.draws.record import Evidence
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.sampler.published import PublishedSweep
-from hmtm_jax.samples.draws import Evidence
-from hmtm_jax.segments.fits import QUICK_STEPS, Fits
 from hmtm_jax.settings import Settings
+from hmtm_jax.starts.fits import QUICK_STEPS, Fits
 
 
 class Published(Engine):

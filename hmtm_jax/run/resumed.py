@@ -1,8 +1,10 @@
 """The dates with which a checkpoint began. A later version may find others in the same layers."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,24 +13,24 @@ from hmtm_jax.run.checkpoint import read_checkpoint
 from hmtm_jax.settings import DEFAULT_MOST_BREAKS
 
 
-def searched_for_dates(path: str | os.PathLike) -> bool:
-    """Whether there is a checkpoint here, of a run that was not given its dates."""
-    path = Path(path).expanduser()
-    return os.path.exists(path) and read_checkpoint(path, only=())[0]["identity"].get("dates") is None
+def begun_with(path: str | os.PathLike | None) -> dict[str, Any] | None:
+    """The data's digest and the settings of the checkpoint here, if there is one."""
+    if path is None or not os.path.exists(path := Path(path).expanduser()):
+        return None
+    return read_checkpoint(path, only=())[0]["identity"]
 
 
-def as_begun(path: str | os.PathLike, today: Findings) -> Findings:
+def as_begun(path: str | os.PathLike, today: Callable[[], Findings]) -> Findings:
     """The findings of the checkpoint here, or else today's. `Checkpoint` then refuses one of another run."""
-    if not os.path.exists(path := Path(path).expanduser()):
-        return today
-    header, arrays = read_checkpoint(path, only=("scan.", "date_scores", "candidate.", "peak_weights"))
-    if "date_scores" not in arrays or arrays["date_scores"].shape[-1] != today.log_odds.shape[1]:
-        return today
-    if "scan.index" not in arrays:
-        return _of_version_2(header["identity"]["dates"], arrays, today)
-    return Findings.restored(
-        {name.removeprefix("scan."): x for name, x in arrays.items()}, today.common_scale
-    )
+    only = "scan.", "date_scores", "candidate.", "peak_weights"
+    header, arrays = read_checkpoint(Path(path).expanduser(), only)
+    if "scan.index" in arrays:
+        saved = {name.removeprefix("scan."): x for name, x in arrays.items()}
+        return Findings.restored(saved, header["identity"]["common_scale"])
+    found = today()
+    if "date_scores" not in arrays or arrays["date_scores"].shape[-1] != found.log_odds.shape[1]:
+        return found
+    return _of_version_2(header["identity"]["dates"], arrays, found)
 
 
 def _of_version_2(dates: list[list[int]], arrays: dict[str, np.ndarray], today: Findings) -> Findings:

@@ -8,22 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from hmtm_jax.dates.segmentations import Segmentations, Table, segments_of
 from hmtm_jax.devices.program import Problem, stack, take
-from hmtm_jax.model.modes import Mode
-from hmtm_jax.partition.segmentations import Segmentations, Table, segments_of
+from hmtm_jax.draws.record import Evidence
+from hmtm_jax.evidence.survey import contending, hopes, posteriors, sharpen, survey, usage
+from hmtm_jax.evidence.table import FEWEST_STEPS, RUNS, Annealer, EvidenceTable
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Plan, Progress
 from hmtm_jax.run.jump import Jumper
 from hmtm_jax.run.marginal import mean_and_error, refit_visited
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.sampler.state import switched_on
-from hmtm_jax.samples.draws import Evidence
-from hmtm_jax.segments.fits import FULL_STEPS, MARGIN, QUICK_STEPS, Fits
-from hmtm_jax.segments.peaks import find_peaks
-from hmtm_jax.segments.search import FEW_NODES, search
-from hmtm_jax.segments.survey import contending, hopes, posteriors, sharpen, survey, usage
-from hmtm_jax.segments.table import FEWEST_STEPS, RUNS, Annealer, EvidenceTable
 from hmtm_jax.settings import Settings
+from hmtm_jax.starts.fits import FULL_STEPS, MARGIN, QUICK_STEPS, Fits
+from hmtm_jax.starts.modes import Mode
+from hmtm_jax.starts.peaks import find_peaks
+from hmtm_jax.starts.search import FEW_NODES, search
 
 SEARCHES = 4  # at most; they stop once two have reached the best dates of every contender
 LONGEST_ROAM = 100  # sweeps, in which a chain reaches the nearest mode

@@ -8,7 +8,6 @@ In a directed or two-mode network U and W are uniform a priori, and a column of 
 
 import math
 from collections.abc import Callable
-from functools import reduce
 from types import ModuleType
 from typing import Any
 
@@ -18,9 +17,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from hmtm_jax.sampler.kind import Kind, join
+from hmtm_jax.sampler.matrices import Summed, apply, combine, sum_observed_patterns, sum_patterns
 from hmtm_jax.sampler.noise import Noise, normal
 from hmtm_jax.sampler.padding import Pool, for_real_regimes
-from hmtm_jax.sampler.projection import einsum, sum_layers, term_weights, terms
+from hmtm_jax.sampler.projection import sum_layers, term_weights, terms
 from hmtm_jax.sampler.state import Regimes, State, Target, Ties
 
 # Two steps of π/4 carry a Gaussian column to an independent point, and four to the opposite one.
@@ -66,10 +66,6 @@ def _dot(a: Column, b: Column) -> Float[Array, "regime 1"]:
     return (a * b).sum(-1, keepdims=True)
 
 
-def _apply(matrix: Float[Array, "regime node node"], column: Column) -> Column:
-    return einsum("mij,mj->mi", matrix, column)
-
-
 def _masked_sums(
     regimes: Regimes,
     target: Target,
@@ -77,23 +73,24 @@ def _masked_sums(
     pull: Float[Array, "regime time"],
     others: Float[Array, "regime rank node"],
     chosen: Float[Array, " rank"],
-) -> tuple[Float[Array, "regime row column"], Float[Array, "regime row column"]]:
+) -> tuple[Summed, Summed]:
     """Over the observed cells: the sum of pull_t times what the column has to fit, and of pull_t v_tr."""
     kind, shared, observed = target.layers.kind, pull[:, None] * regimes.rules, ties.observed
     summed, (left, right) = sum_layers(ties, pull, regimes.effects.coefficients), kind.ends(others)
     if observed is None:  # every cell counts alike, so the second sum is one number
         strength = shared.sum(-1)
-        scaled = strength[..., None] * left
-        fitted = reduce(jnp.add, (scaled[:, r, :, None] * right[:, r, None] for r in range(len(chosen))))
+        left = strength[..., None] * left
         if target.model.intercept:
-            fitted += regimes.intercept * pull.sum(-1)[:, None, None]
-        cells = 1 - kind.hollow * jnp.eye(summed.shape[1], summed.shape[2], dtype=summed.dtype)[None]
-        return summed - cells * fitted, _dot(strength, chosen[None])[..., None]
-    overlap = einsum("mst,tij->msij", shared, observed)
-    summed -= (overlap * left[..., None] * right[:, :, None]).sum(1)
+            level = regimes.intercept * pull.sum(-1)[:, None, None]
+            left = jnp.concatenate([left, jnp.broadcast_to(level, left[:, :1].shape)], 1)
+            right = jnp.concatenate([right, jnp.ones_like(right[:, :1])], 1)
+        return summed - sum_patterns(summed, left, right, kind.hollow), _dot(strength, chosen[None])[
+            ..., None
+        ]
+    fitted, quartic = sum_observed_patterns(observed, shared, left, right, chosen)
     if target.model.intercept:
-        summed -= regimes.intercept * einsum("mt,tij->mij", pull, observed)
-    return summed, (overlap * chosen[None, :, None, None]).sum(1)
+        fitted += regimes.intercept * combine(observed, pull)
+    return summed - fitted, quartic
 
 
 def _one_sided_likelihood(
@@ -110,7 +107,7 @@ def _one_sided_likelihood(
     ((ties, _),) = terms(target.layers)
     if ties.observed is not None:
         summed, quartic = _masked_sums(regimes, target, ties, pull, others, chosen)
-        return lambda u: (_apply(summed, u), _apply(quartic, u**2), None)
+        return lambda u: (apply(summed, u), apply(quartic, u**2), None)
 
     # For complete data the sums over dyads are sums over all cells, less the diagonal.
     summed = sum_layers(ties, pull, regimes.effects.coefficients)
@@ -120,7 +117,7 @@ def _one_sided_likelihood(
     level = regimes.intercept[:, 0] * pull.sum(-1, keepdims=True)
 
     def forces(u: Column) -> tuple[Column, Column, None]:
-        linear = _apply(summed, u) + diagonal * u
+        linear = apply(summed, u) + diagonal * u
         if target.model.intercept:
             linear -= level * (u.sum(-1, keepdims=True) - u)
         return linear, own_strength * (_dot(u, u) - u**2), None
@@ -150,9 +147,9 @@ def _two_sided_likelihood(
         more = _masked_sums(regimes, target, layers.lone, pull, others, chosen)
         summed, quartic = summed + more[0], quartic + more[1]
 
-    def apply_counts(matrix: Array, column: Column) -> Column:
+    def apply_counts(matrix: Summed, column: Column) -> Column:
         if layers.observed is not None:
-            return _apply(matrix, column)
+            return apply(matrix, column)
         return matrix[:, 0] * (column.sum(-1, keepdims=True) - (column if kind.hollow else 0))
 
     def forces(column: Column) -> tuple[Column, Column, Column | None]:
@@ -162,7 +159,7 @@ def _two_sided_likelihood(
             jnp.zeros_like(w) + apply_counts(quartic.mT, u**2),
         )
         both = join([apply_counts(mutual, u * w)] * 2) if kind.directed else None
-        return join([_apply(summed, w), einsum("mij,mi->mj", summed, u)]), join(list(squares)), both
+        return join([apply(summed, w), apply(summed, u, transposed=True)]), join(list(squares)), both
 
     return forces
 

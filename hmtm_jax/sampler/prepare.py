@@ -11,7 +11,9 @@ from jaxtyping import Bool, Float
 from hmtm_jax.memory import aligned_empty
 from hmtm_jax.priors import Priors, standard_deviation
 from hmtm_jax.sampler.kind import Kind
+from hmtm_jax.sampler.sparse import make_matrices
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target, Ties
+from hmtm_jax.stacks.lowrank import LowRankStack
 
 Stack = Float[np.ndarray, "#time row column"]
 
@@ -57,6 +59,21 @@ def make_layers(
     if not complete:
         partners = np.concatenate([seen.sum(2), seen.sum(1)][: len(kind.sides)], 1).astype(dtype)
     return assemble(kind, main, lone, None if partners is None or partners.all() else partners)
+
+
+def make_sparse_layers(layers: LowRankStack, scale: float, shards: int) -> Layers:
+    """As `make_layers`. The ties are padded to divide among this many devices."""
+    directed, dtype = not (layers.symmetric or layers.two_mode), float_type()
+    kind = Kind(None if layers.symmetric else layers.shape[1], directed)
+    sums = layers.observed_cells, layers.totals() / scale, layers.squares()[0].sum(1) / scale**2
+    count, total, energy = (np.asarray(x * len(kind.sides) / 2, dtype) for x in sums)
+    partners: Any = np.hstack(layers.partners()[: len(kind.sides)]).astype(dtype)
+    products: Any = None
+    if directed:
+        last = energy, layers.mirrored() / scale**2
+        products = np.array([[[count, total], [total, own]] for own in last], dtype)
+    fields: list[Any] = [*make_matrices(layers, scale, dtype, shards), count, total, energy]
+    return Layers(*fields, partners=None if partners.all() else partners, kind=kind, products=products)  # type: ignore[misc]
 
 
 def assemble(kind: Kind, ties: Any, lone: Any, partners: Any) -> Layers:

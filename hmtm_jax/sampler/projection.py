@@ -6,20 +6,15 @@ such terms, which `terms` lists and `term_weights` weighs.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from hmtm_jax.sampler.matrices import Matrices, Summed, Vectors, combine, forms, half_forms
 from hmtm_jax.sampler.state import Effects, Layers, Scalar, Ties
-
-# GPUs and TPUs round the inputs of a matrix product unless asked not to.
-einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
-
-Vectors = Float[Array, "regime vector node"]
 
 
 class Statistics(NamedTuple):
@@ -89,47 +84,26 @@ def weighted(weights: Float[Array, "#regime item"], values: Float[Array, "#regim
     return reduce(jnp.add, jnp.unstack(parts, axis=1))
 
 
-def apply_layers(
-    matrices: Float[Array, "time row node"], vectors: Vectors
-) -> Float[Array, "regime vector row time"]:
-    """Every layer times every vector: one matrix product, shared by all chains under vmap."""
-    # With the data on the left, XLA multiplies it in place and does not transpose a copy.
-    product = jnp.tensordot(matrices, vectors, (2, 2), precision=jax.lax.Precision.HIGHEST)
-    return product.transpose(2, 3, 1, 0)
-
-
-def sum_layers(
-    ties: Ties, weight: Float[Array, "regime time"], coefficients: Any
-) -> Float[Array, "regime row column"]:
-    """Σ_t weight_t (B_t - Σ_k α_k X_kt): the other way in which the data are read."""
-    summed = einsum("mt,tij->mij", weight, ties.values)
+def sum_layers(ties: Ties, weight: Float[Array, "regime time"], coefficients: Any) -> Summed:
+    """Σ_t weight_t (B_t - Σ_k α_k X_kt)."""
+    summed = combine(ties.values, weight)
     for k, covariate in enumerate(ties.covariates):
         share = weight if len(covariate) > 1 else weight.sum(1, keepdims=True)
-        summed -= einsum("mt,tij->mij", share * coefficients[:, k, None], covariate)
+        summed -= combine(covariate, share * coefficients[:, k, None])
     return summed
 
 
-def half_form(
-    matrices: Float[Array, "time node node"], vectors: Vectors
-) -> Float[Array, "regime vector time"]:
-    """x'Bx / 2 for symmetric layers, written so that its gradient Bx reuses the product."""
-    fixed = jax.lax.stop_gradient(vectors)
-    return einsum("mri,mrit->mrt", vectors - fixed / 2, apply_layers(matrices, fixed))
-
-
-def _form(layers: Layers, matrices: Array | None, left: Vectors, right: Vectors) -> Array:
+def _form(layers: Layers, matrices: Matrices | None, left: Vectors, right: Vectors) -> Array:
     """The sum of left_i M_ij right_j over each layer's dyads. None stands for a complete layer of ones."""
     kind = layers.kind
     if matrices is None:
         total = left.sum(-1) * right.sum(-1) - ((left * right).sum(-1) if kind.hollow else 0)
         return (total if kind.two_sided else total / 2)[..., None]
-    if not kind.two_sided:
-        return half_form(matrices, left)
-    return einsum("mri,mrit->mrt", left, apply_layers(matrices, right))
+    return forms(matrices, left, right) if kind.two_sided else half_forms(matrices, left)
 
 
 def over_fields(
-    layers: Layers, positions: Vectors, form: Callable[[Array, Vectors, Vectors, bool], Array]
+    layers: Layers, positions: Vectors, form: Callable[[Matrices, Vectors, Vectors, bool], Array]
 ) -> Array:
     """`form(matrices, left, right, flipped)` for each term and field, which become axes 1 and 2."""
     ends = layers.kind.ends(positions)

@@ -15,9 +15,10 @@ from hmtm_jax.sampler import blocks
 from hmtm_jax.sampler.exact import Draw, Tuning, unless
 from hmtm_jax.sampler.gaussian import condition, multiply
 from hmtm_jax.sampler.likelihood import noise_term, residual_squares
+from hmtm_jax.sampler.matrices import einsum
 from hmtm_jax.sampler.noise import Noise, draw_noise, normal, open_uniform
 from hmtm_jax.sampler.positions import orthonormalise
-from hmtm_jax.sampler.projection import Projection, einsum, project
+from hmtm_jax.sampler.projection import Projection, project
 from hmtm_jax.sampler.state import Scalar, State, Target, layer_precision, membership, own, starts
 
 # Unconstrained, a column that only fits noise shrinks at every sweep while its rule grows, until

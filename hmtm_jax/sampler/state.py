@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from hmtm_jax.sampler.kind import Kind
+from hmtm_jax.sampler.matrices import Matrices
 
 Scalar = Float[Array, ""]
 Fields = tuple[Float[Array, "#time row column"], ...]
@@ -28,16 +29,16 @@ def switched_on(rule_variance: Any) -> Any:
 class Ties(NamedTuple):
     """Some of the dyads, as in `Layers`."""
 
-    values: Float[Array, "time row column"]
-    observed: Float[Array, "time row column"] | None
+    values: Matrices
+    observed: Matrices | None
     covariates: Fields
 
 
 class Layers(NamedTuple):
     """The corrected layers. Sums run over the observed dyads, of the upper triangle if undirected."""
 
-    values: Float[Array, "time row column"]  # B_t, zero on the diagonal and where unobserved
-    observed: Float[Array, "time row column"] | None  # ones and zeros; None for complete data
+    values: Matrices  # B_t, zero on the diagonal and where unobserved
+    observed: Matrices | None  # ones and zeros; None for complete data
     n_dyads: Float[Array, " time"]  # D_t
     total: Float[Array, " time"]  # Σ b
     energy: Float[Array, " time"]  # Σ b²

@@ -13,13 +13,12 @@ from jaxtyping import Array, Bool, Float
 
 from hmtm_jax.sampler.kind import Kind, join
 from hmtm_jax.sampler.likelihood import collapse
+from hmtm_jax.sampler.matrices import Matrices, cross_forms
 from hmtm_jax.sampler.noise import Noise, normal
 from hmtm_jax.sampler.padding import Pool, for_real_regimes
 from hmtm_jax.sampler.positions import log_prior_of
 from hmtm_jax.sampler.projection import (
     Projection,
-    apply_layers,
-    einsum,
     field_weights,
     measure,
     over_fields,
@@ -157,13 +156,9 @@ def _turn(
         mirror, log_ratio = _propose_hop(kind, hop[..., : peaks.weight.shape[1]], positions, peaks)
         mirror, log_ratio = jnp.where(hopping[:, None], mirror, 0), jnp.where(hopping, log_ratio, 0)
 
-    def form(matrices: Array, left: Array, right: Array, flipped: bool) -> Array:
-        if own_layers and size > FEW_REGIMES and len(matrices) > 1:
-            left, right = (side[member.argmax(0)] for side in (left, right))
-            found = einsum("tsi,tir->srt", left, einsum("tij,trj->tir", matrices, right))
-            found = jnp.broadcast_to(found[None], (size, *found.shape))
-        else:
-            found = einsum("msi,mrit->msrt", left, apply_layers(matrices, right))
+    def form(matrices: Matrices, left: Array, right: Array, flipped: bool) -> Array:
+        owner = member.argmax(0) if own_layers and size > FEW_REGIMES else None
+        found = cross_forms(matrices, left, right, not kind.two_sided, owner)
         return found.swapaxes(1, 2) if flipped else found if kind.two_sided else found / 2
 
     # <B_t, u_r w_s'>, with the mirror n as one more column, gives h after any rotation or reflection.

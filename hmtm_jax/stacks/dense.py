@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from hmtm_jax.stacks.interface import BLOCK_CELLS, Block, Field, LayerStack, Nodes, Times
+from hmtm_jax.stacks.interface import BLOCK_CELLS, Block, Factors, Field, LayerStack, Margins, Nodes, Times
 
 Layers = Sequence[Float[np.ndarray, "row column"]] | Float[np.ndarray, "time row column"]
 
@@ -50,6 +51,44 @@ class DenseStack(LayerStack):
 
     def dense(self) -> Float[np.ndarray, "time row column"]:
         return np.asarray(self.layers)
+
+    def partners(self) -> Margins:
+        times, rows, columns = self.shape
+        found = (
+            np.full((times, rows), self.layer_cells / rows),
+            np.full((times, columns), self.layer_cells / columns),
+        )
+        for t in np.flatnonzero(self.observed_cells < self.layer_cells):
+            unseen = np.isnan(self.layers[t]) & (np.eye(rows, columns, dtype=bool) <= self.two_mode)
+            found[0][t] -= unseen.sum(1)
+            found[1][t] -= unseen.sum(0)
+        return found
+
+    def at(self, rows: Nodes, columns: Nodes) -> Float[np.ndarray, "time chosen"]:
+        return np.array([layer[rows, columns] for layer in self.layers])
+
+    def layer(self, time: int) -> Float[np.ndarray, "row column"]:
+        layer = self.layers[time].astype(float)
+        if self.observed_cells[time] < self.layer_cells:
+            layer[np.isnan(layer)] = 0
+        if not self.two_mode:
+            np.fill_diagonal(layer, 0)
+        return layer
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray, layers: Any = 1.0) -> "DenseStack":
+        values, by_cell = np.empty(self.shape, self.dtype), np.outer(rows, columns)
+        for new, old, factor in zip(values, self.layers, np.broadcast_to(layers, len(self)), strict=True):
+            new[:] = old * (by_cell * factor)
+        return self._like(values)
+
+    def less(self, left: Factors, right: Factors) -> "DenseStack":
+        values = np.array(self.layers)
+        for layer, first, second in zip(values, left, right, strict=True):
+            layer -= (first.T @ second) * (np.eye(*layer.shape, dtype=bool) <= self.two_mode)
+        return self._like(values)
+
+    def summed(self) -> Any:
+        return sum(map(self.layer, range(len(self))))
 
     def take(self, times: Times) -> "DenseStack":
         return self._like(self.layers[times] if isinstance(times, slice) else [self.layers[t] for t in times])

@@ -5,7 +5,7 @@ each kept pair. Sums and counts are over cells, so an undirected tie counts twic
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,8 @@ BLOCK_CELLS = 4_000_000  # worked on at once, so that no copy of the layers is m
 Field = Float[np.ndarray, " pair"]
 Times = slice | Int[np.ndarray, " chosen"]
 Nodes = Int[np.ndarray, " chosen"]
+Factors = Float[np.ndarray, "time term node"]
+Margins = tuple[Float[np.ndarray, "time row"], Float[np.ndarray, "time column"]]
 
 
 class Block(NamedTuple):
@@ -42,8 +44,8 @@ class Block(NamedTuple):
         return peaks
 
 
-class LayerStack(ABC):
-    """Layers of one shape. Unless they are two-mode, their diagonal is no part of them."""
+class LayerOperator(ABC):
+    """Layers of one shape, as a fit needs them. Unless they are two-mode, the diagonal is no part of them."""
 
     shape: tuple[int, int, int]
     dtype: np.dtype
@@ -66,6 +68,57 @@ class LayerStack(ABC):
     @abstractmethod
     def observed_cells(self) -> Int[np.ndarray, " time"]: ...
 
+    @abstractmethod
+    def partners(self) -> Margins:
+        """The observed cells of each row and of each column."""
+
+    @abstractmethod
+    def dense(self) -> Float[np.ndarray, "time row column"]:
+        """All cells, with NaN where unobserved. The caller must know that they fit in memory."""
+
+    @abstractmethod
+    def at(self, rows: Nodes, columns: Nodes) -> Float[np.ndarray, "time chosen"]:
+        """Some cells of `dense`."""
+
+    @abstractmethod
+    def take(self, times: Times) -> Self:
+        """Some of the layers."""
+
+    @abstractmethod
+    def scaled(self, rows: np.ndarray, columns: np.ndarray, layers: Any = 1.0) -> Self:
+        """With each row, column and layer multiplied by its number."""
+
+    @abstractmethod
+    def less(self, left: Factors, right: Factors) -> "LayerOperator":
+        """Less Σ_k left_tki right_tkj in each observed cell."""
+
+    @abstractmethod
+    def summed(self) -> Any:
+        """The sum of the layers: an array or a SciPy operator, with `@` and `.T`."""
+
+    @abstractmethod
+    def totals(self) -> Float[np.ndarray, " time"]: ...
+
+    @abstractmethod
+    def squares(self) -> Margins:
+        """The sum of squares of each row and of each column."""
+
+    @abstractmethod
+    def mirrored(self) -> Float[np.ndarray, " time"]:
+        """Each layer's inner product with its transpose."""
+
+    @abstractmethod
+    def gram(self) -> Float[np.ndarray, "time time"]:
+        """The layers' inner products."""
+
+
+class LayerStack(LayerOperator):
+    """Layers whose ties can be listed, as a network's can. The scan and the correction need that."""
+
+    @abstractmethod
+    def layer(self, time: int) -> Any:
+        """An array or a SciPy sparse array in float64, with zero where unobserved."""
+
     @property
     @abstractmethod
     def tied_cells(self) -> Int[np.ndarray, " time"]:
@@ -79,14 +132,6 @@ class LayerStack(ABC):
     @abstractmethod
     def shared_cells(self) -> Float[np.ndarray, "time time"]:
         """The cells that any two layers both observe."""
-
-    @abstractmethod
-    def dense(self) -> Float[np.ndarray, "time row column"]:
-        """All cells, with NaN where unobserved. The caller must know that they fit in memory."""
-
-    @abstractmethod
-    def take(self, times: Times) -> Self:
-        """Some of the layers."""
 
     @abstractmethod
     def steps(self) -> Self:
@@ -130,3 +175,26 @@ class LayerStack(ABC):
         transposed: bool = False,
     ) -> None:
         """Add the block's part of each layer, or of its transpose, times the vectors."""
+
+    def gram(self) -> Float[np.ndarray, "time time"]:
+        products = np.zeros((len(self), len(self)))
+        for block in self.blocks():
+            products += block.values @ block.values.T
+        return self.cells_per_pair * products
+
+    def totals(self) -> Float[np.ndarray, " time"]:
+        return np.array([self.layer(t).sum() for t in range(len(self))])
+
+    def margins(self, function: Callable[[Any], Any]) -> Margins:
+        """The sums by row and by column of a function of each layer, which must keep zero at zero."""
+        rows, columns = (np.empty((len(self), size)) for size in self.shape[1:])
+        for t in range(len(self)):
+            layer = function(self.layer(t))
+            rows[t], columns[t] = layer.sum(1), layer.sum(0)
+        return rows, columns
+
+    def squares(self) -> Margins:
+        return self.margins(lambda layer: layer * layer)
+
+    def mirrored(self) -> Float[np.ndarray, " time"]:
+        return np.array([(layer * layer.T).sum() for layer in map(self.layer, range(len(self)))])

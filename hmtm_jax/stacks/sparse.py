@@ -10,7 +10,8 @@ import numpy as np
 import scipy  # its parts load on first use
 from jaxtyping import Bool, Float, Int
 
-from hmtm_jax.stacks.interface import BLOCK_CELLS, Block, Field, LayerStack, Nodes, Times
+from hmtm_jax.stacks.interface import BLOCK_CELLS, Block, Factors, Field, LayerStack, Margins, Nodes, Times
+from hmtm_jax.stacks.lowrank import LowRankStack
 
 Index = Int[np.ndarray, " tie"]
 
@@ -115,6 +116,38 @@ class SparseStack(LayerStack):
             if not self.two_mode:
                 np.fill_diagonal(layer, 0)
         return values
+
+    def partners(self) -> Margins:
+        rows, columns = self.sides
+        first, second = (side.sum(1, float, keepdims=True) - (not self.two_mode) for side in (rows, columns))
+        return rows * second, columns * first
+
+    def at(self, rows: Nodes, columns: Nodes) -> Float[np.ndarray, "time chosen"]:
+        ends = (np.minimum(rows, columns), np.maximum(rows, columns)) if self.symmetric else (rows, columns)
+        kept, wanted = (i.astype(np.int64) * self.shape[2] + j for i, j in ((self.rows, self.columns), ends))
+        place, values = np.searchsorted(kept, wanted), np.zeros((len(self), len(rows)), self.dtype)
+        found = np.append(kept, -1)[place] == wanted
+        values[:, found] = self.ties[:, place[found]].toarray()
+        seen = self.sides[0][:, rows] & self.sides[1][:, columns]
+        return np.where(seen | ((rows == columns) > self.two_mode), values, np.nan)
+
+    def layer(self, time: int) -> Any:
+        own = slice(*self.ties.indptr[time : time + 2])
+        stored = self._stored(self.ties.data[own].astype(float), self.ties.indices[own])
+        return stored + stored.T if self.symmetric else stored
+
+    def scaled(self, rows: np.ndarray, columns: np.ndarray, layers: Any = 1.0) -> "SparseStack":
+        factor = self.outer(rows, columns)[self.ties.indices]
+        factor *= np.repeat(np.broadcast_to(layers, len(self)), np.diff(self.ties.indptr))
+        parts = (self.ties.data * factor).astype(self.dtype), self.ties.indices, self.ties.indptr
+        return replace(self, ties=scipy.sparse.csr_array(parts, self.ties.shape))
+
+    def less(self, left: Factors, right: Factors) -> LowRankStack:
+        rows, columns = self.sides
+        return LowRankStack(self, left * rows[:, None], right * columns[:, None])
+
+    def summed(self) -> Any:
+        return self.matrix(np.ones(len(self)) @ self.ties)
 
     def take(self, times: Times) -> "SparseStack":
         chosen = np.arange(len(self))[times]

@@ -19,6 +19,23 @@ def _orthonormal(vectors: Basis) -> Basis:
     return vectors
 
 
+def as_array(matrix: Any) -> Float[np.ndarray, "row column"]:
+    """Of a matrix that is `SMALL`."""
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    rows, columns = matrix.shape
+    return matrix @ np.eye(columns) if columns <= rows else (matrix.T @ np.eye(rows)).T
+
+
+def strongest_pattern(matrix: Any) -> float:
+    """The largest singular value, which summaries compare with that of noise. A large matrix's is to 1%."""
+    if np.prod(matrix.shape) > SMALL:
+        return float(leading(matrix, 2, 8)[1].max(initial=0))
+    if np.array_equal(layer := as_array(matrix), layer.T):
+        return float(np.abs(np.linalg.eigvalsh(layer)).max())
+    return float(np.linalg.norm(layer, 2))
+
+
 def leading(matrix: Any, count: int, depth: int) -> tuple[Basis, Float[np.ndarray, " vector"], Basis]:
     """Up to `count` left vectors, singular values and right vectors, by seeded block Krylov iteration.
 

@@ -9,8 +9,7 @@ import pytest
 from scipy.stats import poisson
 
 import hmtm_jax as hmtm
-from experiments.churn.planted import swapped
-from experiments.churn.planted import faint, returning
+from experiments.churn.planted import faint, returning, swapped
 from experiments.churn.scores import stated
 from hmtm_jax.churn.picking import Chances, count_probabilities, peaks
 from hmtm_jax.cli import main

@@ -10,9 +10,9 @@ import pytest
 import hmtm_jax as hmtm
 from hmtm_jax import fitting
 from hmtm_jax.devices import cache, program
+from hmtm_jax.evidence.table import Annealer
 from hmtm_jax.run.chains import STRETCH
-from hmtm_jax.segments.fits import Fits
-from hmtm_jax.segments.table import Annealer
+from hmtm_jax.starts.fits import Fits
 
 
 class Built(Exception):

@@ -9,7 +9,7 @@ import numpy as np
 
 import hmtm_jax as hmtm
 from hmtm_jax import fitting
-from hmtm_jax.partition.dates import Dates
+from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.settings import Settings
 
 SHORT = {"warmup": 150, "draws": 150, "thin": 1}

@@ -18,13 +18,13 @@ from hmtm_jax import writing
 from hmtm_jax.cli.fit import fit_on_all_cores
 from hmtm_jax.devices import configure, program
 from hmtm_jax.devices.placement import Placement
+from hmtm_jax.draws.record import Evidence
 from hmtm_jax.errors import RunWarning
 from hmtm_jax.run import checkpoint
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.given import GivenDates
 from hmtm_jax.run.searched import SearchedDates
 from hmtm_jax.sampler import make_state
-from hmtm_jax.samples.draws import Evidence
 from tests.fitting.shared import mentions
 
 NETWORK = hmtm.simulate("split", n_nodes=12, n_layers=12).network

@@ -10,9 +10,9 @@ from scipy.special import logsumexp
 
 import hmtm_jax as hmtm
 from experiments.reference import path_prior
-from hmtm_jax.partition.dates import Dates
+from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.run.engine import Engine
-from hmtm_jax.segments.fits import Fits
+from hmtm_jax.starts.fits import Fits
 from tests.fitting.shared import SHORT, fit, fit_at, mentions, reference_problem
 
 with np.errstate(divide="ignore"):  # the path (5, 6) is too short, which leaves the odds 6 : 2 : 3

@@ -5,7 +5,7 @@ import pytest
 
 import hmtm_jax as hmtm
 from experiments.ranks import ranks, same_groups
-from hmtm_jax.dimensions import supported_rank
+from hmtm_jax.correction.dimensions import supported_rank
 from tests.fitting.shared import SHORT, fit, fit_at, mentions, reference_problem
 
 GROUPS = [np.arange(30) // 10, np.arange(30) // 5]

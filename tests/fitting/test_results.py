@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import hmtm_jax as hmtm
+from hmtm_jax.draws.align import align
 from hmtm_jax.results.checks.residuals import leftover_structure, serial_dependence
-from hmtm_jax.samples.align import align
 from tests.fitting.shared import mentions
 
 OLD_ARVIZ = arviz.__version__.startswith("0.")

@@ -11,9 +11,9 @@ from scipy.special import betaln, logsumexp
 
 import hmtm_jax as hmtm
 from hmtm_jax.api import Fit
+from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.paper.chib import chib_deviance, chib_terms, sum_paths
 from hmtm_jax.sampler.chib import Block
-from hmtm_jax.samples.draws import Draws, Evidence
 from hmtm_jax.settings import Settings
 
 TIMES, NODES, RANK, BREAK = 12, 32, 2, 7

@@ -8,8 +8,8 @@ import numpy as np
 import hmtm_jax as hmtm
 from hmtm_jax.api import Fit
 from hmtm_jax.correction import correct
-from hmtm_jax.samples.align import align
-from hmtm_jax.samples.draws import Draws, Evidence
+from hmtm_jax.draws.align import align
+from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.settings import Settings
 
 CHAINS, DRAWS = 2, 15

@@ -11,10 +11,10 @@ from scipy import stats
 
 import hmtm_jax as hmtm
 from hmtm_jax import plot
+from hmtm_jax.draws.align import align
 from hmtm_jax.report.sheets import COVARIATE_SHEETS, SHEETS
 from hmtm_jax.results.checks.criteria import dyad_log_likelihood, dyads
 from hmtm_jax.results.checks.predictive import predictive_check
-from hmtm_jax.samples.align import align
 from tests.presentation.layout import layout_faults
 from tests.presentation.synthetic import kind_draws, of_any_kind
 

@@ -10,8 +10,8 @@ import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax import plot
+from hmtm_jax.draws.align import align
 from hmtm_jax.report.sheets import SHEETS
-from hmtm_jax.samples.align import align
 from tests.presentation.layout import layout_faults
 from tests.presentation.synthetic import regrouping
 

@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 from hmtm_jax.data import read
 from hmtm_jax.data.network import undirected_only
+from hmtm_jax.draws.align import align
+from hmtm_jax.draws.record import Draws
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.paper.probit.chains import CHUNK, Chain, Record, advance, make_probit_target, start_chains
 from hmtm_jax.paper.probit.design import Design, make_design, read_covariates, tie_signs
 from hmtm_jax.paper.probit.result import ProbitFit
 from hmtm_jax.paper.probit.sweep import ProbitTarget
 from hmtm_jax.priors import Priors
-from hmtm_jax.samples.align import align
-from hmtm_jax.samples.draws import Draws
 from hmtm_jax.settings import as_priors, whole_number
 
 COEFFICIENT_VARIANCE = 10.0

@@ -9,9 +9,9 @@ import pandas as pd
 from jaxtyping import Float
 
 from hmtm_jax.data import Network
+from hmtm_jax.draws.record import Draws
 from hmtm_jax.errors import InputError
 from hmtm_jax.results.checks.mixing import mixing_table
-from hmtm_jax.samples.draws import Draws
 
 WORST_R_HAT = 1.05
 FEWEST_EFFECTIVE_DRAWS = 100

@@ -5,18 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from hmtm_jax.dimensions import supported_rank
+from hmtm_jax.correction.dimensions import supported_rank
 from hmtm_jax.results.answer.comparison import Comparison, F
+from hmtm_jax.results.answer.notes import notes_of
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import count_breaks, list_times
-from hmtm_jax.results.checks.convergence import break_disagreement
+from hmtm_jax.results.checks.convergence import break_disagreement, has_converged, worst
 from hmtm_jax.settings import MOST_DIMENSIONS
 
 CLEAR = 1.6  # times the bar of rank="auto", which the remains of the degree correction can just pass
 PLAUSIBLE = 0.1  # posterior probability
 WIDEST_DISAGREEMENT = 0.3
-HIGHEST_R_HAT = 1.05
-LOWEST_ESS = 100
 ROUGHEST_EVIDENCE = 30.0  # nats
 WIDEST_SEARCH_GAP = 10.0  # nats; two searches that reach one mode differ by less
 
@@ -28,6 +27,11 @@ class Answer(Comparison[F]):
     def warnings(self) -> list[str]:
         """What to know before trusting the answer, each with what to do next."""
         return _cautions(self)
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What the fit decided by itself."""
+        return list(notes_of(self))
 
 
 def _cautions(result: Comparison) -> list[str]:
@@ -67,11 +71,10 @@ def _supported_ranks(fit: Posterior, margin: float) -> dict[int, int]:
     covariates = fit.covariates.values if fit.covariates else ()
     return {
         span.start: supported_rank(
-            fit.layers[span],
+            fit.stack.take(span),
             MOST_DIMENSIONS,
             fit.settings.intercept,
             margin,
-            two_mode=fit.network.two_mode,
             covariates=[x if len(x) == 1 else x[span] for x in covariates],
         )
         for span in fit.segmented.spans
@@ -99,7 +102,7 @@ def _interrupted(result: Comparison) -> Iterator[str]:
 
 def _no_evidence(result: Comparison) -> Iterator[str]:
     lacking = [k for k, fit in result.items() if np.isnan(fit.log_marginal)]
-    if lacking and result.settings.sampler == "exact":
+    if lacking and result.settings.sampler == "exact" and result.settings.evidence:
         unchosen = result.settings.criterion == "marginal" and len(result) > 1
         yield (
             f"The marginal likelihood could not be worked out for {', '.join(map(count_breaks, lacking))}, "
@@ -118,13 +121,12 @@ def _unconverged(fit: Posterior) -> Iterator[str]:
             f"the break probabilities are not reliable. {remedy}, and check that another seed gives the "
             "same dates."
         )
-    table = fit.diagnostics()
-    r_hat, ess = table["r_hat"].max(), table["ess"].min()
+    r_hat, ess = worst(fit.diagnostics())
     if np.isnan(r_hat):
         yield f"{which}, there are too few draws to compute R-hat or ESS. Raise draws."
-    elif r_hat > HIGHEST_R_HAT or ess < LOWEST_ESS:
+    elif not has_converged(r_hat, ess):
         advice = f"{remedy}, or try another rank."
-        if min(_supported_ranks(fit, 1).values(), default=np.inf) < fit.draws.rank:
+        if fit.scan is None and min(_supported_ranks(fit, 1).values(), default=np.inf) < fit.draws.rank:
             advice = (
                 f"A regime supports fewer than {fit.draws.rank} dimensions, and one that fits only noise "
                 f"mixes slowly. {remedy}, or use rank='auto' (--rank auto), which leaves it out."

@@ -1,5 +1,6 @@
 """The posterior for one number of breaks."""
 
+import math
 from copy import deepcopy
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,14 @@ from jaxtyping import Float, Int
 from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.churn.search import states_of
 from hmtm_jax.churn.series import Series
-from hmtm_jax.churn.states import state_table
+from hmtm_jax.churn.states import by_layer, state_table
+from hmtm_jax.correction.balance import Scales, is_uneven, sides_of
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
+from hmtm_jax.data.network import as_dense
+from hmtm_jax.dates.distribution import date_table
+from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.errors import InputError
-from hmtm_jax.partition.dates import date_table
 from hmtm_jax.results.checks import criteria
 from hmtm_jax.results.checks.convergence import convergence_table
 from hmtm_jax.results.checks.residuals import SerialDependence, leftover_structure, serial_dependence
@@ -24,8 +28,8 @@ from hmtm_jax.results.structure.changes import Changes, find_changes
 from hmtm_jax.results.structure.effects import Effect, coefficient_table, find_effects
 from hmtm_jax.results.structure.groups import GroupCounts, Groups, find_groups, group_counts
 from hmtm_jax.results.structure.segmented import Segmented
-from hmtm_jax.samples.draws import Draws, Evidence
-from hmtm_jax.settings import Settings
+from hmtm_jax.settings import Settings, is_large
+from hmtm_jax.stacks import DenseStack, LayerOperator
 
 DYAD_WORK = 5e6  # cells times draws behind the comparison table's dyad-level criteria
 FEWEST_DYAD_DRAWS = 40
@@ -34,23 +38,44 @@ FEWEST_DYAD_DRAWS = 40
 class Posterior:
     """The posterior for one number of breaks.
 
-    `layers` are the corrected ones, and `covariates` are corrected like them, so that
-    layers = low rank + intercept + Σ coefficient * covariate + error. With a `scan`, the dates were drawn
-    from it, and the regimes given the dates.
+    `stack` holds the layers that the model describes, and `covariates` are treated like them, so that
+    stack = low rank + intercept + Σ coefficient * covariate + error. They are corrected and, if there are
+    `node_scales`, tie (i, j) is divided by those of i and j. With a `scan`, the dates were drawn from it, and
+    the regimes given the dates.
     """
 
     def __init__(
         self,
         network: Network,
-        layers: Float[np.ndarray, "time node node"],
+        layers: Float[np.ndarray, "time node node"] | LayerOperator,
         settings: Settings,
         draws: Draws,
         evidence: Evidence,
         covariates: Covariates | None = None,
         scan: Scan | None = None,
+        node_scales: Scales | None = None,
     ) -> None:
         self.network, self.settings, self.covariates, self.scan = network, settings, covariates, scan
-        self.layers, self.draws, self.evidence = layers, draws, evidence
+        self.draws, self.evidence, self.node_scales = draws, evidence, node_scales
+        kind = network.stack.symmetric, network.two_mode
+        self.stack = layers if isinstance(layers, LayerOperator) else DenseStack(layers, *kind)
+
+    def all_pairs(self, purpose: str) -> Float[np.ndarray, "time node node"]:
+        """`stack` as an array, or an error if that would not fit in memory."""
+        as_dense(self.network, purpose)
+        return self.stack.dense()
+
+    def _in_data_units(
+        self, layers: Float[np.ndarray, "time node node"]
+    ) -> Float[np.ndarray, "time node node"]:
+        if self.node_scales is None:
+            return layers
+        return layers * np.outer(*sides_of(self.node_scales, layers.shape)).astype(layers.dtype)
+
+    @property
+    def layers(self) -> Float[np.ndarray, "time node node"]:
+        """The corrected layers, in the units of the data."""
+        return self._in_data_units(self.all_pairs("An array of the corrected layers"))
 
     @property
     def n_breaks(self) -> int:
@@ -127,7 +152,7 @@ class Posterior:
     @property
     def states(self) -> Int[np.ndarray, " time"]:
         """A number for each layer. Regimes that return to an earlier one share its number."""
-        return np.repeat(self._regime_states, np.diff([0, *self.break_index, self.network.n_layers]))
+        return by_layer(self._regime_states, self.break_index, self.network.n_layers)
 
     def state_table(self) -> pd.DataFrame:
         """Each state's first layer, share of the time, number of visits, and mean stay in layers."""
@@ -139,7 +164,14 @@ class Posterior:
         is_corrected = self.settings.correction != "none"
         strengths = None if self.scan is None else self.scan.findings.by_view(self.break_index)
         return Segmented(
-            self.network, self.layers, is_corrected, self.draws, self.break_index, strengths, self.covariates
+            self.network,
+            self.stack,
+            is_corrected,
+            self.draws,
+            self.break_index,
+            strengths,
+            self.covariates,
+            self.node_scales is not None or is_uneven(self.network.stack),
         )
 
     @property
@@ -220,24 +252,26 @@ class Posterior:
 
     def fitted(self) -> Float[np.ndarray, "time node node"]:
         """The posterior mean of the corrected layers' expectation, given the most probable breaks."""
-        return self.segmented.fitted()
+        as_dense(self.network, "fitted()")
+        return self._in_data_units(self.segmented.fitted())
 
     def residuals(self) -> Float[np.ndarray, "time node node"]:
         """The corrected layers less `fitted()`. NaN where unobserved."""
-        return self.segmented.residuals()
+        as_dense(self.network, "residuals()")
+        return self._in_data_units(self.stack.dense() - self.segmented.fitted())
 
     @cached_property
     def serial_dependence(self) -> SerialDependence:
         """The residuals' lag-one correlation within regimes, and its permutation p-value."""
-        return serial_dependence(self.residuals(), self.segmented.segments, self.draws.modelled())
+        return serial_dependence(self.segmented.residuals(), self.segmented.segments)
 
     def residual_structure(self) -> pd.DataFrame:
         """Per regime: the share `explained`, and the `leftover` pattern, which is near 1 for pure noise."""
-        return leftover_structure(self.layers, self.residuals(), self.segmented.segments)
+        return leftover_structure(self.stack, self.segmented.residuals(), self.segmented.segments)
 
     def diagnostics(self) -> pd.DataFrame:
         """R-hat and bulk ESS of the log likelihood, the noise variances and a sample of fitted values."""
-        return convergence_table(self.draws, self.layers, self.covariates)
+        return convergence_table(self.draws, self.stack, self.covariates)
 
     def waic(self, unit: str = "layer") -> float:
         """WAIC on the deviance scale, from every draw, with one term per "layer" or per "dyad" and layer."""
@@ -245,13 +279,16 @@ class Posterior:
             raise InputError(f"unit={unit!r} is not known. Use 'layer' or 'dyad'.")
         if unit == "layer":
             return criteria.layer_waic(self.draws)
-        return criteria.dyad_criteria(self.draws, self.layers, self.covariates)[0]
+        return criteria.dyad_criteria(self.draws, self.all_pairs("WAIC by dyad"), self.covariates)[0]
 
     @cached_property
     def scores(self) -> dict[str, float]:
         """This fit's row of the comparison, less the evidence."""
-        few = self.draws.sample(max(int(2 * DYAD_WORK / self.layers.size), FEWEST_DYAD_DRAWS))
-        waic_dyad, dic = criteria.dyad_criteria(few, self.layers, self.covariates)
+        waic_dyad = dic = np.nan
+        if not is_large(self.network):
+            cells = math.prod(self.stack.shape)
+            few = self.draws.sample(max(int(2 * DYAD_WORK / cells), FEWEST_DYAD_DRAWS))
+            waic_dyad, dic = criteria.dyad_criteria(few, self.stack.dense(), self.covariates)
         return {
             "waic": self.waic(),
             "waic_dyad": waic_dyad,

@@ -5,16 +5,16 @@ import pandas as pd
 from jaxtyping import Float
 
 from hmtm_jax.data.covariates import Covariates
+from hmtm_jax.draws.record import Draws
 from hmtm_jax.results.checks.mixing import mixing_table
-from hmtm_jax.samples.draws import Draws
+from hmtm_jax.stacks import LayerOperator
 
 FITTED_CELLS = 8
-
-Layers = Float[np.ndarray, "time node node"]
+HIGHEST_R_HAT, LOWEST_ESS = 1.05, 100  # beyond which a posterior mean is not worth quoting
 
 
 def identified_quantities(
-    draws: Draws, layers: Layers, covariates: Covariates | None = None
+    draws: Draws, layers: LayerOperator, covariates: Covariates | None = None
 ) -> dict[str, Float[np.ndarray, "chain draw"]]:
     """The log likelihood, the errors' parameters, the coefficients, and some fitted values."""
     quantities = {"log likelihood": draws.log_likelihood.sum(-1)}
@@ -31,9 +31,12 @@ def identified_quantities(
                 quantities[f"coefficient[{m}, {name}]"] = draws.coefficients[:, :, m, k]
     rng, regimes = np.random.default_rng(0), draws.regimes()
     for t in np.linspace(0, len(layers) - 1, FITTED_CELLS).astype(int):
-        if not len(observed := np.argwhere(draws.modelled() & ~np.isnan(layers[t]))):
+        if not (layer := layers.take(slice(t, t + 1))).observed_cells[0]:
             continue
-        i, j = rng.choice(observed)
+        rows, columns = (side[0] for side in layer.partners())
+        i, others = rng.choice(np.flatnonzero(rows)), np.flatnonzero(columns)
+        seen = ~np.isnan(layer.at(np.full(len(others), i), others)[0]) & ((others != i) | layers.two_mode)
+        j = rng.choice(others[seen])
         pairs = draws.positions[:, :, :, i] * draws.partners[:, :, :, j]
         pair = np.take_along_axis(pairs, regimes[:, :, t, None, None], 2)[:, :, 0]
         fitted = (pair * draws.rules[:, :, t]).sum(-1)
@@ -44,9 +47,20 @@ def identified_quantities(
     return quantities
 
 
-def convergence_table(draws: Draws, layers: Layers, covariates: Covariates | None = None) -> pd.DataFrame:
+def convergence_table(
+    draws: Draws, layers: LayerOperator, covariates: Covariates | None = None
+) -> pd.DataFrame:
     """R-hat and the effective sample size of the identified quantities."""
     return mixing_table(identified_quantities(draws, layers, covariates))
+
+
+def worst(table: pd.DataFrame) -> tuple[float, float]:
+    """A convergence table's highest R-hat and lowest effective size."""
+    return table["r_hat"].max(), table["ess"].min()
+
+
+def has_converged(r_hat: float, ess: float) -> bool:
+    return bool(r_hat <= HIGHEST_R_HAT and ess >= LOWEST_ESS)
 
 
 def break_disagreement(draws: Draws) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from hmtm_jax.data.covariates import Covariates
-from hmtm_jax.samples.draws import Draws
+from hmtm_jax.draws.record import Draws
 
 PIECE = 1 << 17  # values held at a time; small enough to stay in cache
 

@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.data.covariates import Covariates
-from hmtm_jax.samples.draws import Draws
+from hmtm_jax.draws.record import Draws
+from hmtm_jax.stacks import LayerOperator
 
 REPLICATES = 100
 MOST_NODES = 60  # of a larger network, one random set of this many is checked
@@ -35,17 +36,18 @@ def _statistics(layers: Layers, seen: np.ndarray, draws: Draws) -> dict[str, Flo
     return found | {"Likeness to\nprevious layer": np.r_[np.nan, (unit[1:] * unit[:-1]).sum((1, 2))]}
 
 
-def predictive_check(draws: Draws, layers: Layers, covariates: Covariates | None = None) -> Check:
+def predictive_check(draws: Draws, stack: LayerOperator, covariates: Covariates | None = None) -> Check:
     """Replicate the observed cells once from each of some draws, with that draw's breaks, rules and noise."""
     rng, draws = np.random.default_rng(0), draws.sample(REPLICATES)
-    rows = columns = np.sort(rng.permutation(layers.shape[1])[:MOST_NODES])
+    rows = columns = np.sort(rng.permutation(stack.shape[1])[:MOST_NODES])
     if draws.is_two_mode:
-        columns = np.sort(rng.permutation(layers.shape[2])[:MOST_NODES])
-    layers = layers[:, rows[:, None], columns].astype(float)
-    counted = ~np.isnan(layers) & draws.modelled()[rows[:, None], columns]
+        columns = np.sort(rng.permutation(stack.shape[2])[:MOST_NODES])
+    ends = np.repeat(rows, len(columns)), np.tile(columns, len(rows))
+    layers = stack.at(*ends).reshape(-1, len(rows), len(columns)).astype(float)
+    counted = ~np.isnan(layers) & draws.modelled(rows, columns)
     seen = (1 + draws.is_symmetric) * counted.sum((1, 2))
     regimes, spread = draws.regimes()[0], np.sqrt(draws.layer_variance()[0])
-    cells = covariates and covariates.cells(np.repeat(rows, len(columns)), np.tile(columns, len(rows)))
+    cells = covariates and covariates.cells(*ends)
     replicated = []
     for draw in range(draws.size):
         at = 0, draw, regimes[draw]

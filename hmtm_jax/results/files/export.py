@@ -9,11 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from hmtm_jax._version import __version__
+from hmtm_jax.correction.balance import sides_of
 from hmtm_jax.data.labels import Label, distinct_nodes, label_text
 from hmtm_jax.data.notes import Notes
 from hmtm_jax.errors import InputError
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.checks.criteria import dyad_log_likelihood, dyads
+from hmtm_jax.stacks import SparseStack
 
 MOST_DYAD_BYTES = 8e9
 
@@ -88,6 +90,7 @@ def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
         coordinates = {
             axis: coordinate(str(axis), list(labels.get(str(axis), range(n))))
             for axis, n in dataset.sizes.items()
+            if axis != "tie"  # which may be millions long
         }
         datasets[group] = dataset.assign_coords(coordinates)
     return (
@@ -99,7 +102,7 @@ def assemble(groups: dict[str, Variables], labels: dict[str, Any]) -> Any:
 
 def _dyad_terms(fit: Posterior) -> Variables:
     """The observed cells' log likelihood: by time and dyad, or by cell when some are missing."""
-    draws, layers = fit.draws, fit.layers
+    draws, layers = fit.draws, fit.all_pairs("A log likelihood by dyad")
     shape = (*draws.acceptance.shape, len(layers), len(dyads(draws)[0]))
     if (size := 8 * np.prod(shape, dtype=float)) > MOST_DYAD_BYTES:
         raise InputError(
@@ -113,6 +116,14 @@ def _dyad_terms(fit: Posterior) -> Variables:
     if (observed := ~np.isnan(values[0, 0])).all():
         return {"layers": (("chain", "draw", "time", "dyad"), values)}
     return {"layers": (("chain", "draw", "cell"), values[:, :, observed])}
+
+
+def _observed(fit: Posterior) -> Variables:
+    """The corrected layers or, of a sparse network, the list of its ties."""
+    if not isinstance(stack := fit.network.stack, SparseStack):
+        return {"layers": (("time", "node", "other_node"), fit.layers)}
+    names = "tie_time", "tie_node", "tie_other_node", "tie_weight"
+    return {name: (("tie",), values) for name, values in zip(names, stack.listed(), strict=True)}
 
 
 def to_arviz(fit: Posterior, log_likelihood: str) -> Any:
@@ -134,8 +145,14 @@ def to_arviz(fit: Posterior, log_likelihood: str) -> Any:
             "acceptance_rate": (sample, draws.acceptance),
             "total_log_likelihood": (sample, draws.log_likelihood.sum(-1)),
         },
-        "observed_data": {"layers": (("time", "node", "other_node"), fit.layers)},
+        "observed_data": _observed(fit),
     }
+    if fit.node_scales is not None:
+        rows, columns = sides_of(fit.node_scales, fit.stack.shape)
+        groups["constant_data"] = {
+            "node_scale": (("node",), rows),
+            "other_node_scale": (("other_node",), columns),
+        }
     labels = {
         "time": network.times,
         "node": network.nodes,

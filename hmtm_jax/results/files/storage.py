@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,18 @@ from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.data.labels import Label
+from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.errors import InputError
 from hmtm_jax.priors import Priors
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.samples.draws import Draws, Evidence
 from hmtm_jax.settings import Settings
+from hmtm_jax.stacks import SparseStack
+from hmtm_jax.stacks.lowrank import LowRankStack
 from hmtm_jax.writing import is_writer, whole_file
 
 FORMAT = "hmtm_jax result"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LAYER_AXES = ("time", "node", "other_node")
@@ -55,6 +58,7 @@ _SCAN_AXES = {
     "states": ("regime",),
     "variation": ("source",),
 }
+_TIE_FIELDS = "tie_time", "tie_node", "tie_other_node", "weight", "scaled_weight"
 _SCAN_NUMBERS = [name for name in Findings.__dataclass_fields__ if name not in _SCAN_AXES]
 
 
@@ -79,8 +83,7 @@ def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -
     with whole_file(Path(path).expanduser(), overwrite) as partial, h5netcdf.File(partial, "w") as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         file.attrs.update({name: json.dumps(value) for name, value in header.items()})
-        _write(file, "network", _LAYER_AXES, network.values, compression="gzip", compression_opts=1)
-        _write(file, "corrected", _LAYER_AXES, next(iter(result.values())).layers)
+        _write_layers(file, result.best)
         for name, covariates in (
             ("covariate", network.covariates),
             ("corrected_covariate", result.best.covariates),
@@ -99,6 +102,44 @@ def save(result: Comparison, path: str | os.PathLike, overwrite: bool = False) -
             for name, axes in _DRAW_AXES.items():
                 if (values := getattr(fit.draws, name)) is not None:
                     _write(group, name, ("chain", "draw", *axes), values)
+
+
+def _write_layers(file: h5netcdf.File, fit: Posterior) -> None:
+    ties, corrected, packed = fit.network.stack, fit.stack, {"compression": "gzip", "compression_opts": 1}
+    if fit.node_scales is not None:
+        _write(file, "node_scale", ("scaled_node",), fit.node_scales)
+    if not (isinstance(ties, SparseStack) and isinstance(corrected, LowRankStack)):
+        _write(file, "network", _LAYER_AXES, ties.dense(), **packed)
+        _write(file, "corrected", _LAYER_AXES, corrected.dense())
+        return
+    group = file.create_group("sparse")
+    scaled: Any = corrected.ties
+    for name, values in zip(_TIE_FIELDS, (*ties.listed(), scaled.ties.data), strict=True):
+        _write(group, name, ("tie",), values, shuffle=True, **packed)
+    _write(
+        group,
+        "present",
+        ("time", "either_node"),
+        np.hstack(ties.sides[: 1 + ties.two_mode]).astype("i1"),
+        **packed,
+    )
+    if corrected.left.size:
+        _write(group, "null_rows", ("time", "term", "node"), corrected.left)
+        _write(group, "null_columns", ("time", "term", "other_node"), corrected.right)
+
+
+def _read_sparse(
+    group: h5netcdf.Group, shape: tuple[int, int, int], directed: bool, two_mode: bool
+) -> tuple[SparseStack, LowRankStack]:
+    *ends, weight, scaled = (group[name][...] for name in _TIE_FIELDS)
+    ties = SparseStack.of(shape, *ends, weight, symmetric=not (directed or two_mode), two_mode=two_mode)  # type: ignore[call-arg]
+    ties, others = ties.given(group["present"][...] > 0), ties.ties.copy()
+    others.data = scaled
+    names = zip(("null_rows", "null_columns"), shape[1:], strict=True)
+    factors = (
+        group[name][...] if name in group else np.zeros((shape[0], 0, size), "f4") for name, size in names
+    )
+    return ties, LowRankStack(replace(ties, ties=others), *factors)
 
 
 def _write(
@@ -182,12 +223,18 @@ def _read(file: h5netcdf.File) -> Comparison:
 
     nodes, times = ([_decode_label(label) for label in header(name)] for name in ("nodes", "times"))
     columns = since_version_2("column_nodes")
+    directed = bool(since_version_2("directed"))
+    if "sparse" in file:
+        shape = len(times), len(nodes), len(columns or nodes)
+        values, layers = _read_sparse(file["sparse"], shape, directed, columns is not None)
+    else:
+        values, layers = file["network"][...], file["corrected"][...]
     network = Network(
-        file["network"][...],
+        values,
         nodes,
         times,
         time_axis=0,
-        directed=bool(since_version_2("directed")),
+        directed=directed,
         column_nodes=columns and list(map(_decode_label, columns)),
     )
     network.covariates, corrected = covariates("covariate"), covariates("corrected_covariate")
@@ -195,7 +242,7 @@ def _read(file: h5netcdf.File) -> Comparison:
     options = {name: _frozen(value) for name, value in header("settings").items()}
     options["priors"] = Priors(**options["priors"])
     settings = Settings(**options)
-    layers, fits, scan = file["corrected"][...], {}, None
+    scales, fits, scan = file["node_scale"][...] if "node_scale" in file else None, {}, None
     if "scan" in file:
         stored = {name: array[...] for name, array in file["scan"].variables.items()}
         scan = Scan(network, Findings.restored({**file["scan"].attrs, **stored}, settings.common_scale))
@@ -203,5 +250,5 @@ def _read(file: h5netcdf.File) -> Comparison:
         group = file[f"breaks_{n_breaks}"]
         draws = Draws(**{name: group[name][...] for name in _DRAW_AXES if name in group.variables})
         evidence = Evidence(*(float(group.attrs[name]) for name in Evidence._fields if name in group.attrs))
-        fits[n_breaks] = Posterior(network, layers, settings, draws, evidence, corrected, scan)
+        fits[n_breaks] = Posterior(network, layers, settings, draws, evidence, corrected, scan, scales)
     return Comparison(fits, header("versions"), header("command"))

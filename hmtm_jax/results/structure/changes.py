@@ -109,8 +109,7 @@ def _at_break(
         row["kind"] = "effect"
     verdict = Verdict(row["kind"])
     if fit.strengths is not None and row["kind"] != "effect":
-        layers = fit.less_covariates(number - 1), fit.less_covariates(number)
-        verdict = review(row["kind"], fit.strengths[number - 1], *layers, fit.is_corrected)
+        verdict = review(row["kind"], fit.strengths[number - 1], *fit.around(number), fit.is_corrected)
     row["kind"] = verdict.kind
     reshaped = verdict.kind in ("structure", "rules") and verdict.sentence is None
     nodes, events = [], []
@@ -200,9 +199,7 @@ def _kind(
     if fit.is_corrected and before.is_steady and after.is_steady:
         # Among equally strong groups, noise decides what the correction takes from each layer. That turns
         # the corrected layers although the network is as it was, so the observed layers have a veto.
-        same, proportional = contrast.observed_likeness(
-            fit.less_covariates(number - 1), fit.less_covariates(number)
-        )
+        same, proportional = contrast.observed_likeness(*fit.around(number))
     if not same and (before.has_signal or after.has_signal):
         if (turned and not proportional) or not (before.rank and after.rank):
             return "structure"

@@ -5,14 +5,14 @@ from jaxtyping import Float
 
 from hmtm_jax.results.structure.geometry import (
     Geometry,
-    Layers,
     Points,
     Sides,
-    mean_layer,
     rotation,
     superimpose,
 )
-from hmtm_jax.samples.spectrum import strongest_pattern
+from hmtm_jax.results.structure.means import pair_means
+from hmtm_jax.stacks import LayerStack
+from hmtm_jax.stacks.spectrum import strongest_pattern
 
 REWEIGHTINGS = 12
 EDGE_MARGIN = 1.15  # over the largest eigenvalue expected of noise
@@ -80,7 +80,7 @@ def pattern_distance(before: Sides, after: Sides) -> tuple[PerDraw, float]:
 
 def _standard(regime: Geometry, shared: np.ndarray) -> Points:
     """Centred positions with a root mean square of one; all zero where the nodes do not differ."""
-    points = superimpose(regime.points[:, shared])
+    points = superimpose(regime.places[:, shared])
     points -= points.mean(1, keepdims=True)
     radius = np.sqrt((points**2).sum(2).mean(1))[:, None, None]
     return points / np.maximum(radius, 1e-300) * regime.nodes_differ
@@ -113,22 +113,20 @@ def _leftover(first: np.ndarray, second: np.ndarray, means: tuple, weight: np.nd
     return (second - centres[1]) / stretch - (first - centres[0]) * stretch @ rotation(weight * a, b)
 
 
-def observed_likeness(before: Layers, after: Layers) -> tuple[bool, bool]:
-    """Whether two sets of uncorrected layers have the same mean, and whether they do up to a factor.
+def observed_likeness(stack: LayerStack, date: int) -> tuple[bool, bool]:
+    """Whether the uncorrected layers keep their mean across a date, and whether they do up to a factor.
 
     The test is that no singular value of the difference exceeds what the layers' own variation gives.
     """
-    (first, first_variance), (second, second_variance) = mean_layer(before), mean_layer(after)
-    known = ~np.isnan(first_variance + second_variance)
-    if not known.any():
+    found = pair_means(stack, [slice(date), slice(date, None)], 2)
+    if not found.cells:
         return False, False
-    first, second = np.where(known, first, 0), np.where(known, second, 0)
-    errors = first_variance[known].sum(), second_variance[known].sum()
-    sizes = (first**2).sum() - errors[0], (second**2).sum() - errors[1]
+    (first, second), errors = found.means, stack.cells_per_pair * found.variances.sum(1)
+    sizes = stack.cells_per_pair * (found.means**2).sum(1) - errors
 
     def alike(factor: float) -> bool:
-        edge = sum(np.sqrt((errors[0] * factor**2 + errors[1]) / known.any(axis).sum()) for axis in (0, 1))
-        return bool(strongest_pattern(second - factor * first) <= EDGE_MARGIN * edge)
+        edge = sum(np.sqrt((errors[0] * factor**2 + errors[1]) / side.sum()) for side in found.nodes)
+        return bool(strongest_pattern(stack.matrix(second - factor * first)) <= EDGE_MARGIN * edge)
 
     same = alike(1.0)
     return same, same or (min(sizes) > 0 and alike(np.sqrt(sizes[1] / sizes[0])))

@@ -50,7 +50,7 @@ def find_effects(fit: Segmented) -> list[Effect]:
     """One for each regime, or none without covariates."""
     if fit.covariates is None:
         return []
-    residuals = fit.residuals()
+    residuals = fit.residuals().dense()
     return [_effect(fit, regime, residuals) for regime in range(len(fit.spans))]
 
 

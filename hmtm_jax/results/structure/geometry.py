@@ -7,11 +7,13 @@ A directed or two-mode network has a space for each side, the rows of U diag(v_t
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from hmtm_jax.samples.draws import Draws
+from hmtm_jax.draws.record import Draws
+from hmtm_jax.stacks import LayerOperator
 
 GEOMETRY_DRAWS = 200
 # How many times the square of the strongest pattern in pure noise an axis needs to get half its weight.
@@ -34,11 +36,23 @@ class Geometry:
     pattern: Float[np.ndarray, "draw rank rank"]  # the mean fitted layer, on these axes by the other side's
     pattern_variance: Float[np.ndarray, " draw"]  # of that mean, from the rules' spread over the layers
     noise: Float[np.ndarray, " draw"]  # standard deviation of a dyad in a typical layer
+    uneven: bool = False  # a node's distance from the origin then says how busy it is, and little else
 
     @property
     def points(self) -> Points:
         """Positions whose distances are those between the nodes' fitted ties, less the axes of noise."""
         return self.axes * (self.strength * self.signal)[:, None]
+
+    @property
+    def places(self) -> Points:
+        """What groups and moves are judged by: the points or, if degrees are `uneven`, their directions.
+
+        A node that lies within its own error of the origin has no direction, and stays near the origin.
+        """
+        if not self.uneven:
+            return self.points
+        points = superimpose(self.points)
+        return points / np.sqrt((points**2).sum(2).mean(0).clip(1e-300))[:, None]
 
     @property
     def rank(self) -> int:
@@ -59,12 +73,12 @@ class Geometry:
         """Whether most of the structure is in the mean layer, and not in swings around it."""
         return bool((self.pattern**2).sum() > (self.strength**2).sum() / 2)
 
-    @property
+    @cached_property
     def nodes_differ(self) -> bool:
         """Whether the nodes lie farther apart than their uncertainty explains."""
         if not self.has_signal:
             return False
-        points = superimpose(self.points[:, self.present])
+        points = superimpose(self.places[:, self.present])
         points -= points.mean(1, keepdims=True)
         return bool((points.mean(0) ** 2).sum() > SCATTER_MARGIN * points.var(0).sum())
 
@@ -97,15 +111,16 @@ def superimpose(points: Points) -> Points:
     return points
 
 
-def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Sides:
-    """The geometry of a regime, from one chain of draws in all of which it covers the layers in `span`."""
-    possible = draws.modelled() | draws.modelled().T if draws.is_symmetric else draws.modelled()
-    ever, cells = np.zeros_like(possible), []
-    for seen in (possible & ~np.isnan(layer) for layer in layers[span]):
-        ever |= seen
-        cells.append(seen.sum())
-    present = [ever.sum(1) > 0, ever.sum(0) > 0][: 2 - draws.is_symmetric]
-    observed = np.maximum(np.array(cells) / max(possible[present[0]][:, present[-1]].sum(), 1), 1e-12)
+def geometry(draws: Draws, layers: LayerOperator, regime: int, span: slice, uneven: bool = False) -> Sides:
+    """Of a regime with these layers, from one chain of draws in all of which it covers `span`."""
+    cells, present = (
+        layers.observed_cells,
+        [side.any(0) for side in layers.partners()[: 2 - draws.is_symmetric]],
+    )
+    possible = present[0].sum() * present[-1].sum() - (
+        0 if layers.two_mode else (present[0] & present[-1]).sum()
+    )
+    observed = np.maximum(cells / max(possible, 1), 1e-12)
     size = np.mean([np.sqrt(max(side.sum(), 2)) for side in present]) ** 2
     variance = draws.layer_variance()[0, :, span].astype(float)
     precision = observed / variance
@@ -133,6 +148,7 @@ def geometry(draws: Draws, layers: Layers, regime: int, span: slice) -> Sides:
             pattern=pattern,
             pattern_variance=(np.maximum(squares - steady, 0) * signal).sum(1) / max(len(cells) - 1, 1),
             noise=np.exp(np.average(np.log(variance), 1, observed) / 2),
+            uneven=uneven,
         )
 
     return tuple(map(side, range(len(present))))

@@ -13,6 +13,7 @@ from jaxtyping import Float, Int
 from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.notes import count, some
 from hmtm_jax.errors import InputError
+from hmtm_jax.memory import memory_limit
 from hmtm_jax.results.structure.geometry import Geometry, superimpose
 from hmtm_jax.results.structure.kmeans import cluster, cluster_draws
 
@@ -53,6 +54,11 @@ class Groups:
     def together(self, regime: int) -> pd.DataFrame:
         """The share of draws in which each pair of nodes is in one group. NaN for an absent node."""
         drawn = self._drawn[self._checked(regime)]
+        if (size := 16 * len(self.nodes) ** 2) > memory_limit() / 2:
+            raise InputError(
+                f"All pairs of {len(self.nodes):,} nodes would need {size / 1e9:,.0f} GB. Use table(), whose "
+                "cohesion sums them up for each node."
+            )
         share = np.zeros((len(self.nodes), len(self.nodes)))
         for group in range(drawn.max() + 1):
             member = (drawn == group).astype(np.float32)
@@ -63,14 +69,19 @@ class Groups:
 
     def table(self) -> pd.DataFrame:
         """One row per regime and present node. `cohesion` averages `together` over its group's others."""
-        rows = []
+        tables, nodes = [], pd.Series(self.nodes)
         for regime, labels in enumerate(self.labels):
-            together = self.together(regime).to_numpy()
-            for node in np.flatnonzero(labels != ABSENT):
-                shares = together[node, labels == labels[node]]
-                cohesion = (shares.sum() - 1) / (len(shares) - 1) if len(shares) > 1 else np.nan
-                rows.append((regime, self.nodes[node], labels[node], cohesion))
-        return pd.DataFrame(rows, columns=["regime", "node", "group", "cohesion"])
+            present = np.flatnonzero(labels != ABSENT)
+            own, others = labels[present], np.zeros(len(present))
+            for draw in self._drawn[regime][:, present]:
+                both = own * (draw.max(initial=0) + 1) + draw
+                others += np.bincount(both)[both] - 1
+            possible = (np.bincount(own)[own] - 1) * self._drawn.shape[1]
+            cohesion = others / np.where(possible > 0, possible, np.nan)
+            tables.append(
+                pd.DataFrame({"regime": regime, "node": nodes[present], "group": own, "cohesion": cohesion})
+            )
+        return pd.concat(tables, ignore_index=True)
 
     def _checked(self, regime: int) -> int:
         if not isinstance(regime, Integral) or not -len(self.labels) <= regime < len(self.labels):
@@ -106,12 +117,12 @@ def group_counts(n_groups: Any, n_regimes: int, n_nodes: int) -> tuple[int | Non
 def find_groups(regimes: Sequence[Geometry], nodes: list[Label], counts: Sequence[int | None]) -> Groups:
     """Cluster each regime's mean positions, then every draw's into as many groups."""
     labels = np.full((len(regimes), len(nodes)), ABSENT)
-    drawn = np.full((len(regimes), len(regimes[0].axes), len(nodes)), ABSENT)
+    drawn = np.full((len(regimes), len(regimes[0].axes), len(nodes)), ABSENT, np.int32)
     separation = np.full(len(regimes), np.nan)
     for index, (regime, k) in enumerate(zip(regimes, counts, strict=True)):
         if not regime.present.any():
             continue
-        points = superimpose(regime.points[:, regime.present])
+        points = superimpose(regime.places[:, regime.present])
         found, separation[index] = cluster(points.mean(0), k or (None if regime.nodes_differ else 1))
         drawn[index][:, regime.present] = cluster_draws(points, found)
         labels[index, regime.present] = _numbered(found, labels[max(index - 1, 0), regime.present])

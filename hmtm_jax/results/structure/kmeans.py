@@ -5,6 +5,7 @@ import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Float, Int
 
 MOST_GROUPS = 12  # when the number is chosen, unless the rank tells more apart
+MOST_POINTS = 1500  # that choose the groups. More would cost their square, and only join the nearest centre.
 
 Cloud = Float[np.ndarray, "node rank"]
 Partition = Int[np.ndarray, " node"]
@@ -18,7 +19,7 @@ def _refine(points: Cloud, start: Partition, restarts: int, rng: np.random.Gener
     points = points / max(np.ptp(points, axis=0).max(), 1e-300)  # SciPy stops at an absolute tolerance
     member = start == np.unique(start)[:, None]
     starts = [member @ points / member.sum(1, keepdims=True)]
-    if len(np.unique(points[:, 0])) >= len(member):  # k-means++ needs as many distinct points
+    if restarts and len(np.unique(points[:, 0])) >= len(member):  # k-means++ needs as many distinct points
         starts += [vq.kmeans2(points, len(member), 1, minit="++", rng=rng)[0] for _ in range(restarts)]
     found = [vq.vq(points, vq.kmeans(points, centres, check_finite=False)[0], False) for centres in starts]
     return min(found, key=lambda pair: pair[1] @ pair[1])[0]
@@ -29,7 +30,7 @@ def cluster_draws(
 ) -> Int[np.ndarray, "draw node"]:
     """Each draw's partition into as many groups as `start`. The restarts let it differ where it is unsure."""
     rng = np.random.default_rng(0)
-    return np.array([_refine(draw, start, 2, rng) for draw in points])
+    return np.array([_refine(draw, start, 2 * (len(start) <= MOST_POINTS), rng) for draw in points])
 
 
 def silhouette(distance: Float[np.ndarray, "node node"], labels: Int[np.ndarray, " node"]) -> float:
@@ -48,6 +49,12 @@ def cluster(points: Float[np.ndarray, "node rank"], k: int | None) -> tuple[Int[
     """The partition into k groups, or the one with the widest silhouette, and that width."""
     if k == 1 or len(points) < (3 if k is None else 2):
         return np.zeros(len(points), int), np.nan
+    if len(points) > max(MOST_POINTS, k or 0):
+        few = points[np.random.default_rng(0).permutation(len(points))[: max(MOST_POINTS, k or 0)]]
+        labels, width = cluster(few, k)
+        centres = np.array([few[labels == group].mean(0) for group in np.unique(labels)])
+        start = scipy.cluster.vq.vq(points, centres, False)[0]
+        return np.unique(_refine(points, start, 0, np.random.default_rng(0)), return_inverse=True)[1], width
     hierarchy, distance = scipy.cluster.hierarchy, scipy.spatial.distance.cdist(points, points)
     tree, found = hierarchy.ward(points), []
     rng, most = np.random.default_rng(0), min(max(MOST_GROUPS, points.shape[1] + 1), len(points) - 1)

@@ -3,13 +3,15 @@
 The model sees corrected layers at a limited rank, and so can miss what made a break.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from hmtm_jax.churn.findings import CLEAR
-from hmtm_jax.results.structure.geometry import Layers, mean_layer
+from hmtm_jax.results.structure.means import margins, pair_means
+from hmtm_jax.stacks import LayerStack
 
 OVER_ERROR = 3.0  # standard errors by which a node's share of the ties must change, to be named
 SAME_PATTERN = 0.8  # a squared correlation; the split of one group in two of three leaves 0.4
@@ -36,40 +38,39 @@ class Verdict(NamedTuple):
     shifts: tuple[Shift, ...] = ()  # of the rows and of the columns
 
 
-def _core_shift(before: Layers, after: Layers) -> tuple[Shift, ...]:
+def _core_shift(stack: LayerStack, date: int) -> tuple[Shift, ...]:
     """The shifts of the rows and of the columns, if degrees account for most of the change."""
-    means, variances = map(np.array, zip(mean_layer(before), mean_layer(after), strict=True))
-    known = ~np.isnan(variances.sum(0))
-    means, variances = np.where(known, means, 0), np.where(known, variances, 0)
-    total = means.sum((1, 2), keepdims=True)
-    if means.min() < 0 or not total.all():
+    found = pair_means(stack, [slice(date), slice(date, None)], 2)
+    total = stack.cells_per_pair * found.means.sum(1, keepdims=True)
+    if found.means.min(initial=0) < 0 or not total.all():
         return ()
-    means, variances = means / total, variances / total**2
-    expected = means.sum(2, keepdims=True) * means.sum(1, keepdims=True) * known
-    change, of_degrees = means[1] - means[0], expected[1] - expected[0]
-    if not 0 < ((change**2).sum() - variances.sum()) / 2 < (change * of_degrees).sum():
+    means, variance = found.means / total, (found.variances / total**2).sum(0)
+    before, after = (margins(stack, mean) for mean in means)
+    change, of_degrees = means[1] - means[0], stack.outer(*after) - stack.outer(*before)
+    if not 0 < (change @ change - variance.sum()) / 2 < change @ of_degrees:
         return ()
-    sides = [(known.any(axis).sum(), axis) for axis in (1, 0)]
-    return tuple(Shift(n * change.sum(axis), n * np.sqrt(variances.sum((0, axis + 1)))) for n, axis in sides)
+    sides = zip(found.nodes, before, after, margins(stack, variance), strict=True)
+    return tuple(Shift(own.sum() * (new - old), own.sum() * np.sqrt(error)) for own, old, new, error in sides)
 
 
-def _same_pattern(before: Layers, after: Layers) -> bool:
+def _same_pattern(stack: LayerStack, date: int) -> bool:
     """Whether one mean layer is the other, shifted and stretched, once their noise is allowed for.
 
     A regime's two halves share its pattern and not its noise, so their product is the pattern's size.
     """
-    if min(len(before), len(after)) < 2:
+    if min(date, len(stack) - date) < 2:
         return False
-    parts = [*np.array_split(before, 2), *np.array_split(after, 2)]
-    halves = np.array([mean_layer(part)[0] for part in parts])
-    known = ~np.isnan(halves.sum(0)) & np.not_equal(*np.indices(halves.shape[1:]))
-    cells = halves[:, known] - halves[:, known].sum(1, keepdims=True) / max(known.sum(), 1)
-    products = cells @ cells.T
+    ends = 0, (date + 1) // 2, date, (date + len(stack) + 1) // 2, len(stack)
+    found = pair_means(stack, [slice(*half) for half in pairwise(ends)], 1)
+    totals = stack.cells_per_pair * found.means.sum(1)
+    products = stack.cells_per_pair * found.means @ found.means.T - np.outer(totals, totals) / max(
+        found.cells, 1
+    )
     return bool(0 < SAME_PATTERN * products[0, 1] * products[2, 3] < products[:2, 2:].mean() ** 2)
 
 
 def review(
-    kind: str, strengths: Float[np.ndarray, " view"], before: Layers, after: Layers, is_corrected: bool
+    kind: str, strengths: Float[np.ndarray, " view"], stack: LayerStack, date: int, is_corrected: bool
 ) -> Verdict:
     """The model's kind of a break, set right by the views in which it stands above churn."""
     ties, positions, rules, _, effects = strengths
@@ -78,14 +79,14 @@ def review(
         return Verdict(kind)
     if shape < SILENT:
         return Verdict("scale")
-    if is_corrected and positions > rules and (shifts := _core_shift(before, after)):
+    if is_corrected and positions > rules and (shifts := _core_shift(stack, date)):
         sentence = (
             "Core and periphery changed. The degree correction keeps that out of the latent space; "
             "fit with correction='none' to see it there."
         )
         if any(shift.is_clear.any() for shift in shifts):
             return Verdict("structure", sentence, shifts)
-    if ties + positions < SILENT and _same_pattern(before, after):
+    if ties + positions < SILENT and _same_pattern(stack, date):
         return Verdict("rules")
     if kind in ("noise", "unclear"):
         unseen = "The fitted dimensions hardly show it; a higher rank or correction='none' may."

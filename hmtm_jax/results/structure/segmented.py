@@ -9,12 +9,15 @@ from jaxtyping import Float
 
 from hmtm_jax.data import Label, Network
 from hmtm_jax.data.covariates import Covariates
+from hmtm_jax.draws.record import Draws
 from hmtm_jax.errors import InputError
 from hmtm_jax.results.structure.geometry import GEOMETRY_DRAWS, Geometry, Layers, Sides, geometry
-from hmtm_jax.samples.draws import Draws
+from hmtm_jax.stacks import DenseStack, LayerOperator, LayerStack
 
 TABLE_DRAWS = 1000  # behind the means and intervals of U and V
 FITTED_DRAWS = 100  # behind a posterior mean of the fitted layers
+NODE_DRAWS = 1_000_000  # nodes times draws behind a summary, which bounds its time and memory
+FEWEST_DRAWS = 40  # with which a 90% interval still has two draws beyond each end
 _BY_REGIME = (
     *("positions", "column_positions", "rule_mean", "rule_variance"),
     *("noise_variance", "reciprocity", "coefficients", "stay"),
@@ -27,12 +30,13 @@ class Segmented:
     """The data, cut at `break_index`, and draws given those breaks."""
 
     network: Network
-    layers: Layers
+    layers: LayerOperator
     is_corrected: bool  # whether a null model was taken off the network to give the layers
     all_draws: Draws
     break_index: list[int]
     strengths: Float[np.ndarray, "break view"] | None = None  # z² above churn, if churn chose the breaks
     covariates: Covariates | None = None  # corrected like the layers
+    uneven: bool = False  # the degrees differ so much that nodes are compared by their directions
 
     @property
     def side_names(self) -> tuple[str, ...]:
@@ -81,15 +85,21 @@ class Segmented:
                         getattr(joined, name)[:, :, at] = values[:, :, at]
         return joined
 
+    def _affordable(self, draws: int) -> int:
+        return int(np.clip(NODE_DRAWS // max(self.layers.shape[1:]), FEWEST_DRAWS, draws))
+
     @cached_property
     def draws(self) -> Draws:
-        return self.sample(TABLE_DRAWS)
+        return self.sample(self._affordable(TABLE_DRAWS))
 
     @cached_property
     def sides(self) -> list[Sides]:
         """Each regime's geometry."""
-        draws = self.sample(GEOMETRY_DRAWS)
-        return [geometry(draws, self.layers, regime, span) for regime, span in enumerate(self.spans)]
+        draws = self.sample(self._affordable(GEOMETRY_DRAWS))
+        return [
+            geometry(draws, self.layers.take(span), regime, span, self.uneven)
+            for regime, span in enumerate(self.spans)
+        ]
 
     def regimes(self, side: int = 0) -> list[Geometry]:
         return [sides[side] for sides in self.sides]
@@ -97,15 +107,30 @@ class Segmented:
     def fitted(self) -> Layers:
         return self.sample(FITTED_DRAWS).mean_fitted(self.layers.dtype, self.covariates)
 
-    def residuals(self) -> Layers:
-        fitted = self.fitted()
-        return np.subtract(self.layers, fitted, out=fitted)
+    def residuals(self) -> LayerOperator:
+        """Sparse layers lose the product of the mean factors, since the mean of the products has no low rank."""
+        layers, draws = self.layers, self.draws
+        if isinstance(layers, DenseStack):
+            fitted = self.fitted()
+            return DenseStack(
+                np.subtract(layers.dense(), fitted, out=fitted), layers.symmetric, layers.two_mode
+            )
+        regime = draws.regimes()[0, 0]
+        left, right = (side[0].mean(0).mT[regime] for side in (draws.positions, draws.partners))
+        layers = layers.less(left * draws.rules[0].mean(0, np.float32)[..., None], right)
+        if draws.intercept is None:
+            return layers
+        return layers.less(np.full_like(left[:, :1], draws.intercept.mean()), np.ones_like(right[:, :1]))
 
-    def less_covariates(self, regime: int) -> Layers:
-        """A regime's uncorrected layers, less the effect of the covariates."""
-        span, covariates = self.spans[regime], self.network.covariates
-        if covariates is None or self.draws.coefficients is None:
-            return self.network.values[span]
-        coefficients = self.draws.coefficients[0, :, regime].mean(0)
-        effects = [np.tensordot(coefficients, covariates.layer(t), 1) for t in range(span.start, span.stop)]
-        return self.network.values[span] - effects
+    def around(self, number: int) -> tuple[LayerStack, int]:
+        """The uncorrected layers of the regimes on both sides of a break, less the effect of the covariates.
+
+        Also returns how many of them come before the break.
+        """
+        before, after = self.spans[number - 1 : number + 1]
+        stack, covariates = self.network.stack.take(slice(before.start, after.stop)), self.network.covariates
+        if covariates is not None and self.draws.coefficients is not None:
+            own = self.draws.by_layer(self.draws.coefficients)[0].mean(0)
+            effects = [np.tensordot(own[t], covariates.layer(t), 1) for t in range(before.start, after.stop)]
+            stack = DenseStack(stack.dense() - effects, stack.symmetric, stack.two_mode)
+        return stack, after.start - before.start

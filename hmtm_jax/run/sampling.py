@@ -1,0 +1,84 @@
+"""From a network and settings to each candidate's draws: the stages in their order."""
+
+import os
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hmtm_jax.churn.findings import Findings
+from hmtm_jax.correction.balance import Scales
+from hmtm_jax.correction.pipeline import corrected
+from hmtm_jax.data import Network
+from hmtm_jax.data.covariates import Covariates
+from hmtm_jax.dates.distribution import Dates
+from hmtm_jax.draws.record import Draws, Evidence
+from hmtm_jax.errors import InputError
+from hmtm_jax.priors import mean_square
+from hmtm_jax.run.checkpoint import Checkpoint
+from hmtm_jax.run.drive import run_all
+from hmtm_jax.run.given import given_dates
+from hmtm_jax.run.problem import check_memory, check_variation, make_problem
+from hmtm_jax.run.published import Published
+from hmtm_jax.run.ranks import with_own_ranks
+from hmtm_jax.run.searched import SearchedDates
+from hmtm_jax.sampler.prepare import float_type
+from hmtm_jax.settings import Settings
+from hmtm_jax.stacks import LayerOperator
+
+
+class Sampled(NamedTuple):
+    settings: Settings  # with the thinning that was chosen, and the numbers of breaks that were finished
+    layers: LayerOperator
+    covariates: Covariates | None
+    scales: Scales | None
+    found: dict[int, tuple[Draws, Evidence]]
+
+
+def sample(
+    network: Network,
+    settings: Settings,
+    dates: dict[int, Dates] | None = None,
+    chosen: int | None = None,
+    *,
+    findings: Findings | None = None,
+    brief: bool = False,
+    every_column: bool = False,
+    checkpoint: str | os.PathLike | None = None,
+    data_shards: int | None = None,
+    progress: bool = False,
+) -> Sampled:
+    """Run the chains. With `dates` for each of `settings.breaks`, the model does not choose the dates.
+
+    The thinning then suits the `chosen` number of breaks, or else the largest. The others may be `brief`.
+    Columns without support are then switched off, unless `every_column` is to be fitted.
+    """
+    check_variation(network.stack)
+    check_memory(network, settings)
+    saved = (
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, network, settings, float_type(), dates, findings)
+    )
+    given = network.covariates
+    named = dict(zip(given.names, given.values, strict=True)) if given else {}
+    layers, fields, scales = corrected(
+        network.stack, named, settings.correction, settings.common_scale, settings.balance
+    )
+    scale = float(np.sqrt(mean_square(layers)))
+    if not scale > 1e-7 * (1 if settings.common_scale else max(map(abs, network.stack.extremes))):
+        raise InputError(
+            f"The {settings.correction!r} correction leaves no variation in these layers. Use correction='none'."
+        )
+
+    problem = make_problem(layers, scale, settings, data_shards, fields)
+    chosen = settings.breaks[-1] if chosen is None else chosen
+    if settings.rank == "auto" or (dates is not None and not every_column):
+        problem = with_own_ranks(problem, layers, settings, dates and dates[chosen], saved and saved.ranks())
+    if dates is not None:
+        engines = given_dates(problem, settings, dates, chosen, brief)
+    else:
+        engines = [(SearchedDates if settings.sampler == "exact" else Published)(problem, settings)]
+    found = run_all(engines, saved, progress, scale)
+    settings = replace(settings, breaks=tuple(sorted(found)), thin=engines[0].store.thin)
+    return Sampled(settings, layers, given and Covariates(given.names, fields), scales, found)

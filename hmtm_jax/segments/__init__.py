@@ -1,1 +1,0 @@
-"""One regime on one segment: its point fits, and its evidence by annealing."""
