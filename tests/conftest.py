@@ -25,12 +25,15 @@ def problem_of():
     import hmtm_jax as hmtm
     from hmtm_jax.run.problem import make_problem
     from hmtm_jax.settings import Settings
+    from hmtm_jax.stacks import DenseStack
 
     defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
 
     def place(layers, form=None, **options):
         settings = Settings.check(len(layers), min(layers.shape[1:]), **defaults | options)
-        return make_problem(layers, 1.0, settings, None, **form or {})
+        directed, two_mode, covariates = map((form or {}).get, ("directed", "two_mode", "covariates"))
+        stack = DenseStack(layers, not (directed or two_mode), bool(two_mode))
+        return make_problem(stack, 1.0, settings, None, covariates or ())
 
     return place
 

@@ -78,4 +78,16 @@ EMPHASES: dict[str, dict[str, Any]] = {
         "halt": True,
         "unchanged": 150,
     },
+    "large and sparse": {
+        "shards": 8,
+        "sparse": True,
+        "untidiness": 0.7,
+        "lengths": {(16, 72): 1},
+        "forms": {"counts": 1},
+        "gap": 0,
+        "smallest": 0.05,
+        "lesser events": 0.2,
+        "hopping": False,
+        "unchanged": 70,
+    },
 }

@@ -228,7 +228,8 @@ def history(dice: Dice, plan: Outline) -> History:
         contrast or dice.scale(*dice.unless("contrast", (0.6 + 0.3 * dice.untidiness, 4))),
         plan.symmetric,
     )
-    size = dice.scale(0.11 + 0.1 * dice.untidiness, 0.95)  # where much else happens, a break must be larger
+    # Where much else happens, a break must be larger.
+    size = dice.scale(dice.unless("smallest", 0.11 + 0.1 * dice.untidiness), 0.95)
     usual = (
         "volume" if plan.with_covariates and dice.chance(0.6) else dice.pick(dice.unless("changes", CHANGES))
     )

@@ -59,6 +59,8 @@ def outline(dice: Dice) -> Outline:
         if form in ("samples", "votes")
         else dice.pick({"undirected": 7, "directed": 2, "two-mode": 1})
     )
+    if dice.unless("sparse", False):
+        n_nodes, kind = int(dice.scale(300, 3000)), dice.pick({"undirected": 1, "directed": 1})
     return Outline(
         form=form,
         n_nodes=n_nodes,

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 import hmtm_jax as hmtm
-from experiments.train import recording
+from experiments.train import recording, turnover
 from experiments.train.dice import Dice
 from experiments.train.history import History, Layout, history
 from experiments.train.outline import Outline, outline
@@ -203,10 +203,38 @@ def _simulated(dice: Dice, plan: Outline, past: History) -> Float[np.ndarray, "t
     return recording.swapped(network.values.astype(float), past.layout.place, plan.n_rows)
 
 
+def _sparse(dice: Dice, plan: Outline, past: History) -> hmtm.Network:
+    """Of the habits, those that need no number for each pair."""
+    options = _habits(dice, 0.6, plan.drifting) | (_rhythm(dice, plan.period, 0.6) if plan.period else {})
+    options = {
+        name: {part: x for part, x in own.items() if part != "pairs"} if isinstance(own, dict) else own
+        for name, own in options.items()
+        if name not in ("pair_effects", "drift", "gatherings")
+    }
+    options["fluctuation"]["nodes"] = dice.uniform(0.2, 1)
+    options |= _planted(dice, past.layout._replace(level=0 * past.layout.level), WEIGHTS_TOP, None)
+    ties = min(dice.scale(2, 16) * plan.n_nodes, dice.scale(3000, 10000))  # in a layer, before any node leaves
+    network = hmtm.simulate(
+        n_layers=plan.n_layers,
+        sparse=True,
+        directed=plan.directed,
+        degree=ties / plan.n_nodes,
+        counts=dice.pick({None: 2, 1.0: 3}),
+        hubs=dice.uniform(1.8, 4),
+        persistence=dice.chance(0.5) * dice.uniform(0, 0.6),
+        seed=int(dice.integers(2**31)),
+        **options,
+    ).network
+    stack = turnover.recorded(dice, network.stack, past.layout)
+    return hmtm.Network(stack.take(plan.recorded), times=plan.recorded, directed=plan.directed)
+
+
 def draw(seed: list[int], emphasis: str | None = None) -> Draw:
     """One network from the prior."""
     plan = outline(dice := Dice(seed, emphasis))
     past, kept, covariates = history(dice, plan), plan.recorded, {}
+    if dice.unless("sparse", False):
+        return Draw(_sparse(dice, plan, past), past.states[kept], past.odd[kept], plan.period, False)
     values = _simulated(dice, plan, past)
     if plan.with_covariates:
         covariates, added = _covariates(dice, past, values.shape[1:], plan.symmetric)

@@ -61,7 +61,7 @@ def measured(
 
 
 def halted(dice: Dice, values: Layers, past: History) -> tuple[Layers, History]:
-    """Nothing happens for too long to be a failure of recording, as in a lockdown. Then it may start slowly."""
+    """Nothing happens for too long to be a failure of recording, as in a lockdown. It may restart slowly."""
     start = dice.integers(4, len(values) - 8)
     span, values, halted = (
         slice(start, start + int(dice.scale(4, 10))),

@@ -1,4 +1,4 @@
-"""A noise variance for each node. A tie between busy nodes varies more, about as the product of their degrees.
+"""A noise variance for each node, since a tie varies about as the product of its ends' degrees.
 
 Tie (i, j) is divided by s_i s_j, and the model is that of the layers so balanced.
 """

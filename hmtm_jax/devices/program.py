@@ -70,7 +70,7 @@ class Problem:
 
     @property
     def resolution(self) -> float:
-        """The nats within which two point fits are as good. A draw's density varies by the root of the nodes."""
+        """The nats within which two point fits are as good. A draw's density varies by about √N."""
         return math.sqrt(self.n_nodes) / 4 if self.large else 1.0
 
     @property

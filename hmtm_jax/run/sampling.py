@@ -68,7 +68,8 @@ def sample(
     scale = float(np.sqrt(mean_square(layers)))
     if not scale > 1e-7 * (1 if settings.common_scale else max(map(abs, network.stack.extremes))):
         raise InputError(
-            f"The {settings.correction!r} correction leaves no variation in these layers. Use correction='none'."
+            f"The {settings.correction!r} correction leaves no variation in these layers. "
+            "Use correction='none'."
         )
 
     problem = make_problem(layers, scale, settings, data_shards, fields)

@@ -104,7 +104,7 @@ def sum_patterns(like: Summed, left: Vectors, right: Vectors, hollow: bool) -> S
 def sum_observed_patterns(
     observed: Matrices, weight: Float[Array, "regime rank time"], left: Vectors, right: Vectors, chosen: Array
 ) -> tuple[Summed, Summed]:
-    """With M_r = Σ_t weight_rt observed_t: Σ_r left_r right_r' times M_r cell by cell, and the `chosen` M_r."""
+    """Σ_r left_r right_r' ∘ M_r, and the `chosen` M_r, where M_r = Σ_t weight_rt observed_t."""
     if isinstance(observed, SparseMatrices):
         own = combine(observed, (weight * chosen[None, :, None]).sum(1))
         return _patterns(partial(_sparse_product, observed, weight), left, right), own

@@ -108,7 +108,7 @@ def _over_columns(kernel: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _node_major(columns: Columns) -> Float[Array, "node column"]:
-    """The barrier keeps XLA from gathering straight from the untransposed array, which is five times slower."""
+    """The barrier keeps XLA from gathering from the untransposed array, which is five times slower."""
     return jax.lax.optimization_barrier(columns.T)
 
 

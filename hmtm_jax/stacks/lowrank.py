@@ -12,7 +12,7 @@ from hmtm_jax.stacks.interface import Factors, LayerOperator, LayerStack, Margin
 
 @dataclass(frozen=True, eq=False)
 class LowRankStack(LayerOperator):
-    """Cell (i, j) of layer t is that of `ties`, less Σ_k left_tki right_tkj. Absent nodes' factors are zero."""
+    """Cell (i, j) of layer t is that of `ties`, less Σ_k left_tki right_tkj. Absent nodes have zeros."""
 
     ties: LayerStack
     left: Factors

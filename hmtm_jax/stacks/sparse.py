@@ -51,7 +51,7 @@ class SparseStack(LayerStack):
         pair = pair[order]
         starts = np.flatnonzero(np.diff(pair, prepend=-1))
         rows, columns = (x.astype(np.int32) for x in np.divmod(pair[starts], shape[2]))
-        by_pair = weight[order], time[order], np.append(starts, len(pair))
+        by_pair = weight[order], time[order].astype(np.int32), np.append(starts, len(pair)).astype(np.int32)
         ties = scipy.sparse.csc_array(by_pair, (shape[0], len(starts))).tocsr()
         ties.sum_duplicates()
         ties.eliminate_zeros()

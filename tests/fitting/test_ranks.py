@@ -50,7 +50,7 @@ def test_no_dimension_fits_noise_even_if_ties_persist(groups, expected, churn):
     networks = (
         hmtm.simulate(groups=[np.arange(30) % groups], seed=seed, **churn).network for seed in range(20)
     )
-    found = [supported_rank(network.values, 12, intercept=True) for network in networks]
+    found = [supported_rank(network.stack, 12, intercept=True) for network in networks]
     assert found.count(expected) >= 18
 
 
@@ -60,8 +60,8 @@ def test_absent_nodes_and_missing_ties_add_no_dimension():
     values[hidden | hidden.mT] = np.nan
     values[:10, ::5] = values[:10, :, ::5] = values[10:, 1::5] = values[10:, :, 1::5] = np.nan
     values[:, 2] = values[:, :, 2] = np.nan
-    assert supported_rank(values, 12) == 3
-    assert supported_rank(0 * values, 12) == supported_rank(np.nan * values, 12) == 0
+    assert supported_rank(hmtm.Network(values).stack, 12) == 3
+    assert [supported_rank(hmtm.Network(x * values).stack, 12) for x in (0, np.nan)] == [0, 0]
 
 
 @pytest.mark.slow
@@ -69,7 +69,7 @@ def test_columns_that_are_off_leave_the_model_of_the_lower_rank(monkeypatch):
     """One regime is held to rank one, and another to rank two, in a state with two columns."""
     layers, problem = reference_problem("rank-one")
     monkeypatch.setattr(
-        "hmtm_jax.run.problem.supported_rank", lambda part, *_, **__: 1 if len(part) == 10 else 2
+        "hmtm_jax.run.ranks.supported_rank", lambda part, *_, **__: 1 if len(part) == 10 else 2
     )
     padded, plain = (
         fit_at(layers, [(), (3,)], rank=rank, correction="none", thin=2)[0] for rank in ("auto", 1)

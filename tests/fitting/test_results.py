@@ -117,7 +117,10 @@ def test_lasting_structure_is_left_over_but_is_not_serial_dependence():
     noise += noise.mT
     pattern = np.outer(*[rng.choice([-1, 1], 20)] * 2) * (1 - np.eye(20))
     whole = ((0, 30),)
-    assert serial_dependence(noise + pattern, whole).p_value > 0.02
-    assert serial_dependence(noise + np.roll(noise, 1, 0), whole).correlation == pytest.approx(0.5, abs=0.07)
-    assert leftover_structure(noise, noise, whole)["leftover"][0] < 1.15
-    assert leftover_structure(noise, noise + pattern / 2, whole)["leftover"][0] > 3
+    plain, lasting, faint, sticky = (
+        hmtm.Network(noise + more).stack for more in (0, pattern, pattern / 2, np.roll(noise, 1, 0))
+    )
+    assert serial_dependence(lasting, whole).p_value > 0.02
+    assert serial_dependence(sticky, whole).correlation == pytest.approx(0.5, abs=0.07)
+    assert leftover_structure(plain, plain, whole)["leftover"][0] < 1.15
+    assert leftover_structure(plain, faint, whole)["leftover"][0] > 3

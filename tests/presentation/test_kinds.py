@@ -71,7 +71,7 @@ def test_residuals_are_the_planted_noise(result):
     cells = np.nonzero(fit.draws.modelled())
     by_draw = fit.draws.fitted_dyads(*cells, fit.covariates)
     np.testing.assert_allclose(fit.fitted()[:, *cells], by_draw.mean((0, 1)), atol=1e-5)
-    check = predictive_check(fit.draws, fit.layers, fit.covariates)
+    check = predictive_check(fit.draws, fit.stack, fit.covariates)
     gaps = (check.observed - check.replicated.mean(0)) / check.replicated.std(0)
     assert np.abs(gaps[:, 1:].mean(1)).max() < 1.5
 

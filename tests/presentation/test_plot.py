@@ -110,7 +110,7 @@ def test_bad_options_are_named(planted, name, options, message):
 
 def test_the_predictive_check_passes_a_right_model_and_fails_persistent_ties(planted):
     def outside(fit):
-        check = predictive_check(fit.draws, fit.layers)
+        check = predictive_check(fit.draws, fit.stack)
         lower, upper = np.quantile(check.replicated, [0.05, 0.95], axis=0)
         return ((check.observed < lower) | (check.observed > upper)).mean(1)
 

@@ -14,8 +14,8 @@ def notes_of(result: Comparison) -> Iterator[str]:
     best, settings = result.best, result.settings
     if settings.balance:
         yield (
-            "The layers were balanced: each node has its own noise variance, which grows with its degree. That "
-            "is the default where degrees are very uneven, and balance=False (--no-balance) turns it off."
+            "The layers were balanced: each node has its own noise variance, which grows with its degree. "
+            "That is the default where degrees are very uneven. balance=False (--no-balance) turns it off."
         )
     used = best.draws.rule_variance[0, 0].astype(bool).sum(1)
     if settings.rank != "auto" and len(lower := np.flatnonzero(used < best.draws.rank)):
@@ -27,7 +27,8 @@ def notes_of(result: Comparison) -> Iterator[str]:
     if is_large(result.network) and len(result) == 1 and best.scan is not None:
         yield (
             f"At this size only {count(best.n_breaks, 'break')}, the number found, was sampled, for "
-            f"{settings.warmup:,} + {settings.draws * (settings.thin or 1):,} sweeps. Give breaks or draws for more."
+            f"{settings.warmup:,} + {settings.draws * (settings.thin or 1):,} sweeps. "
+            "Give breaks or draws for more."
         )
     if not settings.evidence:
         yield "The marginal likelihood was left out. Give evidence=True (--evidence) to have it worked out."

@@ -108,7 +108,7 @@ class Segmented:
         return self.sample(FITTED_DRAWS).mean_fitted(self.layers.dtype, self.covariates)
 
     def residuals(self) -> LayerOperator:
-        """Sparse layers lose the product of the mean factors, since the mean of the products has no low rank."""
+        """Sparse layers lose the product of the mean factors, as the mean product has no low rank."""
         layers, draws = self.layers, self.draws
         if isinstance(layers, DenseStack):
             fitted = self.fitted()
