@@ -11,7 +11,7 @@ from jaxtyping import Float
 from scipy.optimize import minimize
 from scipy.special import logit
 
-from experiments.churn.planted import faint, planted
+from experiments.churn.planted import KINDS, faint, planted, weekly
 from hmtm_jax.churn import judge
 from hmtm_jax.churn.picking import peaks
 from hmtm_jax.churn.search import judged
@@ -27,7 +27,8 @@ def outcomes(weights: Path, kind: str) -> list[tuple[float, bool]]:
     judge.stored.cache_clear()
     found = []
     for seed in SEEDS:
-        for network, truth in (*(planted(kind, count, seed) for count in range(3)), faint(kind, seed)):
+        week = weekly(("volume", "groups")[seed % 2], seed + len(SEEDS) * list(KINDS).index(kind))
+        for network, truth in (*(planted(kind, count, seed) for count in range(3)), faint(kind, seed), week):
             stated, _ = peaks(judged(Series.of(network)).chances, np.ones(network.n_layers, bool))
             found += [(sure, any(abs(date - at) <= 1 for at in truth)) for date, sure in stated.items()]
     return [case for case in found if DOUBTFUL[0] < case[0] < DOUBTFUL[1]]

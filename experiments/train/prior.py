@@ -213,7 +213,9 @@ def _sparse(dice: Dice, plan: Outline, past: History) -> hmtm.Network:
     }
     options["fluctuation"]["nodes"] = dice.uniform(0.2, 1)
     options |= _planted(dice, past.layout._replace(level=0 * past.layout.level), WEIGHTS_TOP, None)
-    ties = min(dice.scale(2, 16) * plan.n_nodes, dice.scale(3000, 10000))  # in a layer, before any node leaves
+    ties = min(
+        dice.scale(2, 16) * plan.n_nodes, dice.scale(3000, 10000)
+    )  # in a layer, before any node leaves
     network = hmtm.simulate(
         n_layers=plan.n_layers,
         sparse=True,

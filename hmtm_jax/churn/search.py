@@ -93,8 +93,7 @@ def candidates(
     allowed = (index >= min_length) & (index <= times - min_length)
     allowed[:1] = allowed[-1:] = False
     found, own = peaks(chances, allowed)
-    if not verdict.period:  # the calibration knows no cycles
-        found = {layer: calibrated(confidence) for layer, confidence in found.items()}
+    found = {layer: calibrated(confidence) for layer, confidence in found.items()}
     odds = np.zeros(times)
     odds[index] = own
     if min_length == 1:

@@ -61,7 +61,9 @@ def _filled(stack: SparseStack) -> Iterator[Any]:
 
 def correct_sparse(stack: SparseStack, method: str, common_scale: bool) -> LowRankStack:
     """As `correct`. Nodes that are never present together count as untied, and not as unobserved."""
-    left, right = (np.zeros((len(stack), int(method != "none"), size), np.float32) for size in stack.shape[1:])
+    left, right = (
+        np.zeros((len(stack), int(method != "none"), size), np.float32) for size in stack.shape[1:]
+    )
     low, high = stack.extremes
     unit = max(high, -low) or 1.0
     for t, layer in enumerate(_filled(stack) if method != "none" else ()):

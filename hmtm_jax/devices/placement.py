@@ -10,7 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from hmtm_jax.devices.hosts import default_devices, on_all
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import aligned
-from hmtm_jax.sampler.sparse import SparseMatrices
+from hmtm_jax.sampler.sparse import CHUNK, CPU_CHUNK, SparseMatrices, Split
 from hmtm_jax.sampler.state import Layers
 
 CPU_WORKSPACE = 1 << 30  # bytes for a batch's temporaries, over all CPU devices
@@ -80,6 +80,11 @@ class Placement:
     @property
     def on_cpu(self) -> bool:
         return self.mesh.devices.flat[0].platform == "cpu"
+
+    @property
+    def split(self) -> Split:
+        """How sparse layers are cut for these devices."""
+        return Split(self.mesh.shape["row"], CPU_CHUNK if self.on_cpu else CHUNK)
 
     def sharding(self, *axes: str | None) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec(*axes))

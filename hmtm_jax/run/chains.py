@@ -21,6 +21,7 @@ from hmtm_jax.starts.peaks import Found
 
 CALL_WORK = 1e11  # multiplications per call: a few seconds on a CPU, so that Ctrl-C is heard
 ACCELERATION = 100  # about how much more a GPU or TPU does in that time
+GATHER = 10  # multiplications that take as long as a sweep's gathers for one cell of a sparse layer
 STRETCH = 10  # sweeps per scan. It divides the usual lengths of runs, so that none is made in vain.
 CAPACITY = 100  # draws per call: enough to hide its cost, and few enough that a short run fills them
 
@@ -55,7 +56,7 @@ class Sweeper:
         self.lanes = self.problem.placement.mesh.shape["chain"]
         cells = sum(x.size for x in (problem.layers.values, *problem.layers.covariates))
         work = CALL_WORK * (1 if problem.placement.on_cpu else ACCELERATION)
-        longest = max(int(work // (2 * sum(sizes) * problem.rank * cells)), 1)
+        longest = max(int(work // (2 * sum(sizes) * problem.rank * cells * GATHER**problem.sparse)), 1)
         stretch = 1 if between or longest < STRETCH else STRETCH
         self.longest = longest - longest % stretch
         self.shape = Shape(self.lane.regimes, stretch, min(between or CAPACITY, self.longest))

@@ -78,7 +78,7 @@ def make_problem(
 
     def place(where: Placement) -> Problem:
         if isinstance(layers, LowRankStack):
-            data = make_sparse_layers(layers, scale, where.mesh.shape["row"])
+            data = make_sparse_layers(layers, scale, where.split)
         else:
             data = make_layers(layers.dense(), scale, covariates=covariates, **kind)
         count, rank = (

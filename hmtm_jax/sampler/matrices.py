@@ -68,7 +68,7 @@ def _sparse_product(
             pieces = (ties.by_column or ties.by_row) if transposed else ties.by_row
             each = jnp.broadcast_to(weight, (*vectors.shape[:2], weight.shape[2]))
             columns = (x.reshape(-1, x.shape[2]) for x in (each, vectors))
-            image += sparse.products(pieces, *columns, near.shape[2]).reshape(image.shape)  # type: ignore[call-arg]
+            image += sparse.sum_ties(pieces, *columns, near.shape[2]).reshape(image.shape)  # type: ignore[call-arg]
         return image if diagonal is None else image + diagonal * vectors
 
     return product
@@ -132,7 +132,7 @@ def _sparse_forms(matrices: SparseMatrices, *ends: Vectors) -> Float[Array, "reg
     found *= len(ends) / 2
     if matrices.ties is not None:
         columns = [x.reshape(-1, x.shape[2]) for x in ends]
-        found += sparse.forms(matrices.ties.by_layer, columns[0], columns[-1], found.shape[2]).reshape(
+        found += sparse.sum_ties(matrices.ties.by_layer, columns[0], columns[-1], found.shape[2]).reshape(
             found.shape
         )
     return found

@@ -164,6 +164,26 @@ def _two_sided_likelihood(
     return forces
 
 
+Steps = tuple[Float[Array, "step 2 regime 1"], Float[Array, "regime 1"]]  # kicks around each drift
+
+
+def _plain_steps(angle: Float[Array, "regime 1"]) -> Steps:
+    """Four, whose kicks of tan(ε/2) and drifts of sin ε follow a standard Gaussian without error."""
+    return jnp.broadcast_to(jnp.tan(angle / 2), (4, 2, *angle.shape)), jnp.sin(angle)
+
+
+def _matched_steps(angle: Float[Array, "regime 1"]) -> Steps:
+    """Two, whose error in energy has a double zero at precision one. That of plain steps has a simple one.
+
+    Noise spreads the directions' precisions around one, and their errors add up over the nodes. With kicks
+    b, c, b and drifts a, the error at precision w is a²b²c (w - 1)² if ab and ac are related as here.
+    """
+    outer = jnp.sin(angle) ** 2 / 2  # ab
+    inner = outer * (1 - 2 * outer + jnp.sqrt(5 - 4 * outer)) / (1 - outer**2)  # ac
+    drift = jnp.sqrt(outer + inner * (1 - outer**2) / 2)
+    return jnp.array([[outer, inner / 2], [inner / 2, outer]]) / drift[None, None], drift
+
+
 def _move_column(
     regimes: Regimes,
     target: Target,
@@ -202,8 +222,7 @@ def _move_column(
         gradient = free(forces[0] - cubic(u, *forces[1:]) + slope)
         return forces, prior, gradient - u * along(u, gradient)
 
-    # The data give each direction a precision near Σ λ v², and the sphere alone gives N. In those
-    # units a kick of tan(ε/2) and a drift of sin ε follow a Gaussian without error.
+    # The data give each direction a precision near Σ λ v², and the sphere alone gives N.
     seen = target.layers.n_dyads[None] / kind.cells(size)
     strength = _dot(pull, rule * seen)
     if regimes.effects.reciprocity is not None:
@@ -214,20 +233,21 @@ def _move_column(
     # A weak column and its rules hold each other in place. Overshooting doubles the pace of their drift.
     length = regimes.member.astype(step.dtype).sum(1, keepdims=True)
     step = jnp.where(strength < WEAK * (nodes + length), step, step * (2 / steps))
-    kick, drift = jnp.tan(step / 2) * scale, jnp.sin(step) * scale
+    kicks, drift = _plain_steps(step) if nodes <= CHEAP_NODES else _matched_steps(step)
+    drift *= scale
 
-    def leapfrog(carry: tuple, _: None) -> tuple[tuple, None]:
+    def leapfrog(carry: tuple, kicks: Array) -> tuple[tuple, None]:
         u, p, values = carry
-        p += kick * values[-1]
+        p += kicks[0] * values[-1]
         speed = jnp.sqrt(along(p, p))
         cos, sin = jnp.cos(speed * drift), jnp.sin(speed * drift)
         u, p = u * cos + p * (sin / speed), p * cos - u * (speed * sin)
         values = evaluate(u)
-        return (u, p + kick * values[-1], values), None
+        return (u, p + kicks[1] * values[-1], values), None
 
     first = free(momentum) - start * along(start, momentum)
     before = evaluate(start)
-    (end, last, after), _ = jax.lax.scan(leapfrog, (start, first, before), length=steps)
+    (end, last, after), _ = jax.lax.scan(leapfrog, (start, first, before), kicks * scale[None, None])
 
     # The log likelihood can be millions of nats, so its change is formed from differences.
     linear, *rest = jax.tree.map(jnp.add, before[0], after[0])

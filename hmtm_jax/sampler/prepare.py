@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from hmtm_jax.memory import aligned_empty
 from hmtm_jax.priors import Priors, standard_deviation
 from hmtm_jax.sampler.kind import Kind
-from hmtm_jax.sampler.sparse import make_matrices
+from hmtm_jax.sampler.sparse import Split, make_matrices
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target, Ties
 from hmtm_jax.stacks.lowrank import LowRankStack
 
@@ -61,8 +61,8 @@ def make_layers(
     return assemble(kind, main, lone, None if partners is None or partners.all() else partners)
 
 
-def make_sparse_layers(layers: LowRankStack, scale: float, shards: int) -> Layers:
-    """As `make_layers`. The ties are padded to divide among this many devices."""
+def make_sparse_layers(layers: LowRankStack, scale: float, split: Split) -> Layers:
+    """As `make_layers`, for corrected sparse layers."""
     directed, dtype = not (layers.symmetric or layers.two_mode), float_type()
     kind = Kind(None if layers.symmetric else layers.shape[1], directed)
     sums = layers.observed_cells, layers.totals() / scale, layers.squares()[0].sum(1) / scale**2
@@ -72,7 +72,7 @@ def make_sparse_layers(layers: LowRankStack, scale: float, shards: int) -> Layer
     if directed:
         last = energy, layers.mirrored() / scale**2
         products = np.array([[[count, total], [total, own]] for own in last], dtype)
-    fields: list[Any] = [*make_matrices(layers, scale, dtype, shards), count, total, energy]
+    fields: list[Any] = [*make_matrices(layers, scale, dtype, split), count, total, energy]
     return Layers(*fields, partners=None if partners.all() else partners, kind=kind, products=products)  # type: ignore[misc]
 
 

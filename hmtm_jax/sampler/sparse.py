@@ -1,6 +1,6 @@
-"""Sparse layers on the devices: ties less a few products of vectors, and the two kernels that read them.
+"""Sparse layers on the devices: ties less a few products of vectors, and the kernel that reads them.
 
-Ties are cut into *pieces* of equal width, so that a kernel is a few gathers without a loop, and a hub costs
+Ties are cut into *pieces* of equal width, so that the kernel is plain gathers, and a hub costs
 no more than its ties. Chains and regimes are the columns of one product, and share each gather.
 """
 
@@ -15,76 +15,71 @@ from jaxtyping import Array, Float, Int
 from hmtm_jax.stacks import SparseStack
 from hmtm_jax.stacks.lowrank import LowRankStack
 
-WIDTH = 16  # ties in a piece. With fewer, adding up the pieces takes longer than the gathers.
-NARROW = 4  # the same where rows are so short that `WIDTH` would be mostly padding
-RUN = 64  # pieces of one layer that are added up first, which keeps a sum over millions accurate in float32
+# The ties in a piece, and the pieces in a run, which has one owner. Adding a run to its owner costs as much as
+# a dozen gathers, and short rows would be mostly padding.
+BY_ROW, BY_SHORT_ROW, BY_LAYER = (32, 1), (4, 1), (32, 16)
+# Ties in a chunk, which is one step of a loop. Without the loop XLA fuses the gathers with their neighbours,
+# which takes three times as long. A CPU's chunk fits in its cache, and an accelerator's hides a launch.
+CPU_CHUNK, CHUNK = 1 << 16, 1 << 22
 
 Columns = Float[Array, "column node"]
 
 
-class ByRow(NamedTuple):
-    """Each piece holds ties of one row, from any layers. Padding has the value zero."""
+class Pieces(NamedTuple):
+    """The ties of a run of pieces share a row, or else a layer. Padding has the value zero."""
 
-    row: Int[Array, "1 piece"]
-    partner: Int[Array, "width piece"]
-    time: Int[Array, "width piece"]
-    value: Float[Array, "width piece"]
-
-
-class ByLayer(NamedTuple):
-    """Each `RUN` of pieces holds ties of one layer. An undirected tie is listed once."""
-
-    time: Int[Array, "1 run"]
-    row: Int[Array, "width piece"]
-    column: Int[Array, "width piece"]
-    value: Float[Array, "width piece"]
+    owner: Int[Array, "chunk run"]  # that row or layer
+    first: Int[Array, "chunk piece tie"]  # a tie's layer, or else its row
+    second: Int[Array, "chunk piece tie"]  # its column
+    value: Float[Array, "chunk piece tie"]
 
 
 class Ties(NamedTuple):
     """Every array is split over the devices along its second axis."""
 
-    by_layer: ByLayer
-    by_row: ByRow
-    by_column: ByRow | None  # of the transposed layers, unless they are the same
+    by_layer: Pieces  # which lists an undirected tie once
+    by_row: Pieces
+    by_column: Pieces | None  # by row of the transposed layers, unless those are the same
 
 
-def _by_row(row: np.ndarray, partner: np.ndarray, time: np.ndarray, value: np.ndarray, shards: int) -> Any:
-    order, degree = np.argsort(row, kind="stable"), np.bincount(row)
-    width = WIDTH if len(row) > WIDTH * np.count_nonzero(degree) else NARROW
-    pieces = -(-degree // width)
-    size = max(-(-pieces.sum() // shards), 1) * shards
-    slot = np.repeat((pieces.cumsum() - pieces) * width - (degree.cumsum() - degree), degree) + np.arange(
-        len(row)
-    )
-    rows = np.zeros((1, size), np.int32)
-    rows[0, : pieces.sum()] = np.repeat(np.arange(len(degree)), pieces)
-    fields: Any = [rows, *(_placed(x[order], slot, size, width) for x in (partner, time, value))]
-    return ByRow(*fields)
+class Split(NamedTuple):
+    shards: int = 1
+    chunk: int = CPU_CHUNK  # ties for each shard
 
 
-def _placed(values: np.ndarray, slot: np.ndarray, pieces: int, width: int) -> np.ndarray:
-    placed = np.zeros((pieces, width), values.dtype)
-    placed.ravel()[slot] = values
-    return np.ascontiguousarray(placed.T)
+def _cut(owner: np.ndarray, ties: list[np.ndarray], shape: tuple[int, int], split: Split) -> Pieces:
+    order, count, width = np.argsort(owner, kind="stable"), np.bincount(owner), shape[0] * shape[1]
+    runs = -(-count // width)
+    chunks = max(-(-runs.sum() * width // (split.chunk * split.shards)), 2)
+    each = max(-(-runs.sum() // (chunks * split.shards)), 1) * split.shards
+    slot = np.repeat((runs.cumsum() - runs) * width - (count.cumsum() - count), count)
+    slot += np.arange(len(slot))
+    fields: list[Any] = [np.zeros((chunks, each), np.int32)]
+    fields[0].ravel()[: runs.sum()] = np.repeat(np.arange(len(count)), runs)
+    for values in ties:
+        fields.append(np.zeros((chunks, each * shape[1], shape[0]), values.dtype))
+        fields[-1].ravel()[slot] = values[order]
+    return Pieces(*fields)
 
 
-def make_ties(stack: SparseStack, scale: float, dtype: np.dtype, shards: int) -> Ties:
-    """On the host, divided by `scale`, and padded to divide among the shards."""
+def make_ties(stack: SparseStack, scale: float, dtype: np.dtype, split: Split) -> Ties:
+    """On the host, and divided by `scale`."""
     time, row, column, value = stack.listed()
-    value, count = (value.astype(float) / scale).astype(dtype), np.bincount(time, minlength=len(stack))
-    runs = -(-count // (RUN * WIDTH))
-    size = max(-(-runs.sum() // shards), 1) * shards
-    slot = np.repeat((runs.cumsum() - runs) * RUN * WIDTH - (count.cumsum() - count), count) + np.arange(
-        len(row)
-    )
-    times = np.zeros((1, size), np.int32)
-    times[0, : runs.sum()] = np.repeat(np.arange(len(stack)), runs)
-    fields: Any = [times, *(_placed(x, slot, size * RUN, WIDTH) for x in (row, column, value))]
-    forth, back = (row, column, time, value), (column, row, time, value)
+    value = (value.astype(float) / scale).astype(dtype)
+    by_layer = _cut(time, [row, column, value], BY_LAYER, split)
     if stack.symmetric:
-        both = (np.concatenate(pair) for pair in zip(forth, back, strict=True))
-        return Ties(ByLayer(*fields), _by_row(*both, shards), None)  # type: ignore[call-arg]
-    return Ties(ByLayer(*fields), _by_row(*forth, shards), _by_row(*back, shards))
+        time, value, row, column = (
+            np.tile(time, 2),
+            np.tile(value, 2),
+            np.append(row, column),
+            np.append(column, row),
+        )
+
+    def by(own: np.ndarray, other: np.ndarray) -> Pieces:
+        is_long = len(own) > BY_ROW[0] * np.count_nonzero(np.bincount(own))
+        return _cut(own, [time, other, value], BY_ROW if is_long else BY_SHORT_ROW, split)
+
+    return Ties(by_layer, by(row, column), None if stack.symmetric else by(column, row))
 
 
 def _take(table: Array, index: Array) -> Array:
@@ -97,6 +92,9 @@ def _over_columns(kernel: Callable[..., Array]) -> Callable[..., Array]:
 
     @batched.def_vmap
     def fold(size: int, in_batch: list[Any], pieces: Any, *columns: Array) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(in_batch[0])):  # each has data of its own
+            axes = jax.tree.map(lambda has: 0 if has else None, tuple(in_batch))
+            return jax.vmap(kernel, axes)(pieces, *columns), True
         whole = (
             x if has else jnp.broadcast_to(x, (size, *x.shape))
             for x, has in zip(columns, in_batch[1:], strict=True)
@@ -107,35 +105,25 @@ def _over_columns(kernel: Callable[..., Array]) -> Callable[..., Array]:
     return batched
 
 
-def _node_major(columns: Columns) -> Float[Array, "node column"]:
-    """The barrier keeps XLA from gathering from the untransposed array, which is five times slower."""
-    return jax.lax.optimization_barrier(columns.T)
+def sum_ties(pieces: Pieces, first: Columns, second: Columns, owners: int) -> Float[Array, "column owner"]:
+    """For each column and owner, the sum over its ties of value times first times second.
 
+    By row, with a weight for each layer and a vector x, that is (Σ_t weight_t Y_t) x. By layer, with two
+    vectors, it is left'Y_t right.
+    """
 
-def products(pieces: ByRow, weight: Float[Array, "column time"], vectors: Columns, rows: int) -> Columns:
-    """(Σ_t weight_t Y_t) x, for each column's weights and vector x."""
+    def kernel(pieces: Pieces, *columns: Array) -> Array:
+        tables = [x.T for x in columns]
 
-    def kernel(pieces: ByRow, weight: Array, vectors: Array) -> Array:
-        weight, vectors = _node_major(weight), _node_major(vectors)
-        terms = zip(*map(jnp.unstack, pieces[1:]), strict=True)
-        sums = sum(value[:, None] * _take(vectors, at) * _take(weight, time) for at, time, value in terms)
-        return jax.ops.segment_sum(sums, pieces.row[0], rows, mode="promise_in_bounds").T
+        def of_chunk(ties: tuple[Array, ...]) -> Any:
+            terms = zip(*(jnp.unstack(x, axis=1) for x in ties), strict=True)
+            return sum(value[:, None] * _take(tables[0], i) * _take(tables[-1], j) for i, j, value in terms)
 
-    return _over_columns(kernel)(pieces, weight, vectors)
+        runs = jax.lax.map(of_chunk, pieces[1:]).reshape(*pieces.owner.shape, -1, len(columns[0])).sum(2)
+        blank = jnp.zeros((owners, len(columns[0])), runs.dtype)
+        return blank.at[pieces.owner].add(runs, mode="promise_in_bounds", wrap_negative_indices=False).T
 
-
-def forms(pieces: ByLayer, left: Columns, right: Columns, times: int) -> Float[Array, "column time"]:
-    """The sum of left_i y_ij right_j over each layer's listed ties."""
-
-    def kernel(pieces: ByLayer, *ends: Array) -> Array:
-        sides = list(map(_node_major, ends))
-        terms = zip(*map(jnp.unstack, pieces[1:]), strict=True)
-        sums = sum(value[:, None] * _take(sides[0], i) * _take(sides[-1], j) for i, j, value in terms)
-        # Fused with a sum, the gathers would lose their vector instructions.
-        runs = jax.lax.optimization_barrier(sums).reshape(-1, RUN, len(ends[0])).sum(1)
-        return jax.ops.segment_sum(runs, pieces.time[0], times, mode="promise_in_bounds").T
-
-    return _over_columns(kernel)(pieces, *([left] if left is right else [left, right]))
+    return _over_columns(kernel)(pieces, *([first] if first is second else [first, second]))
 
 
 class SparseMatrices(NamedTuple):
@@ -164,11 +152,11 @@ class SparseMatrices(NamedTuple):
         return cls(ties, left, right, (left * right).sum(1) if hollow else None)
 
 
-def make_matrices(layers: LowRankStack, scale: float, dtype: np.dtype, shards: int) -> list[Any]:
+def make_matrices(layers: LowRankStack, scale: float, dtype: np.dtype, split: Split) -> list[Any]:
     """The layers over `scale`, and which of their cells are observed, or None if all are."""
     ties, hollow = layers.ties, not layers.two_mode
     assert isinstance(ties, SparseStack)
     factors = (layers.left / scale).astype(dtype), layers.right.astype(dtype)
     rows, columns = (side[:, None].astype(dtype) for side in ties.sides)
     observed = None if ties.complete else SparseMatrices.of(None, -rows, columns, hollow)
-    return [SparseMatrices.of(make_ties(ties, scale, dtype, shards), *factors, hollow), observed]
+    return [SparseMatrices.of(make_ties(ties, scale, dtype, split), *factors, hollow), observed]
