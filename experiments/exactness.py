@@ -1,6 +1,6 @@
 """Our answers against two independent ones: brute-force annealing, and NUTS on the NumPyro model.
 
-python -m experiments.exactness [modes] [nuts] [kinds] [precision] [absent]
+python -m experiments.exactness [modes] [nuts] [kinds] [balanced] [precision] [absent]
 
 `absent` needs HMTM_DATA_DIR.
 """
@@ -17,6 +17,7 @@ import pandas as pd
 
 import hmtm_jax as hmtm
 from experiments.reference_problems import FIXTURE
+from hmtm_jax.correction.balance import sides_of
 
 SEEDS = 5
 GROUPS = [np.arange(15) // 5, np.arange(15) % 3]
@@ -63,6 +64,9 @@ def run_nuts(layers: np.ndarray, best: Any, chains: int, warmup: int, draws: int
     )
     form = {"directed": network.directed, "two_mode": network.two_mode}
     form["covariates"] = best.covariates.values if best.covariates else ()
+    if best.node_scales is not None:  # the twin takes everything in the units of the data
+        ties, form["balance"] = np.outer(*sides_of(best.node_scales, layers.shape)), best.node_scales
+        form["covariates"] = [x * ties for x in form["covariates"]]
     mcmc.run(jax.random.key(0), layers, best.break_index, rank=best.settings.rank, **form)
     return mcmc
 
@@ -102,10 +106,16 @@ def kinds() -> pd.DataFrame:
     return pd.concat(tables.values())
 
 
-def against_nuts(network: hmtm.Network) -> pd.DataFrame:
+def balanced() -> pd.DataFrame:
+    """The same with hubs, stored sparse, and a noise variance for each node."""
+    options: dict[str, Any] = {"breaks": [10], "n_layers": 20, "degree": 6, "hubs": 2.0, "counts": 1.0}
+    return against_nuts(hmtm.simulate(groups=GROUPS, sparse=True, **options).network, balance=True)
+
+
+def against_nuts(network: hmtm.Network, balance: bool = False) -> pd.DataFrame:
     from numpyro.diagnostics import effective_sample_size
 
-    best = hmtm.fit(network, 1, draws=3000, criterion="marginal", progress=False).best
+    best = hmtm.fit(network, 1, draws=3000, criterion="marginal", balance=balance, progress=False).best
     assert best.break_probability[10] > 0.995
     layers, regime = best.layers, (np.arange(20) >= 10).astype(int)
     ours = identified({name: x.values for name, x in best.to_arviz().posterior.data_vars.items()}, regime)
@@ -155,6 +165,6 @@ def absent() -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    studies = {study.__name__: study for study in (modes, nuts, kinds, precision, absent)}
+    studies = {study.__name__: study for study in (modes, nuts, kinds, balanced, precision, absent)}
     for study in sys.argv[1:] or studies:
         print(studies[study]().round(3).to_string(index=False), flush=True)

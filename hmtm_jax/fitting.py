@@ -97,8 +97,8 @@ def fit(
             list of such starts. By default the chains start apart. Dates found by churn have no start.
         criterion: what chooses `best` and the dates. "churn" judges each break against the network's
             ordinary churn, as `scan` does. "marginal" and "waic" take the paper's model at its word. The
-            default is "churn"; "marginal" if `breaks` is one number and there are no covariates; and
-            "waic" for the published sampler.
+            default is "churn"; "marginal" if `breaks` is one number, unless there are covariates or the
+            network is large and sparse; and "waic" for the published sampler.
         evidence: work out the marginal likelihood. By default it is, unless the network is large and sparse.
         sampler: "exact", or "published" for the paper's algorithm.
         constraint: for the published sampler, U is "orthonormal", of "unit" length, or free ("none").
@@ -114,8 +114,9 @@ def fit(
         return lead(fit, **locals())
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
     network = read_with_covariates(network, covariates)
-    if criterion is None and sampler == "exact" and network.covariates is not None:
-        # Even for one number of breaks: a changed effect seldom pays the model's price for new positions.
+    if criterion is None and sampler == "exact" and (network.covariates is not None or is_large(network)):
+        # Even for one number of breaks. A changed effect seldom pays the model's price for new positions,
+        # and the model's own search would take hours in a large network.
         options["criterion"] = "churn"
     if begun := begun_with(checkpoint):  # a run goes on as it began
         network = network if begun["sparse"] else as_dense(network, "A checkpoint of dense layers")

@@ -140,3 +140,14 @@ def test_nuts_recovers_planted_parameters():
 def test_bad_input_is_refused(layers, options, cause):
     with pytest.raises(InputError, match=cause):
         handlers.seed(model, 0)(layers, **options)
+
+
+def test_balance_is_the_plain_model_of_the_divided_layers(layers, point):
+    scales = np.array([0.5, 0.8, 1, 1.5, 3])
+    ties, seen = np.outer(scales, scales), np.triu(~np.isnan(layers), 1)
+    balanced = log_density(model, (layers * ties, [3, 6]), OPTIONS | {"balance": scales}, point)[0]
+    assert balanced == pytest.approx(
+        naive_density(layers, point, [3, 6]) - (seen * np.log(ties)).sum(), rel=1e-4
+    )
+    with pytest.raises(InputError, match="5 scales"):
+        log_density(model, (layers, [3, 6]), {"balance": scales[:3]}, point)

@@ -2,7 +2,7 @@
 
     python -m experiments.benchmark [PART ...] [--before CHECKOUT]
 
-`real` needs HMTM_DATA_DIR. nodes and memory use N = 1000 and take long. Run nothing else meanwhile.
+`real` needs HMTM_DATA_DIR. Those after the first seven take minutes each. Run nothing else meanwhile.
 """
 
 import argparse
@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 import hmtm_jax as hmtm
-from experiments.benchmark import ours, peer
+from experiments.benchmark import ours, peer, sparse
 from experiments.benchmark.commands import HERE, Timed, command
 from experiments.exactness import identified, run_nuts
 from hmtm_jax.correction import correct
@@ -250,6 +250,7 @@ if __name__ == "__main__":
             memory,
         )
     }
+    parts |= {part.__name__: lambda part=part: [say(*measure) for measure in part()] for part in sparse.PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:7], help=", ".join(parts))
     parser.add_argument(

@@ -33,7 +33,7 @@ def processor_seconds(repeats: int, work: Callable[[], Any]) -> float:
     return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
 
 
-def warmed_up(values: Any, warmup: int, breaks: Any = range(4)) -> tuple[Sweeper, Any]:
+def warmed_up(values: Any, warmup: int, breaks: Any = range(4), **options: Any) -> tuple[Sweeper, Any]:
     """The sweep program and its chains, as a short fit leaves them."""
 
     def stop(engine: Any, progress: Any, scale: float) -> None:
@@ -41,7 +41,9 @@ def warmed_up(values: Any, warmup: int, breaks: Any = range(4)) -> tuple[Sweeper
 
     try:
         with mock.patch.object(drive, "collect", stop):
-            hmtm.fit(values, breaks, warmup=warmup, draws=4, thin=1, criterion="churn", progress=False)
+            hmtm.fit(
+                values, breaks, warmup=warmup, draws=4, thin=1, criterion="churn", progress=False, **options
+            )
     except StopIteration as stopped:
         return stopped.value
     raise RuntimeError("the fit collected nothing")

@@ -15,8 +15,8 @@ from jaxtyping import Array, Float, Int
 from hmtm_jax.stacks import SparseStack
 from hmtm_jax.stacks.lowrank import LowRankStack
 
-# The ties in a piece, and the pieces in a run, which has one owner. Adding a run to its owner costs as much as
-# a dozen gathers, and short rows would be mostly padding.
+# The ties in a piece, and the pieces in a run, which has one owner. Adding a run to its owner costs as much
+# as a dozen gathers, and short rows would be mostly padding.
 BY_ROW, BY_SHORT_ROW, BY_LAYER = (32, 1), (4, 1), (32, 16)
 # Ties in a chunk, which is one step of a loop. Without the loop XLA fuses the gathers with their neighbours,
 # which takes three times as long. A CPU's chunk fits in its cache, and an accelerator's hides a launch.

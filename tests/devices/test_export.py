@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import hmtm_jax as hmtm
-from hmtm_jax import fitting
 from hmtm_jax.devices import cache, program
 from hmtm_jax.evidence.table import Annealer
+from hmtm_jax.run import sampling
 from hmtm_jax.run.chains import STRETCH
 from hmtm_jax.starts.fits import Fits
 
@@ -19,22 +19,24 @@ class Built(Exception):
     pass
 
 
-def exported(monkeypatch, nodes, full):
+def exported(monkeypatch, nodes, full, sparse):
     """The sweep, search and annealing programs as text: lowered for CUDA and for TPU, and as traced."""
     values = hmtm.simulate(n_nodes=nodes, n_layers=10).network.values.astype(float)
+    if sparse:
+        values = hmtm.read(values, sparse=True).mark_absent(np.eye(10, nodes, dtype=bool))
     if full:
         values[0, 0, 1] = values[0, 1, 0] = np.nan
 
     def stop(engines, *_):
         engine = engines[0]
-        problem = replace(engine.problem, window=None if full else 4)
+        problem = replace(engine.problem, window=None if full or sparse else 4)
         windowed = Fits(problem, None).program, Annealer(problem).program
         raise Built(engine.sweeper.program(True), *(w.programs[min(w.programs)] for w in windowed))
 
     monkeypatch.setattr(cache, "SOURCE", None)
     monkeypatch.setattr(program, "_in_background", lambda _: None)
     monkeypatch.setattr(program, "_build", program._build.__wrapped__)
-    monkeypatch.setattr(fitting, "run_all", stop)
+    monkeypatch.setattr(sampling, "run_all", stop)
     with pytest.raises(Built) as built, jax.numpy_rank_promotion("raise"):
         hmtm.fit(
             values, **({"error": "student-t", "intercept": True, "criterion": "marginal"} if full else {})
@@ -52,11 +54,15 @@ def exported(monkeypatch, nodes, full):
         ]
 
 
-@pytest.mark.parametrize("full", [False, True], ids=["default", "marginal, masked, student-t and intercept"])
+@pytest.mark.parametrize(
+    ("full", "sparse"),
+    [(False, False), (True, False), (False, True)],
+    ids=["default", "marginal, masked, student-t and intercept", "sparse"],
+)
 @pytest.mark.slow
-def test_programs_suit_accelerators(monkeypatch, full):
+def test_programs_suit_accelerators(monkeypatch, full, sparse):
     nodes, lengths = 37, set()
-    programs = exported(monkeypatch, nodes, full)
+    programs = exported(monkeypatch, nodes, full, sparse)
     for text, traced in programs:
         assert "f64" not in text
         assert not re.search(r"callback|infeed|outfeed", text)

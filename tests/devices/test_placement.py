@@ -18,14 +18,14 @@ import numpy as np
 
 jax.config.update("jax_num_cpu_devices", 16)
 import hmtm_jax as hmtm
-from hmtm_jax import fitting
+from hmtm_jax.run import sampling
 from hmtm_jax.devices import program
 
 
 def engines(network, **options):
     stop = mock.Mock(side_effect=StopIteration)
     with mock.patch.object(program, "_build"):
-        with mock.patch.object(fitting, "run_all", stop):
+        with mock.patch.object(sampling, "run_all", stop):
             try:
                 hmtm.fit(network, **options)
             except StopIteration:

@@ -33,10 +33,17 @@ options = dict(rank=1, error="student-t", correction="none", chains=3, warmup=10
 result = fit(layers, breaks=[0, 1], data_shards=shards, **options)
 print(json.dumps([jax.device_count(), result[1].break_probability.tolist(), result[1].log_marginal]))
 """
+SPARSE = """
+from tests.sparse.networks import both_forms
+
+options = dict(criterion="churn", chains=2, warmup=0, draws=2, thin=1, evidence=False)
+draws = fit(both_forms()[0], breaks=1, data_shards=shards, **options).best.draws
+print(json.dumps(draws.log_likelihood.sum(-1).tolist()))
+"""
 # Process 1 would take another number of steps, as if it had rounded the other way.
 DECISIONS = """
 from unittest import mock
-from hmtm_jax import fitting
+from hmtm_jax.run import sampling
 from hmtm_jax.devices import hosts
 from hmtm_jax.devices.program import Program
 
@@ -60,7 +67,7 @@ def engines(problem, *_):
     return [mock.Mock(problem=problem)]
 
 hosts.PIECES = (64, 256)
-with mock.patch.object(fitting, "given_dates", engines), mock.patch.object(fitting, "run_all", stepping):
+with mock.patch.object(sampling, "given_dates", engines), mock.patch.object(sampling, "run_all", stepping):
     try:
         hmtm.fit(reference_problem("student-t")[0])
     except hmtm.InputError as error:
@@ -113,6 +120,11 @@ def test_the_posterior_is_the_same(processes, devices, shards):
     assert count == processes * devices
     assert variation(probability, expected["break_probability"], 1) < 0.06
     assert log_marginal == pytest.approx(expected["log_marginal"], abs=0.3)
+
+
+@pytest.mark.slow
+def test_ties_split_over_hosts_give_the_same_draws():
+    np.testing.assert_allclose(common_answer(SPARSE, 2, 1, 2), common_answer(SPARSE, 1), atol=0.5)
 
 
 @pytest.mark.slow

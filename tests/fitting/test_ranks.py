@@ -78,3 +78,21 @@ def test_columns_that_are_off_leave_the_model_of_the_lower_rank(monkeypatch):
     assert padded.log_marginal == pytest.approx(problem["models"]["0"]["log_marginal"], abs=0.4)
     assert np.abs(padded.fitted() - plain.fitted()).mean() < 0.08 * np.abs(plain.fitted()).mean()
     assert padded.waic() == pytest.approx(plain.waic(), abs=1)
+
+
+def test_the_default_switches_off_a_dimension_without_support_and_keeps_the_shapes():
+    network = hmtm.simulate("split").network
+    result = fit(network, criterion="churn", **SHORT)
+    assert result.best.U.shape == (2, 30, 2) and ranks(result.best) == [1, 2]
+    assert any("switched off" in note for note in result.notes)
+    chose, others = result.summary().split("did not choose")
+    assert "churn_score" in chose and "waic" not in chose and "waic" in others
+
+
+@pytest.mark.slow
+def test_no_loser_has_more_columns_than_the_chosen_fit(monkeypatch):
+    monkeypatch.setattr(
+        "hmtm_jax.run.ranks.supported_rank", lambda part, *_, **__: 2 if len(part) == 20 else 11
+    )
+    result = fit_at(NETWORK, [[20], [2, 20]], chosen=1, rank="auto", criterion="churn", **SHORT)
+    assert [ranks(own) for own in result.values()] == [[2, 2], [2, 2, 2]]

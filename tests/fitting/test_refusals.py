@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 import hmtm_jax as hmtm
-from hmtm_jax import fitting
+from hmtm_jax.run import sampling
 
 GOOD = hmtm.simulate(n_nodes=6, n_layers=8).network.values
 
 
 @pytest.fixture(autouse=True)
 def no_compiling(monkeypatch):
-    monkeypatch.setattr(fitting, "run_all", lambda *_: pytest.fail("the run began"))
+    monkeypatch.setattr(sampling, "run_all", lambda *_: pytest.fail("the run began"))
 
 
 def changed(value):

@@ -17,7 +17,8 @@ EXPECTED = {
     "many-chains": ("new regimes start at 10, 30", 2),
     "your-edge-list": ("report.html", 2),
     "signals": ("States of the regimes: [0, 1, 0, 2]", 3),
-    "alliances": ("height above churn", 8),
+    "alliances": ("confidence against churn", 8),
+    "large-networks": ("Planted: [17]  Found: [17]", 2),
 }
 
 

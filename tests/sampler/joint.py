@@ -197,7 +197,8 @@ def random_peaks(state, kind=UNDIRECTED):
     )
 
 
-def run_sweeps(sweep, state, target, sweeps=6):
+def run_sweeps(sweep, state, target, replicated=0, sweeps=6):
+    """`replicated` says which of the layers' arrays have an axis of replicates."""
     layers = target.layers
     peaks = random_peaks(state, layers.kind)
     tuning = Tuning(np.full(state.ends.shape[1], 0.7, np.float32), np.False_, np.False_, peaks)
@@ -207,7 +208,9 @@ def run_sweeps(sweep, state, target, sweeps=6):
         return jax.lax.scan(step, state, jax.random.split(key, sweeps))[0]
 
     lone = layers.lone and Ties(0, None, None)
-    axes = Target(Layers(0, None, None, 0, 0, None, layers.kind, None, 0, lone), None, None, target.model)
+    axes = Target(
+        Layers(replicated, None, None, 0, 0, None, layers.kind, None, 0, lone), None, None, target.model
+    )
     keys = jax.random.split(jax.random.key(1), len(state.ends))
     return jax.device_get(jax.jit(jax.vmap(chain, (0, 0, axes)))(keys, state, target))
 

@@ -3,10 +3,13 @@
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
+from hmtm_jax.correction.balance import sides_of
 from hmtm_jax.sampler import Model, blocks, positions, sweep
-from tests.sampler.joint import draw_joint, run_sweeps, z_scores
+from hmtm_jax.stacks import DenseStack
+from tests.sampler.joint import UNDIRECTED, batch_of_layers, draw_joint, run_sweeps, z_scores
 
 LIMIT = 4.5  # about 150 statistics: a correct sweep passes 99.9% of the time
 REPLICATES = 12_000
@@ -71,3 +74,25 @@ def test_counting_every_dyad_twice_is_noticed(monkeypatch):
 def test_a_wrong_prior_on_the_positions_is_noticed(monkeypatch):
     monkeypatch.setattr(positions, "log_position_prior", lambda sums, *_: jnp.zeros(sums.shape[:-1]))
     assert largest_z(Model(), 3000, rank=1)[1] > LIMIT
+
+
+@pytest.mark.slow
+def test_the_steps_of_a_large_network_are_exact(monkeypatch):
+    monkeypatch.setattr(positions, "CHEAP_NODES", 0)
+    name, z = largest_z(Model())
+    assert z < LIMIT, name
+
+
+@pytest.mark.slow
+def test_the_balanced_model_is_exact_and_needs_its_scales():
+    """Tie (i, j) is s_i s_j times one of the plain model, and is then divided as a fit divides it."""
+    state, target = draw_joint(REPLICATES, Model())
+    scales, values = np.array([0.5, 0.7, 1, 1.5, 2]), target.layers.values
+    ties = DenseStack((values * np.outer(scales, scales)).reshape(-1, 5, 5), True, False)
+    largest = []
+    for stack in (ties.scaled(*sides_of(1 / scales, ties.shape)), ties):
+        seen = 1 - np.eye(5)[None].repeat(8, 0) > 0
+        layers = batch_of_layers(UNDIRECTED, stack.dense().reshape(values.shape), [], seen, complete=True)
+        after = run_sweeps(sweep, state, target._replace(layers=layers))
+        largest.append(max(z_scores(state, after, target).values()))
+    assert largest[0] < LIMIT < largest[1]

@@ -1,0 +1,47 @@
+"""A noise variance for each node."""
+
+import numpy as np
+import pytest
+
+import hmtm_jax as hmtm
+from experiments.churn.scores import adjusted_rand
+from hmtm_jax.correction.balance import is_uneven, node_scales, sides_of
+from hmtm_jax.correction.pipeline import corrected
+from tests.fitting.shared import SHORT, fit
+from tests.sparse.networks import KINDS, both_forms, regrouped
+
+
+def test_only_very_uneven_degrees_ask_for_it():
+    assert is_uneven(both_forms(n_nodes=200)[0].stack)
+    assert not any(is_uneven(hmtm.simulate(name).network.stack) for name in ("split", "merge-split"))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_scales_leave_every_likelihood_in_the_units_of_the_data(kind):
+    stack = both_forms(kind, absent=True)[1].stack
+    logs = np.log(np.outer(*sides_of(node_scales(stack), stack.shape)))
+    seen = ~np.isnan(stack.dense()) & (stack.two_mode | (np.eye(*logs.shape) == 0))
+    assert logs.std() > 0.1 and (seen * logs).sum() == pytest.approx(0, abs=1e-8)
+
+
+def test_covariates_are_balanced_with_the_ties():
+    stack = both_forms()[1].stack
+    x = np.random.default_rng(0).normal(size=(1, 24, 24))
+    given = {"x": (x + x.mT) * (1 - np.eye(24))}
+    plain, balanced = (corrected(stack, given, "eigen", False, balance) for balance in (False, True))
+    back = np.outer(balanced.scales, balanced.scales)
+    np.testing.assert_allclose(balanced.layers.dense() * back, plain.layers.dense(), atol=1e-5)
+    np.testing.assert_allclose(balanced.covariates[0] * back, plain.covariates[0], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_hubs_split_no_group_and_fitted_values_keep_their_units(tmp_path):
+    network = both_forms(n_nodes=150, n_layers=20, degree=8)[1]
+    result = fit(network, criterion="churn", breaks=1, correction="none", rank=3, evidence=False, **SHORT)
+    best = result.best
+    assert result.settings.balance and any("balance=False" in note for note in result.notes)
+    assert min(map(adjusted_rand, best.groups().labels, regrouped(150))) > 0.95
+    np.testing.assert_allclose(best.fitted() + best.residuals(), network.values, atol=1e-5)
+    assert best.fitted().sum() == pytest.approx(network.values.sum(), rel=0.1)
+    result.save(tmp_path / "run.nc")
+    np.testing.assert_array_equal(hmtm.load(tmp_path / "run.nc").best.fitted(), best.fitted())
