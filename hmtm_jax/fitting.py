@@ -5,6 +5,7 @@ import platform
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -128,26 +129,10 @@ def fit(
         network = as_dense(undirected_only(network, "The published sampler"), "The published sampler")
     scan, dates, chosen = None, None, None
     if settings.criterion == "churn":
-        large, most = is_large(network), settings.breaks[-1]
-
-        def today() -> Any:
-            return find(network, settings.min_length, settings.common_scale, settings.confidence, most)
-
+        most = settings.breaks[-1]
+        today = partial(find, network, settings.min_length, settings.common_scale, settings.confidence, most)
         findings = as_begun(checkpoint, today) if checkpoint and begun else today()
-        if breaks is None:
-            numbers = {findings.n_breaks, *(() if large else settings.breaks)}
-            settings = replace(settings, breaks=tuple(sorted(numbers)))
-        if options["balance"] is None:
-            settings = replace(settings, balance=is_uneven(network.stack))
-        if large:
-            given = {
-                name: getattr(settings, name)
-                for name in ("warmup", "draws", "thin", "evidence")
-                if options[name] is not None
-            }
-            settings = replace(
-                settings, **run_length(network.stack, settings.breaks) | {"evidence": False} | given
-            )
+        settings = _for_given_dates(network, settings, findings.n_breaks, options)
         scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}
         chosen = findings.choose(settings.breaks)
     result = _sample(
@@ -167,6 +152,17 @@ def fit(
     return result
 
 
+def _for_given_dates(network: Network, settings: Settings, found: int, asked: dict[str, Any]) -> Settings:
+    """Decide what was not `asked` for and depends on the network, or on the number of breaks `found`."""
+    large = is_large(network)
+    if asked["breaks"] is None:
+        settings = replace(settings, breaks=tuple(sorted({found, *(() if large else settings.breaks)})))
+    if asked["balance"] is None:
+        settings = replace(settings, balance=is_uneven(network.stack))
+    lean: dict[str, Any] = run_length(network.stack, settings.breaks) | {"evidence": False} if large else {}
+    return replace(settings, **{name: value for name, value in lean.items() if asked[name] is None})
+
+
 def _sample(
     network: Network,
     settings: Settings,
@@ -177,7 +173,7 @@ def _sample(
 ) -> Result:
     """`sample`, as a result."""
     settings, layers, covariates, scales, found = sample(
-        network, settings, dates, chosen, findings=scan and scan.findings, **options
+        network, settings, dates, chosen, findings=scan.findings if scan else None, **options
     )
     fits = {k: Fit(network, layers, settings, *parts, covariates, scan, scales) for k, parts in found.items()}
     return Result(fits, _versions())
@@ -201,9 +197,10 @@ def compare_ranks(network: Any, ranks: Iterable[int] = (1, 2, 3), **options: Any
             "compare_ranks needs some ranks and the exact sampler, and takes no rank or checkpoint option."
         )
     network, rows = read_with_covariates(network, options.pop("covariates", None)), {}
+    options["evidence"] = True
     for rank in sorted(ranks, reverse=True):  # a rank that is too large is refused before any work
         whole = _EveryColumn(rank) if type(rank) is int or isinstance(rank, np.integer) else rank
-        result = fit(network, rank=whole, **options | {"evidence": True})
+        result = fit(network, rank=whole, **options)
         best, evidence = result.best, result.evidence_table()
         if result.settings.criterion == "churn":
             evidence = evidence.loc[[best.n_breaks]].assign(probability=1.0)

@@ -52,7 +52,7 @@ def _filled(stack: SparseStack) -> Iterator[Any]:
         2
     ):  # the first pass judges volume by mean weight, and the second allows for who is present
         share = np.divide(1, volume, out=np.zeros(len(stack)), where=volume > 0)
-        count = np.maximum(sum(seen(t) * 1 for t in np.flatnonzero(volume)), 1)
+        count = np.maximum(sum(seen(t) * 1 for t in np.flatnonzero(volume).tolist()), 1)
         weight, size = share @ stack.ties / count, share @ sizes / count
         volume = sizes.sum(1) / np.array([size @ seen(t) or 1 for t in range(len(stack))])
     for t in range(len(stack)):
@@ -72,5 +72,7 @@ def correct_sparse(stack: SparseStack, method: str, common_scale: bool) -> LowRa
     layers = stack.less(left.astype(stack.dtype) * unit, right)
     if common_scale:
         size = np.sqrt(layers.squares()[0].sum(1) / np.maximum(stack.observed_cells, 1))
-        layers = layers.scaled(*map(np.ones, stack.shape[1:]), 1 / np.where(size > 0, size, 1))
+        layers = layers.scaled(
+            np.ones(stack.shape[1]), np.ones(stack.shape[2]), 1 / np.where(size > 0, size, 1)
+        )
     return layers

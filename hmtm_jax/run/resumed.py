@@ -15,9 +15,9 @@ from hmtm_jax.settings import DEFAULT_MOST_BREAKS
 
 def begun_with(path: str | os.PathLike | None) -> dict[str, Any] | None:
     """The data's digest and the settings of the checkpoint here, if there is one."""
-    if path is None or not os.path.exists(path := Path(path).expanduser()):
+    if path is None or not os.path.exists(file := Path(path).expanduser()):
         return None
-    return read_checkpoint(path, only=())[0]["identity"]
+    return read_checkpoint(file, only=())[0]["identity"]
 
 
 def as_begun(path: str | os.PathLike, today: Callable[[], Findings]) -> Findings:

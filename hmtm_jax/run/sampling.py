@@ -75,7 +75,8 @@ def sample(
     problem = make_problem(layers, scale, settings, data_shards, fields)
     chosen = settings.breaks[-1] if chosen is None else chosen
     if settings.rank == "auto" or (dates is not None and not every_column):
-        problem = with_own_ranks(problem, layers, settings, dates and dates[chosen], saved and saved.ranks())
+        best, begun = dates[chosen] if dates else None, saved.ranks() if saved else None
+        problem = with_own_ranks(problem, layers, settings, best, begun)
     if dates is not None:
         engines = given_dates(problem, settings, dates, chosen, brief)
     else:

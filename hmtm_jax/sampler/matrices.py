@@ -67,8 +67,8 @@ def _sparse_product(
         if (ties := matrices.ties) is not None:
             pieces = (ties.by_column or ties.by_row) if transposed else ties.by_row
             each = jnp.broadcast_to(weight, (*vectors.shape[:2], weight.shape[2]))
-            columns = (x.reshape(-1, x.shape[2]) for x in (each, vectors))
-            image += sparse.sum_ties(pieces, *columns, near.shape[2]).reshape(image.shape)  # type: ignore[call-arg]
+            by_layer, by_node = (x.reshape(-1, x.shape[2]) for x in (each, vectors))
+            image += sparse.sum_ties(pieces, by_layer, by_node, near.shape[2]).reshape(image.shape)
         return image if diagonal is None else image + diagonal * vectors
 
     return product
@@ -98,7 +98,7 @@ def sum_patterns(like: Summed, left: Vectors, right: Vectors, hollow: bool) -> S
     if isinstance(like, Lazy):
         return _patterns(lambda _: lambda x: x.sum(-1, keepdims=True) - (x if hollow else 0), left, right)
     total = reduce(jnp.add, (left[:, r, :, None] * right[:, r, None] for r in range(left.shape[1])))
-    return total * (1 - hollow * jnp.eye(*total.shape[1:], dtype=total.dtype)[None])
+    return total * (1 - hollow * jnp.eye(total.shape[1], total.shape[2], dtype=total.dtype)[None])
 
 
 def sum_observed_patterns(

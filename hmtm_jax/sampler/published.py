@@ -5,7 +5,7 @@ S step leaves out the prior of V, so it does not sample the model's posterior ex
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def _regress_rows(
     strength = pull[:, :, None] * state.rules[None, None]
     pairs = positions[:, :, None] * positions[:, None]
 
-    def weighted(matrices: Float[Array, "time node node"]) -> Float[Array, "regime rank node"]:
+    def weighted(matrices: Any) -> Float[Array, "regime rank node"]:
         return einsum("mrij,mrj->mri", einsum("mrt,tij->mrij", pull, matrices), positions)
 
     linear = weighted(layers.values)

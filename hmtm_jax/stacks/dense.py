@@ -27,8 +27,11 @@ class DenseStack(LayerStack):
             layers if len(layers) else np.zeros((0, *self.shape[1:])), self.symmetric, self.two_mode
         )
 
+    def _cells(self) -> Bool[np.ndarray, "row column"]:
+        return (np.eye(self.shape[1], self.shape[2]) == 0) | self.two_mode
+
     def _count(self, cells: Bool[np.ndarray, "row column"]) -> int:
-        return np.count_nonzero(cells) - (0 if self.two_mode else np.count_nonzero(cells.diagonal()))
+        return int(np.count_nonzero(cells) - (0 if self.two_mode else np.count_nonzero(cells.diagonal())))
 
     @cached_property
     def observed_cells(self) -> Int[np.ndarray, " time"]:
@@ -58,8 +61,8 @@ class DenseStack(LayerStack):
             np.full((times, rows), self.layer_cells / rows),
             np.full((times, columns), self.layer_cells / columns),
         )
-        for t in np.flatnonzero(self.observed_cells < self.layer_cells):
-            unseen = np.isnan(self.layers[t]) & (np.eye(rows, columns, dtype=bool) <= self.two_mode)
+        for t in np.flatnonzero(self.observed_cells < self.layer_cells).tolist():
+            unseen = np.isnan(self.layers[t]) & self._cells()
             found[0][t] -= unseen.sum(1)
             found[1][t] -= unseen.sum(0)
         return found
@@ -84,7 +87,7 @@ class DenseStack(LayerStack):
     def less(self, left: Factors, right: Factors) -> "DenseStack":
         values = np.array(self.layers)
         for layer, first, second in zip(values, left, right, strict=True):
-            layer -= (first.T @ second) * (np.eye(*layer.shape, dtype=bool) <= self.two_mode)
+            layer -= (first.T @ second) * self._cells()
         return self._like(values)
 
     def summed(self) -> Any:

@@ -158,7 +158,7 @@ class SparseStack(LayerStack):
         kept[ties.indices] = True
         parts = ties.data, (np.cumsum(kept, dtype=ties.indices.dtype) - 1)[ties.indices], ties.indptr
         ties = scipy.sparse.csr_array(parts, (len(chosen), np.count_nonzero(kept)))
-        ends = {"rows": self.rows[kept], "columns": self.columns[kept]}
+        ends: Any = {"rows": self.rows[kept], "columns": self.columns[kept]}
         return replace(self, shape=(len(chosen), *self.shape[1:]), ties=ties, present=present, **ends)
 
     def steps(self) -> "SparseStack":

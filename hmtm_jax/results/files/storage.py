@@ -131,8 +131,10 @@ def _write_layers(file: h5netcdf.File, fit: Posterior) -> None:
 def _read_sparse(
     group: h5netcdf.Group, shape: tuple[int, int, int], directed: bool, two_mode: bool
 ) -> tuple[SparseStack, LowRankStack]:
-    *ends, weight, scaled = (group[name][...] for name in _TIE_FIELDS)
-    ties = SparseStack.of(shape, *ends, weight, symmetric=not (directed or two_mode), two_mode=two_mode)  # type: ignore[call-arg]
+    time, row, column, weight, scaled = (group[name][...] for name in _TIE_FIELDS)
+    ties = SparseStack.of(
+        shape, time, row, column, weight, symmetric=not (directed or two_mode), two_mode=two_mode
+    )
     ties, others = ties.given(group["present"][...] > 0), ties.ties.copy()
     others.data = scaled
     names = zip(("null_rows", "null_columns"), shape[1:], strict=True)

@@ -115,7 +115,7 @@ def geometry(draws: Draws, layers: LayerOperator, regime: int, span: slice, unev
     """Of a regime with these layers, from one chain of draws in all of which it covers `span`."""
     cells, present = (
         layers.observed_cells,
-        [side.any(0) for side in layers.partners()[: 2 - draws.is_symmetric]],
+        [side.sum(0) > 0 for side in layers.partners()[: 2 - draws.is_symmetric]],
     )
     possible = present[0].sum() * present[-1].sum() - (
         0 if layers.two_mode else (present[0] & present[-1]).sum()
