@@ -1,7 +1,7 @@
 """The last step of training: two numbers that sharpen the confidences.
 
 The broad prior holds much that mimics a break, so on networks with one plain habit the judge is too modest. A
-logistic regression on such networks mends that. The studies use the same kinds of network, with other seeds.
+line fitted to such networks mends that. The studies use the same kinds of network, with other seeds.
 """
 
 from pathlib import Path
@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from experiments.churn.planted import KINDS, faint, planted, weekly
 from hmtm_jax.churn import judge
@@ -35,7 +35,7 @@ def outcomes(weights: Path, kind: str) -> list[tuple[float, bool]]:
 
 
 def line(cases: list[tuple[float, bool]]) -> Float[np.ndarray, " 2"]:
-    """The slope and the intercept, in log odds."""
+    """The slope and the intercept in log odds, by least squares, which a few sure mistakes do not sway."""
     stated, right = np.array(cases).T
     design = np.c_[logit(stated), np.ones(len(stated))] * (1 - 2 * right)[:, None]
-    return minimize(lambda numbers: np.logaddexp(0, design @ numbers).sum(), [1.0, 0.0]).x
+    return minimize(lambda numbers: (expit(design @ numbers) ** 2).sum(), [1.0, 0.0]).x

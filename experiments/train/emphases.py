@@ -16,7 +16,7 @@ EMPHASES: dict[str, dict[str, Any]] = {
         "busy": 1,
         "unchanged": 240,
     },
-    "a gap in time": {"shards": 5, "untidiness": 0.3, "gap": 1, "slow change": 0.7, "unchanged": 200},
+    "a gap in time": {"shards": 11, "untidiness": 0.3, "gap": 1, "slow change": 0.7, "unchanged": 200},
     "a step on steady drift": {
         "shards": 5,
         "untidiness": 0.7,
@@ -51,7 +51,7 @@ EMPHASES: dict[str, dict[str, Any]] = {
     "turnover": {"shards": 5, "untidiness": 0.0, "absences": 1, "sticky": 0.6, "unchanged": 70},
     "sticky ties": {"shards": 10, "untidiness": 0.0, "forms": {"binary": 1}, "sticky": 1, "unchanged": 25},
     "covariates": {
-        "shards": 9,
+        "shards": 13,
         "untidiness": 0.0,
         "forms": {"binary": 1, "noise": 1},
         "covariates": 1,

@@ -64,22 +64,24 @@ def find_period(views: Views) -> int:
     )
 
 
-def net_of_cycle(views: Views, period: int) -> Views:
+def net_of_cycle(views: Views, period: int, regime: Int[np.ndarray, " layer"] | None = None) -> Views:
     """Each layer less the mean departure of its phase, in nearby cycles, from the cycle around it.
 
     This is linear in the layers, and so needs only their distances. A break leaves an echo in the same phase
     of nearby cycles. The judge knows an echo if it sees them all. For longer cycles than that allows, the
-    means are reweighted toward medians, which have none.
+    means are reweighted toward medians, which have none. Nor is there one across a known change of `regime`.
     """
     if not period:
         return views
     times, same = views.times, np.eye(len(views.times))
     lag = np.abs(times[:, None] - times)
-    centre = times.clip(times[0] + period // 2, times[-1] - period // 2)
-    around = (period / 2 + 0.5 - np.abs(centre[:, None] - times)).clip(0, 1)
+    together = lag >= 0 if regime is None else regime[:, None] == regime
+    first, last = times[together.argmax(1)], times[::-1][together[:, ::-1].argmax(1)]
+    centre = times.clip(first + period // 2, last - period // 2)
+    around = (period / 2 + 0.5 - np.abs(centre[:, None] - times)).clip(0, 1) * together
     around = ratio(around, around.sum(1, keepdims=True))
     departure = np.diag(around.sum(1)) - around
-    phase = (lag % period == 0) & (lag <= FEWEST_REPEATS * period)
+    phase = (lag % period == 0) & (lag <= FEWEST_REPEATS * period) & together
 
     def phase_means(weight: Float[np.ndarray, " layer"]) -> Float[np.ndarray, "layer layer"]:
         return phase * weight / (phase @ weight)[:, None] @ departure

@@ -34,13 +34,38 @@ class Judged(NamedTuple):
 
 
 def judged(series: Series) -> Judged:
-    """Where windows overlap, each counts by how far the date is from its ends."""
+    """A break may change the cycle too, and then echoes in the same phases nearby.
+
+    So the layers are judged again, net of each regime's own cycle. That would flatter the breaks between
+    those regimes, which keep their first chances.
+    """
     if len(series) < FEWEST_LAYERS:
         return Judged(0, Chances(*np.zeros((3, len(series)))), [], 0.0)
-    first = np.flatnonzero(series.times < AT_ONCE)
-    period = find_period(series.views(first)) if len(first) >= FEWEST_LAYERS else 0
+    early = np.flatnonzero(series.times < AT_ONCE)
+    period = find_period(series.views(early)) if len(early) >= FEWEST_LAYERS else 0
+    first = _in_windows(series, period)
+    if not period or not (breaks := _between_cycles(series, first)):
+        return first
+    own = np.abs(np.arange(len(series))[:, None] - breaks).min(1) <= 1
+    return first._replace(
+        chances=Chances(*np.where(own, first.chances, _in_windows(series, period, breaks).chances))
+    )
+
+
+def _between_cycles(series: Series, verdict: Judged) -> list[int]:
+    """The likely breaks that leave two cycles in each regime, so that a phase has a mean."""
+    ends, breaks = [series.times[0], series.times[-1] + 1], []
+    for layer, confidence in peaks(verdict.chances, np.ones(len(series), bool))[0].items():
+        if confidence > 0.5 and np.abs(series.times[layer] - ends).min() >= 2 * verdict.period:
+            ends.append(series.times[layer])
+            breaks.append(layer)
+    return sorted(breaks)
+
+
+def _in_windows(series: Series, period: int, breaks: Sequence[int] = ()) -> Judged:
+    """Where windows overlap, each counts by how far the date is from its ends."""
     total, weight, churns, strange = np.zeros((3, len(series))), np.zeros(len(series)), [], []
-    for span, views in windows(series, period):
+    for span, views in windows(series, period, breaks):
         features, churn = weigh(views, period)
         depth = np.minimum(place := np.arange(1, len(views.times) + 1), place[::-1]) ** 2.0
         total[:, span] += depth * expit(judge("date", features).mean(0).T)
