@@ -105,8 +105,8 @@ def large_sweep() -> Iterator[Measure]:
         vectors = np.ones((ties.shape[1], columns * regimes * ours.CHAINS), np.float32)
         return ours.processor_seconds(2, lambda: ties @ vectors)
 
-    # Each column's move multiplies three times. The turn reads each tie once, for every pair of columns.
-    bare = 3 * rank * product(1) + product(rank * (rank + 1) // 2) / 2
+    # Each column's move multiplies five times. The turn reads each tie once, for every pair of columns.
+    bare = 5 * rank * product(1) + product(rank * (rank + 1) // 2) / 2
     yield "Sweep at 100,000 nodes, over its products", f"{sweep / bare:.2f}", f"{sweep:.2f} and {bare:.2f} s"
 
 

@@ -2,16 +2,23 @@
 
 import numpy as np
 
+from hmtm_jax.run.chains import STRETCH
 from hmtm_jax.settings import DRAWS, WARMUP_AT_DATES
 from hmtm_jax.stacks import LayerStack
 
-FEWEST_DRAWS = 60  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
+FEWEST_DRAWS = 70  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
 KEPT = 12_000_000  # positions of a node in each chain's draws; at rank three, four chains then take 0.6 GB
-FEWEST_WARMUP = 25  # the chains start at the mode, which lies close to all of so narrow a posterior
+FEWEST_WARMUP = 20  # the chains start at the mode, which lies close to all of so narrow a posterior
 
 
 def run_length(stack: LayerStack, breaks: tuple[int, ...]) -> dict[str, int]:
     """The more nodes, the more nearly Gaussian the posterior, and the fewer sweeps it needs."""
     nodes = sum(stack.shape[1 : 3 - stack.symmetric])
-    draws = int(np.clip(KEPT // (nodes * sum(k + 1 for k in breaks)), FEWEST_DRAWS, DRAWS)) // 10 * 10
-    return {"warmup": int(np.clip(draws // 3, FEWEST_WARMUP, WARMUP_AT_DATES)), "draws": draws, "thin": 1}
+    draws = (
+        int(np.clip(KEPT // (nodes * sum(k + 1 for k in breaks)), FEWEST_DRAWS, DRAWS)) // STRETCH * STRETCH
+    )
+    return {
+        "warmup": int(np.clip(draws // 4, FEWEST_WARMUP, WARMUP_AT_DATES)) // STRETCH * STRETCH,
+        "draws": draws,
+        "thin": 1,
+    }

@@ -26,6 +26,7 @@ from hmtm_jax.sampler.state import Regimes, State, Target, Ties
 # Two steps of π/4 carry a Gaussian column to an independent point, and four to the opposite one.
 LONGEST_STEP = 0.9
 CHEAP_NODES = 256  # up to here, four steps cost little more than two
+MANY_NODES = 10_000  # beyond which two steps are refused so often that four cost less for each fresh draw
 WEAK = 8.0  # Σ λ v² over N + T_m. A column that fits noise has 2 to 5.
 
 Column = Float[Array, "regime node"]
@@ -172,8 +173,8 @@ def _plain_steps(angle: Float[Array, "regime 1"]) -> Steps:
     return jnp.broadcast_to(jnp.tan(angle / 2), (4, 2, *angle.shape)), jnp.sin(angle)
 
 
-def _matched_steps(angle: Float[Array, "regime 1"]) -> Steps:
-    """Two, whose error in energy has a double zero at precision one. That of plain steps has a simple one.
+def _matched_steps(angle: Float[Array, "regime 1"], pairs: int) -> Steps:
+    """Pairs whose error in energy has a double zero at precision one, where plain steps have a simple one.
 
     Noise spreads the directions' precisions around one, and their errors add up over the nodes. With kicks
     b, c, b and drifts a, the error at precision w is a²b²c (w - 1)² if ab and ac are related as here.
@@ -181,7 +182,7 @@ def _matched_steps(angle: Float[Array, "regime 1"]) -> Steps:
     outer = jnp.sin(angle) ** 2 / 2  # ab
     inner = outer * (1 - 2 * outer + jnp.sqrt(5 - 4 * outer)) / (1 - outer**2)  # ac
     drift = jnp.sqrt(outer + inner * (1 - outer**2) / 2)
-    return jnp.array([[outer, inner / 2], [inner / 2, outer]]) / drift[None, None], drift
+    return jnp.array([[outer, inner / 2], [inner / 2, outer]] * pairs) / drift[None, None], drift
 
 
 def _move_column(
@@ -229,11 +230,11 @@ def _move_column(
         strength /= 1 - regimes.effects.reciprocity[:, None] ** 2
     scale = jax.lax.rsqrt(strength + kind.total(np.ones((1, size), strength.dtype)))
     step = step_size[:, None] * (1 - uniform[:, :1] ** 4)  # now and then short, for stiff corners
-    steps = 4 if nodes <= CHEAP_NODES else 2
+    steps = 2 if CHEAP_NODES < nodes <= MANY_NODES else 4
     # A weak column and its rules hold each other in place. Overshooting doubles the pace of their drift.
     length = regimes.member.astype(step.dtype).sum(1, keepdims=True)
     step = jnp.where(strength < WEAK * (nodes + length), step, step * (2 / steps))
-    kicks, drift = _plain_steps(step) if nodes <= CHEAP_NODES else _matched_steps(step)
+    kicks, drift = _plain_steps(step) if nodes <= CHEAP_NODES else _matched_steps(step, steps // 2)
     drift *= scale
 
     def leapfrog(carry: tuple, kicks: Array) -> tuple[tuple, None]:

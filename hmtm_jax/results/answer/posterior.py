@@ -33,6 +33,7 @@ from hmtm_jax.stacks import DenseStack, LayerOperator
 
 DYAD_WORK = 5e6  # cells times draws behind the comparison table's dyad-level criteria
 FEWEST_DYAD_DRAWS = 40
+MOST_DYAD_CELLS = 2e6  # beyond which those criteria take their penalty from a sample of the dyads
 
 
 class Posterior:
@@ -288,7 +289,9 @@ class Posterior:
         if not is_large(self.network):
             cells = math.prod(self.stack.shape)
             few = self.draws.sample(max(int(2 * DYAD_WORK / cells), FEWEST_DYAD_DRAWS))
-            waic_dyad, dic = criteria.dyad_criteria(few, self.stack.dense(), self.covariates)
+            waic_dyad, dic = criteria.dyad_criteria(
+                few, self.stack.dense(), self.covariates, MOST_DYAD_CELLS / cells
+            )
         return {
             "waic": self.waic(),
             "waic_dyad": waic_dyad,

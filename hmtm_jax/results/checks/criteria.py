@@ -1,6 +1,8 @@
 """WAIC, DIC and the average loss. WAIC and DIC are on the deviance scale: lower is better."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -30,8 +32,10 @@ def dyads(draws: Draws) -> tuple[Int[np.ndarray, " dyad"], ...]:
     return np.nonzero(np.triu(draws.modelled()) if draws.is_directed else draws.modelled())
 
 
-def _residual_pieces(draws: Draws, layers: Layers, covariates: Covariates | None) -> Iterator[Residuals]:
-    first, second = dyads(draws)
+def _residual_pieces(
+    draws: Draws, layers: Layers, covariates: Covariates | None, chosen: Any = slice(None)
+) -> Iterator[Residuals]:
+    first, second = (end[chosen] for end in dyads(draws))
     step = max(PIECE // (draws.size * len(layers)), 32)
     for start in range(0, len(first), step):
         ends = first[start : start + step], second[start : start + step]
@@ -68,17 +72,29 @@ def dyad_log_likelihood(
     return (_log_density(residuals, *errors) for residuals in _residual_pieces(draws, layers, covariates))
 
 
-def dyad_criteria(draws: Draws, layers: Layers, covariates: Covariates | None = None) -> tuple[float, float]:
+def dyad_criteria(
+    draws: Draws, layers: Layers, covariates: Covariates | None = None, share: float = 1.0
+) -> tuple[float, float]:
     """WAIC with one term per observed dyad and layer, as NetworkChange has it, and DIC.
 
     DIC plugs in the posterior means of the fitted values and the layer variances, which are identified.
+    Both are the mean deviance, which is known, plus a penalty. That may come from a `share` of the dyads.
     """
-    errors, waic, plugged_in = _errors(draws), 0.0, 0.0
-    typical = [values.mean((0, 1)) for values in errors]
-    for residuals in _residual_pieces(draws, layers, covariates):
-        waic += np.nansum(_waic_terms(_log_density(residuals, *errors)))
-        plugged_in += np.nansum(_log_density([way.mean((0, 1)) for way in residuals], *typical))
-    return float(waic), float(2 * plugged_in - 4 * draws.log_likelihood.sum(-1).mean())
+    errors, sums, size = _errors(draws), np.zeros(3), len(dyads(draws)[0])
+    typical, mean = [values.mean((0, 1)) for values in errors], -2 * draws.log_likelihood.sum(-1).mean()
+    chosen = np.sort(np.random.default_rng(0).permutation(size)[: math.ceil(share * size)])
+    for residuals in _residual_pieces(draws, layers, covariates, chosen):
+        each, at_means = (
+            _log_density(residuals, *errors),
+            _log_density([way.mean((0, 1)) for way in residuals], *typical),
+        )
+        sums += np.nansum(_waic_terms(each)), -2 * np.nansum(at_means), -2 * np.nansum(each.mean((0, 1)))
+    waic, plugged_in, own_mean = sums.tolist()
+    if len(chosen) == size:
+        return waic, float(2 * mean - plugged_in)
+    return float(mean + (waic - own_mean) * size / len(chosen)), float(
+        mean + (own_mean - plugged_in) * size / len(chosen)
+    )
 
 
 def average_loss(draws: Draws) -> float:
