@@ -16,7 +16,7 @@ from hmtm_jax.results.structure.effects import Effect
 from hmtm_jax.results.structure.geometry import Geometry, Sides
 from hmtm_jax.results.structure.groups import ABSENT, Groups
 from hmtm_jax.results.structure.observed import Shift, Verdict, review
-from hmtm_jax.results.structure.segmented import Segmented
+from hmtm_jax.results.structure.segmented import Segmented, is_crowded
 from hmtm_jax.results.structure.sentences import Row, describe
 from hmtm_jax.results.structure.tables import by_side, estimate, interval
 
@@ -50,7 +50,7 @@ class Changes:
             `description`.
         rules: the mean generation rule of each dimension, before and after.
         groups: the groups that split and those formed by a merger, with their nodes.
-        nodes: every node observed on both sides, with those that moved most first.
+        nodes: every node with a position on both sides, with those that moved most first.
         effects: each covariate's coefficient, before and after, and whether it clearly `changed`.
 
     In a directed or two-mode network, `groups` and `nodes` have a column `side`, and `angle` is that of the
@@ -82,9 +82,13 @@ def find_changes(
     """See `Fit.changes`. `groups` are by side, and `effects` and `states` by regime."""
     interval(np.zeros(1), level)  # refuses a bad level even when there is no break
     rows: dict[str, list[Row]] = {name: [] for name in _COLUMNS}
+    moves: list[list[pd.DataFrame]] = [[] for _ in groups]
     for number in range(1, len(fit.spans)):
-        for name, new in _at_break(fit, groups, effects, number, level).items():
+        found, nodes = _at_break(fit, groups, effects, number, level)
+        for name, new in found.items():
             rows[name] += [{"break": number, **one} for one in new]
+        for own, more in zip(moves, nodes, strict=True):
+            own += [more] if len(more) else []
     back = returns(states, fit.break_index, fit.network.times)
     for row, date in zip(rows["breaks"], fit.break_index, strict=True):
         row["description"] += f" The network {back[date]}." if date in back else ""
@@ -93,15 +97,15 @@ def find_changes(
         own = [row for row in rows[name] if row.get("side") == side]
         return pd.DataFrame(own, columns=_COLUMNS[name].split())
 
-    sided = {
-        name: by_side(fit, [table(name, side) for side in range(len(groups))]) for name in ("groups", "nodes")
-    }
-    return Changes(table("breaks").set_index("break"), table("rules"), **sided, effects=table("effects"))
+    events = by_side(fit, [table("groups", side) for side in range(len(groups))])
+    movers = by_side(fit, [pd.concat(own or [table("nodes")], ignore_index=True) for own in moves])
+    return Changes(table("breaks").set_index("break"), table("rules"), events, movers, table("effects"))
 
 
 def _at_break(
     fit: Segmented, groups: list[Groups], effects: list[Effect], number: int, level: float
-) -> dict[str, list[Row]]:
+) -> tuple[dict[str, list[Row]], list[pd.DataFrame]]:
+    """The break's rows of the short tables, and each side's table of nodes."""
     before, after = fit.sides[number - 1 : number + 1]
     shifted = _effects(fit, effects, number, level)
     row = {"time": fit.network.times[fit.break_index[number - 1]], **_measures(fit, number, level)}
@@ -115,14 +119,22 @@ def _at_break(
     nodes, events = [], []
     for side, own in enumerate(groups):
         shift = verdict.shifts[side] if verdict.shifts else None
-        moves = _moves(before[side], after[side], own, number, level, reshaped, shift)
-        nodes += [node | {"side": side} for node in moves]
+        nodes.append(_moves(before[side], after[side], own, number, level, reshaped, shift))
         events += [event | {"side": side} for event in _events(own, number)] if reshaped else []
-    row["n_moved"] = sum(node["moved"] for node in nodes)
-    found = {"rules": _rules(fit, number, level), "groups": events, "nodes": nodes, "effects": shifted}
+    moved = [table["node"][table["moved"]].tolist() if len(table) else [] for table in nodes]
+    row["n_moved"], row["crowded"] = sum(map(len, moved)), is_crowded(fit.network)
+    row["tied"] = _tied(fit, number) if row["crowded"] else None
+    found = {"rules": _rules(fit, number, level), "groups": events, "effects": shifted}
     ranks = before[0].rank, after[0].rank
-    row["description"] = describe(row, found, ranks, fit.side_names, level, verdict.sentence)
-    return found | {"breaks": [row]}
+    row["description"] = describe(row, found, moved, ranks, fit.side_names, level, verdict.sentence)
+    return found | {"breaks": [row]}, nodes
+
+
+def _tied(fit: Segmented, number: int) -> tuple[int, int, int]:
+    """How many nodes have a tie before the break, after it, and on both sides."""
+    sides = [side[number - 1 : number + 1] > 0 for side in fit.degrees]
+    tied = np.hstack(sides) if fit.network.two_mode else sides[0] | sides[-1]
+    return tied[0].sum(), tied[1].sum(), tied.all(0).sum()
 
 
 def _measures(fit: Segmented, number: int, level: float) -> Row:
@@ -218,14 +230,16 @@ def _moves(
     level: float,
     reshaped: bool,
     shift: Shift | None,
-) -> list[Row]:
+) -> pd.DataFrame:
     if not _comparable(before, after):
-        return []
-    move, nodes = contrast.displacement(before, after), np.flatnonzero(before.present & after.present)
-    columns = estimate("movement", np.linalg.norm(move, axis=2), level)
-    length, error = np.linalg.norm(move.mean(0), axis=1), np.sqrt(move.var(0).sum(1))
-    moved = reshaped & (length > np.maximum(MOVE_OVER_ERROR * error, max(LEAST_MOVE, length.max() / 2)))
-    if shift is not None:
+        return pd.DataFrame()
+    if shift is None:
+        move, nodes = contrast.displacement(before, after), np.flatnonzero(before.present & after.present)
+        columns = estimate("movement", np.linalg.norm(move, axis=2), level)
+        length, error = np.linalg.norm(move.mean(0), axis=1), np.sqrt(move.var(0).sum(1))
+        moved = reshaped & (length > np.maximum(MOVE_OVER_ERROR * error, max(LEAST_MOVE, length.max() / 2)))
+    else:  # a degree needs no position, so idle nodes have one too
+        nodes = np.flatnonzero(before.observed & after.observed)
         size, margin = np.abs(shift.change[nodes]), ndtri((1 + level) / 2) * shift.error[nodes]
         columns = {
             "movement": size,
@@ -233,16 +247,15 @@ def _moves(
             "movement_upper": size + margin,
         }
         moved = shift.is_clear[nodes]
-    return [
-        {
-            "node": groups.nodes[nodes[i]],
-            **{name: values[i] for name, values in columns.items()},
-            "moved": bool(moved[i]),
-            "group_before": groups.labels[number - 1, nodes[i]],
-            "group_after": groups.labels[number, nodes[i]],
-        }
-        for i in np.argsort(-columns["movement"], kind="stable")
-    ]
+    table = {
+        "break": number,
+        "node": [groups.nodes[node] for node in nodes],
+        **columns,
+        "moved": moved,
+        "group_before": groups.labels[number - 1, nodes],
+        "group_after": groups.labels[number, nodes],
+    }
+    return pd.DataFrame(table).take(np.argsort(-columns["movement"], kind="stable"))
 
 
 def _rules(fit: Segmented, number: int, level: float) -> list[Row]:

@@ -8,7 +8,6 @@ from hmtm_jax.results.structure.geometry import (
     Points,
     Sides,
     rotation,
-    superimpose,
 )
 from hmtm_jax.results.structure.means import pair_means
 from hmtm_jax.stacks import LayerStack
@@ -80,7 +79,7 @@ def pattern_distance(before: Sides, after: Sides) -> tuple[PerDraw, float]:
 
 def _standard(regime: Geometry, shared: np.ndarray) -> Points:
     """Centred positions with a root mean square of one; all zero where the nodes do not differ."""
-    points = superimpose(regime.places[:, shared])
+    points = regime.places(shared)
     points -= points.mean(1, keepdims=True)
     radius = np.sqrt((points**2).sum(2).mean(1))[:, None, None]
     return points / np.maximum(radius, 1e-300) * regime.nodes_differ

@@ -6,6 +6,7 @@ on the principal axes of its fitted layers, and each axis is weighed against wha
 A directed or two-mode network has a space for each side, the rows of U diag(v_t) W' and its columns.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -27,9 +28,10 @@ Layers = Float[np.ndarray, "time node node"]
 
 @dataclass(frozen=True)
 class Geometry:
-    """One regime, draw by draw, with the strongest axis first. Absent nodes lie at the origin."""
+    """One regime, draw by draw, with the strongest axis first. Absent and idle nodes lie at the origin."""
 
-    present: Bool[np.ndarray, " node"]  # observed with some partner in some layer
+    present: Bool[np.ndarray, " node"]  # observed with some partner in some layer, and not idle
+    idle: Bool[np.ndarray, " node"]  # observed, but left out for having no tie
     axes: Points  # orthonormal columns, then zeros if the regime has a lower rank than the fit
     strength: Float[np.ndarray, "draw rank"]  # root mean square of the rule along each axis
     signal: Float[np.ndarray, "draw rank"]  # from 0 for an axis that fits noise to 1 for a clear one
@@ -39,22 +41,24 @@ class Geometry:
     uneven: bool = False  # a node's distance from the origin then says how busy it is, and little else
 
     @property
+    def observed(self) -> Bool[np.ndarray, " node"]:
+        return self.present | self.idle
+
+    @property
     def points(self) -> Points:
         """Positions whose distances are those between the nodes' fitted ties, less the axes of noise."""
         return self.axes * (self.strength * self.signal)[:, None]
 
-    @property
-    def places(self) -> Points:
+    def places(self, nodes: Bool[np.ndarray, " node"]) -> Points:
         """What groups and moves are judged by: the points or, if degrees are `uneven`, their directions.
 
         A node that lies within its own error of the origin has no direction, and stays near the origin.
+        The draws of these nodes are turned to face each other.
         """
-        if not self.uneven:
-            return self.points
-        points = superimpose(self.points)
-        return points / np.sqrt((points**2).sum(2).mean(0).clip(1e-300))[:, None]
+        points = superimpose(self.axes.compress(nodes, 1) * (self.strength * self.signal)[:, None])
+        return directions(points) if self.uneven else points
 
-    @property
+    @cached_property
     def rank(self) -> int:
         """The number of axes that are not zero."""
         return int(self.axes.any((0, 1)).sum())
@@ -78,7 +82,7 @@ class Geometry:
         """Whether the nodes lie farther apart than their uncertainty explains."""
         if not self.has_signal:
             return False
-        points = superimpose(self.places[:, self.present])
+        points = self.places(self.present)
         points -= points.mean(1, keepdims=True)
         return bool((points.mean(0) ** 2).sum() > SCATTER_MARGIN * points.var(0).sum())
 
@@ -111,8 +115,24 @@ def superimpose(points: Points) -> Points:
     return points
 
 
-def geometry(draws: Draws, layers: LayerOperator, regime: int, span: slice, uneven: bool = False) -> Sides:
-    """Of a regime with these layers, from one chain of draws in all of which it covers `span`."""
+def directions(points: Points) -> Points:
+    """Each node's draws over their root mean square distance from the origin."""
+    squares = np.einsum("dnr,dnr->n", points, points) / len(points)
+    return points / np.sqrt(squares.clip(1e-300))[:, None]
+
+
+def geometry(
+    draws: Draws,
+    layers: LayerOperator,
+    regime: int,
+    span: slice,
+    uneven: bool = False,
+    tied: Sequence[Bool[np.ndarray, " node"]] | None = None,
+) -> Sides:
+    """Of a regime with these layers, from one chain of draws in all of which it covers `span`.
+
+    If `tied` gives the nodes of each side that have a tie, the others are idle.
+    """
     cells, present = (
         layers.observed_cells,
         [side.any(0) for side in layers.partners()[: 2 - draws.is_symmetric]],
@@ -126,8 +146,12 @@ def geometry(draws: Draws, layers: LayerOperator, regime: int, span: slice, unev
     precision = observed / variance
     weight, unit = precision / precision.sum(1, keepdims=True), precision.mean(1, keepdims=True)
 
+    idle = [seen & ~own for seen, own in zip(present, tied or present, strict=True)]
+    present = [seen & ~own for seen, own in zip(present, idle, strict=True)]
     positions = [side[0, :, regime].astype(float) for side in (draws.positions, draws.partners)]
     in_use = np.arange(draws.rank) < positions[0].any(1).sum(1, keepdims=True)
+    if tied:  # a space has no more dimensions than nodes, and QR would invent the rest
+        in_use &= np.arange(draws.rank) < min(side.sum() for side in present)
     factors = [np.linalg.qr(side * nodes[:, None]) for side, nodes in zip(positions, present, strict=False)]
     cores = (factors[0].R[:, None] * draws.rules[0, :, span, None]) @ factors[-1].R[:, None].mT
     spectra = [
@@ -142,6 +166,7 @@ def geometry(draws: Draws, layers: LayerOperator, regime: int, span: slice, unev
         signal = _signal(steady * unit, squares * unit, size / len(cells))
         return Geometry(
             present=present[at],
+            idle=idle[at],
             axes=factors[at].Q @ turns[at],
             strength=np.sqrt(squares),
             signal=signal,

@@ -14,8 +14,9 @@ from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.notes import count, some
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import memory_limit
-from hmtm_jax.results.structure.geometry import Geometry, superimpose
+from hmtm_jax.results.structure.geometry import Geometry
 from hmtm_jax.results.structure.kmeans import cluster, cluster_draws
+from hmtm_jax.settings import LARGE
 
 ABSENT = -1
 
@@ -28,7 +29,8 @@ class Groups:
 
     Attributes:
         nodes: the node labels.
-        labels: each node's group in each regime, or -1 where the node is never observed.
+        labels: each node's group in each regime, or -1 where the node is never observed. In a large
+            network with uneven degrees it is also -1 where the node has no tie.
         separation: each regime's mean silhouette width. Below about 0.6 the groups are cuts through a
             continuum. NaN for a single group.
     """
@@ -41,7 +43,7 @@ class Groups:
     @property
     def n_groups(self) -> list[int]:
         """The number of groups in each regime."""
-        return [len(set(labels) - {ABSENT}) for labels in self.labels]
+        return [len(np.unique(labels[labels != ABSENT])) for labels in self.labels]
 
     def members(self, regime: int) -> dict[int, list[Label]]:
         """The nodes of each group in a regime."""
@@ -66,6 +68,18 @@ class Groups:
         share[drawn[0] == ABSENT] = share[:, drawn[0] == ABSENT] = np.nan
         nodes = pd.Index(self.nodes, name="node")
         return pd.DataFrame(share / len(drawn), nodes, nodes.rename("other_node"))
+
+    def _together_by_group(self, regime: int) -> Float[np.ndarray, "group group"]:
+        """The mean of `together` over the pairs of nodes of any two groups, in order of their numbers."""
+        present = self.labels[regime] != ABSENT
+        _, own, sizes = np.unique(self.labels[regime, present], return_inverse=True, return_counts=True)
+        shared = np.zeros((len(sizes), len(sizes)))
+        for draw in self._drawn[regime][:, present]:
+            counts = np.zeros((len(sizes), draw.max(initial=0) + 1))
+            np.add.at(counts, (own, draw), 1)
+            shared += counts @ counts.T - np.diag(sizes)
+        pairs = (np.outer(sizes, sizes) - np.diag(sizes)) * self._drawn.shape[1]
+        return shared / np.where(pairs > 0, pairs, np.nan)
 
     def table(self) -> pd.DataFrame:
         """One row per regime and present node. `cohesion` averages `together` over its group's others."""
@@ -92,12 +106,14 @@ class Groups:
         lines = []
         for regime, number in enumerate(self.n_groups):
             lines.append(f"Regime {regime}: {count(number, 'group')}")
+            if (outside := (self.labels[regime] == ABSENT).sum()) and len(self.nodes) >= LARGE:
+                lines[-1] += f", leaving out {count(outside, 'node')} with no tie"
             lines += [f"  {group}: {list_nodes(nodes, 12)}" for group, nodes in self.members(regime).items()]
         return "\n".join(lines)
 
 
 def list_nodes(nodes: Sequence[Label], limit: int = 6) -> str:
-    return some([label_text(node) for node in nodes], limit)
+    return some([*map(label_text, nodes[:limit]), *nodes[limit:]], limit)
 
 
 def group_counts(n_groups: Any, n_regimes: int, n_nodes: int) -> tuple[int | None, ...]:
@@ -122,7 +138,7 @@ def find_groups(regimes: Sequence[Geometry], nodes: list[Label], counts: Sequenc
     for index, (regime, k) in enumerate(zip(regimes, counts, strict=True)):
         if not regime.present.any():
             continue
-        points = superimpose(regime.places[:, regime.present])
+        points = regime.places(regime.present)
         found, separation[index] = cluster(points.mean(0), k or (None if regime.nodes_differ else 1))
         drawn[index][:, regime.present] = cluster_draws(points, found)
         labels[index, regime.present] = _numbered(found, labels[max(index - 1, 0), regime.present])

@@ -12,6 +12,7 @@ from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.draws.record import Draws
 from hmtm_jax.errors import InputError
 from hmtm_jax.results.structure.geometry import GEOMETRY_DRAWS, Geometry, Layers, Sides, geometry
+from hmtm_jax.settings import LARGE
 from hmtm_jax.stacks import DenseStack, LayerOperator, LayerStack
 
 TABLE_DRAWS = 1000  # behind the means and intervals of U and V
@@ -23,6 +24,11 @@ _BY_REGIME = (
     *("noise_variance", "reciprocity", "coefficients", "stay"),
 )
 _BY_LAYER = ("rules", "log_likelihood", "layer_weight")
+
+
+def is_crowded(network: Network) -> bool:
+    """Whether there are too many nodes to show or name one by one, however the layers are stored."""
+    return max(network.stack.shape[1:]) >= LARGE
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +99,24 @@ class Segmented:
         return self.sample(self._affordable(TABLE_DRAWS))
 
     @cached_property
+    def degrees(self) -> list[Float[np.ndarray, "regime node"]]:
+        """For each side, the sizes of each node's ties, summed over each regime."""
+        margins = self.network.stack.margins(abs)[: len(self.side_names)]
+        return [np.array([side[span].sum(0) for span in self.spans]) for side in margins]
+
+    @cached_property
     def sides(self) -> list[Sides]:
-        """Each regime's geometry."""
+        """Each regime's geometry.
+
+        In a crowd with uneven degrees, nodes without a tie can be the majority. Their directions are pure
+        uncertainty, so they are left out.
+        """
+        only_tied = self.uneven and is_crowded(self.network)
         draws = self.sample(self._affordable(GEOMETRY_DRAWS))
         return [
-            geometry(draws, self.layers.take(span), regime, span, self.uneven)
+            geometry(draws, self.layers.take(span), regime, span, self.uneven, tied)
             for regime, span in enumerate(self.spans)
+            for tied in [[side[regime] > 0 for side in self.degrees] if only_tied else None]
         ]
 
     def regimes(self, side: int = 0) -> list[Geometry]:

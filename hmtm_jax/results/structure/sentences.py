@@ -14,12 +14,15 @@ Row = dict[str, Any]
 def describe(
     row: Row,
     found: dict[str, list[Row]],
+    moved: list[list[Any]],
     ranks: tuple[int, int],
     sides: tuple[str, ...],
     level: float,
     instead: str | None,
 ) -> str:
-    """`row` is the break's, and `found` holds its rows of the other tables of `Changes`."""
+    """`row` is the break's, `found` holds its rows of other tables, and `moved` each side's clear movers."""
+    if row["tied"] and not all(row["tied"][:2]):
+        return _silence(*row["tied"][:2])
 
     def number(name: str, form: str) -> str:
         mean, lower, upper = (form.format(row[name + end]) for end in ("", "_lower", "_upper"))
@@ -56,12 +59,18 @@ def describe(
     if ranks[0] != ranks[1]:
         sentences.append(f"The rank went from {ranks[0]} to {ranks[1]}.")
     for side, name in enumerate(sides):
-        events, nodes = (
-            [one for one in found[table] if one["side"] == side] for table in ("groups", "nodes")
-        )
-        moved = [node["node"] for node in nodes if node["moved"]]
-        sentences += _regrouping(events, moved, name if len(sides) > 1 else None)
+        events = [event for event in found["groups"] if event["side"] == side]
+        sentences += _regrouping(events, moved[side], name if len(sides) > 1 else None, row["crowded"])
+    if row["tied"] and len(set(row["tied"])) > 1:
+        sentences.append("Nodes with a tie: {:,} before, {:,} after, and {:,} in both.".format(*row["tied"]))
     return " ".join([*_named_first(row, found["effects"], level), *sentences, ratios])
+
+
+def _silence(before: int, after: int) -> str:
+    """At a break with no tie on one side, from the numbers of nodes that have one."""
+    if before:
+        return f"All ties stopped. Until then, {count(before, 'node')} had some."
+    return f"After no ties at all, {count(after, 'node')} had some." if after else "Neither side has a tie."
 
 
 def _named_first(row: Row, effects: list[Row], level: float) -> Iterator[str]:
@@ -77,15 +86,18 @@ def _named_first(row: Row, effects: list[Row], level: float) -> Iterator[str]:
         yield "Reciprocity went from {:.2f} to {:.2f}.".format(*row["reciprocity"])
 
 
-def _regrouping(events: list[Row], moved: list[Any], side: str | None) -> Iterator[str]:
+def _regrouping(events: list[Row], moved: list[Any], side: str | None, crowded: bool) -> Iterator[str]:
     noun = f"{side} group" if side else "group"
     for event in events:
         parts = " and ".join(f"[{list_nodes(nodes, 4)}]" for nodes in event["part_nodes"])
+        if crowded:  # four names say nothing of a thousand nodes
+            sizes = zip(event["parts"], map(len, event["part_nodes"]), strict=True)
+            parts = f"{noun}s " + " and ".join(f"{part} ({count(size, 'node')})" for part, size in sizes)
         group = f"{event['group']} ({count(len(event['nodes']), 'node')})"
         yield (
             f"{noun.capitalize()} {group} split into {parts}."
             if event["event"] == "split"
-            else f"{parts} merged into {noun} {group}."
+            else f"{parts[0].upper()}{parts[1:]} merged into {noun} {group}."
         )
     regrouped = {node for event in events for node in event["nodes"]}
     retold = len(moved) > 6 and len(regrouped.intersection(moved)) > 0.8 * len(moved)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from hmtm_jax.errors import InputError
+from hmtm_jax.results.structure.geometry import Geometry
 from hmtm_jax.results.structure.segmented import Segmented
 
 
@@ -44,17 +45,23 @@ def by_side(fit: Segmented, tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
 def regimes(fit: Segmented, group_counts: list[list[int]], level: float) -> pd.DataFrame:
     """See `Fit.regimes`. `group_counts` is by side, then by regime."""
     times, reciprocity, rows = fit.network.times, fit.draws.reciprocity, []
+    any_idle = any(side.idle.any() for sides in fit.sides for side in sides)
+
+    def sizes(side: Geometry, prefix: str) -> dict[str, int]:
+        idle = {f"{prefix}_idle": int(side.idle.sum())} if any_idle else {}
+        return {f"{prefix}_nodes": int(side.observed.sum())} | idle
+
     for m, (span, (regime, *other)) in enumerate(zip(fit.spans, fit.sides, strict=True)):
         row = {
             "start": times[span.start],
             "end": times[span.stop - 1],
             "n_layers": span.stop - span.start,
-            "n_nodes": int(regime.present.sum()),
+            **sizes(regime, "n"),
             "n_groups": group_counts[0][m],
         }
         if other:
             name = fit.side_names[1]
-            row |= {f"n_{name}_nodes": int(other[0].present.sum()), f"n_{name}_groups": group_counts[1][m]}
+            row |= sizes(other[0], f"n_{name}") | {f"n_{name}_groups": group_counts[1][m]}
         rows.append(
             row
             | {"n_dimensions": regime.n_dimensions}
@@ -69,9 +76,11 @@ def positions(fit: Segmented, level: float) -> pd.DataFrame:
     """See `Fit.positions`."""
     rank, tables = fit.draws.rank, []
     for side, values in enumerate((fit.draws.positions, fit.draws.partners)[: len(fit.side_names)]):
-        axes = {"regime": range(len(fit.spans)), "node": fit.nodes(side), "dimension": range(rank)}
-        present = np.concatenate([regime.present for regime in fit.regimes(side)]).repeat(rank)
-        tables.append(_long(values[0], level, **axes)[present].reset_index(drop=True))
+        nodes, parts = pd.Index(fit.nodes(side)), []
+        for m, regime in enumerate(fit.regimes(side)):
+            axes = {"regime": [m], "node": nodes[regime.present], "dimension": range(rank)}
+            parts.append(_long(values[0, :, m : m + 1].compress(regime.present, 2), level, **axes))
+        tables.append(pd.concat(parts, ignore_index=True))
     return by_side(fit, tables)
 
 
