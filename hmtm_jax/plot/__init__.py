@@ -7,6 +7,7 @@ figure otherwise, and returns what it drew on: one Axes, or an array with one fo
 from hmtm_jax.plot.checks import comparison, predictive
 from hmtm_jax.plot.churn import similarity
 from hmtm_jax.plot.networks import graphs, layers, matrices
+from hmtm_jax.plot.regrouping import flows
 from hmtm_jax.plot.series import coefficients, rules, timeline
 from hmtm_jax.plot.space import density, movement, positions
 
@@ -14,6 +15,7 @@ __all__ = [
     "coefficients",
     "comparison",
     "density",
+    "flows",
     "graphs",
     "layers",
     "matrices",

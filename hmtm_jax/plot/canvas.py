@@ -93,10 +93,10 @@ def style(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)]}
 
 
-def regime_title(ax: Axes, fit: Posterior, regime: int) -> None:
+def regime_title(ax: Axes, fit: Posterior, regime: int, more: str = "") -> None:
     texts, span = time_texts(fit.network.times), fit.segmented.spans[regime]
     period = " to ".join(dict.fromkeys([texts[span.start], texts[span.stop - 1]]))
-    ax.set_title(f"Regime {regime}\n{period}", fontsize=9 if len(period) <= 36 else 7.5)
+    ax.set_title(f"Regime {regime}\n{period}{more}", fontsize=9 if len(period) <= 36 else 7.5)
 
 
 def legend_above(ax: Axes, handles: list[Any] | None = None) -> None:
@@ -133,15 +133,16 @@ def draw_nodes(
         )
 
 
-def group_legend(ax: Axes, groups: Int[np.ndarray, " node"]) -> None:
-    """A key to the right of the panel."""
+def group_legend(ax: Axes, groups: Int[np.ndarray, " node"], sizes: bool = False) -> None:
+    """A key to the right of the panel, with the groups' `sizes` if asked."""
     handles = [
-        Line2D([], [], ls="", ms=5, label=str(g), **style(g)) for g in np.unique(groups[groups != ABSENT])
+        Line2D([], [], ls="", ms=5, label=f"{group} ({size:,})" if sizes else str(group), **style(group))
+        for group, size in zip(*np.unique(groups[groups != ABSENT], return_counts=True), strict=True)
     ]
     if handles:
         ax.legend(
             handles=handles,
-            title="Group",
+            title="Group (nodes)" if sizes else "Group",
             loc="upper left",
             bbox_to_anchor=(1, 1),
             ncols=math.ceil(len(handles) / 14),

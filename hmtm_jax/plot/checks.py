@@ -8,11 +8,13 @@ from matplotlib.ticker import MaxNLocator
 
 from hmtm_jax.data.network import every_node
 from hmtm_jax.errors import InputError
-from hmtm_jax.plot.canvas import COLOURS, INK, as_fit, legend_above, one_of, panels
+from hmtm_jax.plot.canvas import COLOURS, INK, as_fit, legend_above, notice, one_of, panels
 from hmtm_jax.plot.series import mark_breaks
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.checks.predictive import predictive_check
+from hmtm_jax.results.answer.words import count_breaks
+from hmtm_jax.results.checks.predictive import predictive_check, residual_check
+from hmtm_jax.results.structure.segmented import is_crowded
 from hmtm_jax.results.structure.tables import interval
 
 # Column of the comparison table: (title, whether higher is better)
@@ -35,7 +37,8 @@ def comparison(
     """One panel per criterion against the number of breaks, with a ring around the model that it prefers.
 
     `criteria` are columns of `Result.compare`. By default the first four that it has of churn_score,
-    log_marginal (with twice its Monte Carlo error), waic, log_likelihood and average_loss.
+    log_marginal (with twice its Monte Carlo error), waic, log_likelihood and average_loss. A single fit's
+    values are written out.
     """
     if not isinstance(result, Comparison):
         raise InputError("A comparison needs all of the fits. Give the result of fit, not one of its fits.")
@@ -50,9 +53,17 @@ def comparison(
         table["chib_deviance"] = chib_deviance(list(result.values()))
     if not criteria:
         names = [name for name in names if table[name].notna().any()]
-    axes = panels(ax, len(names), (2.5, 2.5), columns=4)
+    axes = panels(ax, len(names), (2.5, 2.5 if len(result) > 1 else 1.2), columns=4)
     for panel, name in zip(axes, names, strict=True):
         (title, higher), values = _CRITERIA[name], table[name].dropna()
+        if values.empty or len(result) == 1:  # there is nothing to compare
+            panel.set_title(title, fontsize=9)
+            texts = [
+                f"{x:,.{2 * (abs(x) < 1000)}f}\nwith {count_breaks(k)}"
+                for k, x in zip(values.index, values, strict=True)
+            ]
+            notice(np.array([panel]), "".join(texts) or "Not worked out")
+            continue
         error = 2 * table["log_marginal_error"][values.index] if name == "log_marginal" else None
         panel.errorbar(values.index, values, error, color=COLOURS[0], marker="o", ms=4, lw=1.2)
         best = values[values == (values.max() if higher else values.min())]
@@ -70,10 +81,14 @@ def predictive(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = Non
     """Statistics of each corrected layer, against their range in layers drawn from the fitted model.
 
     Points that stay outside a band show what the model misses: changing volume, structure beyond its rank,
-    or ties that persist. A network of over 60 nodes is checked on one random set of 60.
+    or ties that persist. A network of over 60 nodes is checked on one random set of 60. From 1,000
+    nodes on, the residuals of all pairs are set against the model's errors.
     """
     fit = as_fit(fit)
-    check = predictive_check(fit.draws, fit.stack, fit.covariates)
+    if crowded := is_crowded(fit.network):
+        check = residual_check(fit.draws, fit.segmented.residuals())
+    else:
+        check = predictive_check(fit.draws, fit.stack, fit.covariates)
     bands = interval(check.replicated, level).swapaxes(0, 1)
     axes, x = panels(ax, len(check.names), (8, 1.8), columns=1), np.arange(fit.network.n_layers)
     n_nodes = len(every_node(fit.network))
@@ -81,8 +96,9 @@ def predictive(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = Non
     for panel, name, observed, (_, lower, upper) in zip(
         axes, check.names, check.observed, bands, strict=True
     ):
+        edge = {"ec": COLOURS[0], "lw": 1.0} if crowded else {"lw": 0}  # so many pairs leave only a line
         panel.bar(
-            x, upper - lower, 1, lower, color=COLOURS[4], alpha=0.5, lw=0, label=f"Model, {level:.0%} range"
+            x, upper - lower, 1, lower, color=COLOURS[4], alpha=0.5, label=f"Model, {level:.0%} range", **edge
         )
         panel.plot(x, observed, "o", color=INK, ms=3, label=f"Observed{subset}")
         panel.use_sticky_edges = False

@@ -23,11 +23,13 @@ from hmtm_jax.plot.canvas import (
     regime_title,
     style,
 )
+from hmtm_jax.plot.crowds import draw_crowd, name_some
 from hmtm_jax.plot.labels import name_nodes, plain, time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.structure.geometry import Geometry, Points, rotation, superimpose
+from hmtm_jax.results.structure.geometry import Geometry, Points, directions, rotation, superimpose
 from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
+from hmtm_jax.results.structure.segmented import is_crowded
 from hmtm_jax.results.structure.tables import interval
 
 PANEL = (4.0, 3.7)
@@ -35,12 +37,17 @@ FAINTEST = 0.15  # the weight that an axis of noise keeps, so that its nodes can
 
 
 def _oriented(regimes: list[Geometry]) -> list[Points]:
-    """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before."""
+    """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before.
+
+    With uneven degrees they are directions, as for the groups.
+    """
     clouds: list[Points] = []
     for regime in regimes:
         strength = regime.strength * np.maximum(regime.signal, FAINTEST)
         strength /= max(strength.mean(0).max(), 1e-300)
         points = superimpose(regime.axes * np.sqrt(strength)[:, None])
+        if regime.uneven:
+            points = directions(points) * regime.present[:, None]
         points = points @ np.linalg.svd(points.mean(0), full_matrices=False)[2].T
         points *= np.where((points.mean(0) ** 3).sum(0) < 0, -1, 1)
         if clouds:
@@ -68,7 +75,12 @@ def _note_hidden(ax: Axes, regime: Geometry, n_shown: int) -> None:
     """Say why groups may overlap in a panel, or why every node is at the origin."""
     if regime.rank == 0 or regime.n_dimensions > n_shown:
         note = f"{n_shown} of {regime.n_dimensions} dimensions" if regime.rank else "No latent structure"
+        note = "No ties" if regime.idle.any() and not regime.present.any() else note
         ax.set_title(f"{ax.get_title()}\n{note}", fontsize=ax.title.get_fontsize())
+
+
+def _axis_name(fit: Posterior, raw: bool = False) -> str:
+    return "Dimension" if raw else "Latent direction" if fit.segmented.uneven else "Latent axis"
 
 
 def _frame(
@@ -78,7 +90,8 @@ def _frame(
     regimes = fit.segmented.regimes(side)
     name = name if fit.draws.is_symmetric else f"{fit.segmented.side_names[side].title()}s' {name.lower()}"
     every = np.hstack([cloud[:, regime.present] for cloud, regime in zip(clouds, regimes, strict=True)])
-    mean, spread = every.mean(0), 2.2 * every.std(0)
+    every = every if every.size else np.zeros((1, 1, len(shown)))
+    mean, spread = every.mean(0), (0 if is_crowded(fit.network) else 2.2) * every.std(0)
     low, high = (mean - spread).min(0), (mean + spread).max(0)
     reach = (0.5 + pad) * max((high - low).max(), 0.2 * np.abs(mean).max()) or 1.0
     for regime, ax in enumerate(axes):
@@ -125,6 +138,9 @@ def positions(
 ) -> np.ndarray:
     """The nodes' latent positions in each regime, with their groups and credible regions.
 
+    With uneven degrees it shows their directions from the origin, by which the groups were found. From 1,000
+    nodes on it shows the density of their means, and `labels=True` names the busiest few.
+
     Args:
         dimensions: one or two to show; the first two by default. With one, the nodes are sorted upwards.
         n_groups, side: as in `Fit.groups`.
@@ -135,6 +151,16 @@ def positions(
     fit = as_fit(fit)
     at = fit.segmented.side_index(side)
     (clouds, shown), groups = _clouds(fit, at, dimensions, raw), fit.groups(n_groups, side).labels
+    if is_crowded(fit.network):
+        interval(np.zeros(1), level)  # refuses a bad level at any size
+        axes = panels(ax, len(clouds), (PANEL[0] + 0.4, PANEL[1]))
+        _frame(axes, fit, at, shown, clouds, _axis_name(fit, raw), pad=0.08)
+        for panel, cloud, group, degrees in zip(axes, clouds, groups, fit.segmented.degrees[at], strict=True):
+            mean = np.where(group[:, None] == ABSENT, np.nan, cloud.mean(0))
+            draw_crowd(panel, mean, group)
+            name_some(panel, mean, fit.segmented.nodes(at), degrees, labels)
+            group_legend(panel, group, sizes=True)
+        return axes
     bands = [interval(cloud, level) for cloud in clouds]
     axes = panels(ax, len(clouds), PANEL)
     for panel, cloud, (mean, lower, upper), group in zip(axes, clouds, bands, groups, strict=True):
@@ -151,7 +177,7 @@ def positions(
         draw_nodes(panel, mean, group)
         name_nodes(panel, mean, fit.segmented.nodes(at), labels)
         group_legend(panel, group)
-    _frame(axes, fit, at, shown, clouds, "Dimension" if raw else "Latent axis", pad=0.08)
+    _frame(axes, fit, at, shown, clouds, _axis_name(fit, raw), pad=0.08)
     return axes
 
 
@@ -169,7 +195,7 @@ def density(
     at = fit.segmented.side_index(side)
     clouds, shown = _clouds(fit, at, dimensions, raw=False)
     axes = panels(ax, len(clouds), (3.5, 3.7))
-    _frame(axes, fit, at, shown, clouds, "Latent axis", pad=0.12)
+    _frame(axes, fit, at, shown, clouds, _axis_name(fit), pad=0.12)
     clouds = [
         cloud[:, regime.present] for cloud, regime in zip(clouds, fit.segmented.regimes(at), strict=True)
     ]
@@ -179,9 +205,10 @@ def density(
         limits = [panel.get_xlim(), panel.get_ylim()][: len(shown)]
         counts, edges = np.histogramdd(cloud.reshape(-1, len(shown)), 80, limits, density=True)
         smooth, grid = gaussian_filter(counts, 2.0), [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+        marks = cloud.mean(0)[: 0 if is_crowded(fit.network) else None]
         if len(shown) == 1:
             panel.fill_between(grid[0], smooth, color=style(0)["color"], alpha=0.4, lw=0)
-            panel.plot(cloud.mean(0), np.zeros(cloud.shape[1]), "|", color="black", ms=12)
+            panel.plot(marks, np.zeros(len(marks)), "|", color="black", ms=12)
             panel.set(ylim=(0, None), yticks=[])
             panel.set_ylabel("Density of nodes", fontsize=9)
         else:
@@ -192,7 +219,7 @@ def density(
                 levels,
                 colors=[to_rgba_array("#0072B2", a)[0] for a in np.linspace(0.08, 0.85, 8)],
             )
-            panel.plot(*cloud.mean(0).T, ".", color="black", ms=2)
+            panel.plot(*marks.T, ".", color="black", ms=2)
     return axes
 
 
@@ -208,6 +235,10 @@ def movement(fit: Posterior | Comparison, *, top: int = 12, level: float = 0.9, 
         return notice(axes, "No break")
     for number, (panel, index) in enumerate(zip(axes, fit.break_index, strict=False), 1):
         rows = table[table["break"] == number].nlargest(top, "movement") if len(table) else table
+        panel.set_title(f"Break at {texts[index]}", fontsize=9)
+        if is_crowded(fit.network) and not rows["movement"].any():
+            notice(axes[number - 1 :], "No node can be told\nto have moved")
+            continue
         sides = [f" ({side})" for side in rows["side"]] if "side" in rows else [""] * len(rows)
         y = np.arange(len(rows))
         panel.hlines(y, rows["movement_lower"], rows["movement_upper"], colour, lw=1.2)
@@ -216,6 +247,5 @@ def movement(fit: Posterior | Comparison, *, top: int = 12, level: float = 0.9, 
             y, [plain(node) + side for node, side in zip(rows["node"], sides, strict=True)], fontsize=SMALL
         )
         panel.set(xlim=(0, None), ylim=(max(len(rows), 1) - 0.4, -0.6))
-        panel.set_title(f"Break at {texts[index]}", fontsize=9)
         panel.set_xlabel("Movement (radii)", fontsize=9)
     return axes

@@ -49,6 +49,8 @@ def headline(fit: Posterior) -> str:
 
 def choice(result: Comparison) -> str:
     """How the number of breaks was chosen, as plain text."""
+    if len(result) == 1 and (scan := result.best.scan) and scan.n_breaks in result:
+        return "The scan against churn found this number of breaks, and no other was fitted."
     if len(result) == 1:
         return "This is the only number of breaks that was fitted."
     return f"Chosen among {', '.join(map(str, result))} breaks by {criterion_words(result)}."

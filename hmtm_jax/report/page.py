@@ -16,12 +16,15 @@ from hmtm_jax._version import __version__
 from hmtm_jax.churn.scanning import describe_sensitivity
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.plot.canvas import detached
+from hmtm_jax.plot.excerpt import BUSIEST
+from hmtm_jax.report.crowds import group_summary
 from hmtm_jax.report.markup import choice, headline, table_html
 from hmtm_jax.report.sheets import all_breaks
 from hmtm_jax.report.text import comparison_tables
 from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.words import count_nodes
+from hmtm_jax.results.structure.segmented import is_crowded
 
 # Text stays text in the SVG, so the browser finds a font for any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "hmtm_jax"}
@@ -60,6 +63,9 @@ def render(result: Answer) -> str:
         network=result.network,
         changes=fit.changes(),
         size=count_nodes(result.network),
+        crowded=is_crowded(result.network),
+        busiest=BUSIEST,
+        group_summary=lambda side: group_summary(fit, side),
         sides=fit.segmented.side_names,
         regimes=fit.regimes().filter(regex="^(?!.*_(lower|upper)$)"),
         headline=headline(fit),

@@ -1,16 +1,22 @@
 """A run's CSV tables, safe to open in a spreadsheet."""
 
 import csv
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from hmtm_jax.data.labels import label_text
+from hmtm_jax.data.notes import some
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.structure.tables import by_side
 from hmtm_jax.writing import whole_file
+
+LONGEST_CELL = 32_767  # UTF-16 units, the most that a spreadsheet's cell holds
+LONGEST_LIST = 15_000  # characters, each of which may take two units
+ROWS_AT_ONCE = 100_000  # turned into Python objects, which take several times the room of the table
 
 
 def _timeline(result: Comparison) -> pd.DataFrame:
@@ -53,10 +59,15 @@ COVARIATE_SHEETS: dict[str, Callable[[Comparison], pd.DataFrame]] = {
 }
 
 
-def _joined(value: Any) -> str:
+def _joined(value: Any, room: int = LONGEST_LIST) -> str:
+    """A list that does not fit ends with how many are left out. Lists within a list share the room."""
     if not isinstance(value, list):
         return label_text(value)
-    return (" | " if value and isinstance(value[0], list) else ", ").join(map(_joined, value))
+    if value and isinstance(value[0], list):
+        return " | ".join(_joined(part, room // len(value)) for part in value)
+    texts = list(map(label_text, value))
+    fitting = sum(length <= room for length in accumulate(len(text) + 2 for text in texts))
+    return some(texts, max(fitting, 1)) + " (see groups.csv)" * (max(fitting, 1) < len(texts))
 
 
 def _cell(value: Any) -> Any:
@@ -65,7 +76,16 @@ def _cell(value: Any) -> Any:
         return "" if pd.isna(value) else value
     text = _joined(value)
     formula = text.startswith(("\t", "\r", "\n")) or text.lstrip().startswith(tuple("=+-@＝＋－＠"))
-    return "'" * formula + text
+    text = "'" * formula + text
+    if len(text) > LONGEST_CELL // 2 and len(text.encode("utf-16-le", "backslashreplace")) > 2 * LONGEST_CELL:
+        return text[:LONGEST_LIST] + "…"
+    return text
+
+
+def _cells(column: pd.Series) -> Iterable[Any]:
+    """Plain numbers need no look at each."""
+    plain = column.dtype.kind in "iu" or (column.dtype == float and not column.hasnans)
+    return column.tolist() if plain else map(_cell, column)
 
 
 def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
@@ -77,4 +97,6 @@ def write_csv(table: pd.DataFrame, path: Path, overwrite: bool) -> None:
     ):
         file.write(",".join(table.columns) + "\n")
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
-        writer.writerows(map(_cell, row) for row in table.itertuples(index=False))
+        for first in range(0, len(table), ROWS_AT_ONCE):
+            rows = table.iloc[first : first + ROWS_AT_ONCE]
+            writer.writerows(zip(*(_cells(column) for _, column in rows.items()), strict=True))

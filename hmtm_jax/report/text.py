@@ -71,6 +71,8 @@ def comparison_tables(result: Comparison) -> dict[str, pd.DataFrame]:
             "" if has_converged(*worst(f.diagnostics())) else "not converged" for f in result.values()
         ]
         others = others if others["chains"].any() else others.drop(columns="chains")
+    if len(result) == 1 and not (result.best.scan and result.scan.n_breaks in result):
+        return {"The criteria of the only fit": table[chose].join(others)}
     return {
         "What chose the number of breaks": table[chose],
         "The model's criteria, which did not choose": others,

@@ -11,6 +11,7 @@ from hmtm_jax.stacks import LayerOperator
 
 REPLICATES = 100
 MOST_NODES = 60  # of a larger network, one random set of this many is checked
+RUN = 8  # layers whose inner products are taken at once; all of them would cost the square of their number
 
 Layers = Float[np.ndarray, "time row column"]
 
@@ -67,3 +68,38 @@ def predictive_check(draws: Draws, stack: LayerOperator, covariates: Covariates 
     observed = _statistics(np.nan_to_num(layers), seen, draws)
     n_nodes = len(rows) + len(columns) * draws.is_two_mode
     return Check(np.array([*observed.values()]), np.array(replicated), n_nodes, tuple(observed))
+
+
+def residual_check(draws: Draws, residuals: LayerOperator) -> Check:
+    """Statistics of the residuals of all pairs, beside those of the model's errors.
+
+    A few nodes of a large network have hardly a tie among them. These statistics need no replicated layer:
+    over so many cells each is normal, around a parameter of the draw.
+    """
+    rng, times = np.random.default_rng(0), len(residuals)
+    picks = np.linspace(0, draws.size - 1, REPLICATES).round().astype(int)
+    squares, products = np.zeros(times), np.full(times, np.nan)
+    for first in range(0, max(times - 1, 1), RUN - 1):
+        gram = residuals.take(slice(first, first + RUN)).gram()
+        squares[first : first + RUN], products[first + 1 : first + RUN] = gram.diagonal(), gram.diagonal(1)
+    cells = np.where(residuals.observed_cells > 0, residuals.observed_cells, np.nan)
+    squares = np.where(squares > 0, squares, np.nan)
+
+    def chance() -> Float[np.ndarray, "draw time"]:
+        return rng.standard_normal((REPLICATES, times)) / np.sqrt(cells / (1 + draws.is_symmetric))
+
+    spread = np.sqrt(draws.layer_variance().reshape(-1, times)[picks])
+    found = {
+        "Root mean square\nof the residuals": (np.sqrt(squares / cells), spread * (1 + chance() / 2**0.5))
+    }
+    if draws.reciprocity is not None:
+        alike = draws.by_layer(draws.reciprocity).reshape(-1, times)[picks]
+        found["Their reciprocity"] = (
+            residuals.mirrored() / squares,
+            alike + (1 - alike**2) * chance() * 2**0.5,
+        )
+    likeness = products / np.sqrt(squares * np.roll(squares, 1))
+    found["Their likeness to\nprevious layer"] = likeness, chance() + 0 * likeness
+    observed, replicated = zip(*found.values(), strict=True)
+    n_nodes = residuals.shape[1] + residuals.shape[2] * draws.is_two_mode
+    return Check(np.array(observed), np.stack(replicated, 1), n_nodes, tuple(found))

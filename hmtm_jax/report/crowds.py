@@ -1,0 +1,22 @@
+"""The short tables that stand for the lists of nodes in the page of a large network."""
+
+import numpy as np
+import pandas as pd
+
+from hmtm_jax.plot.excerpt import busiest
+from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.structure.groups import ABSENT, list_nodes
+
+NAMED = 5  # of a group's nodes, which fit on one line
+
+
+def group_summary(fit: Posterior, side: str) -> pd.DataFrame:
+    """One row per regime and group: its size, its share of the regime's ties, and its busiest nodes."""
+    groups, rows = fit.groups(side=side), []
+    degrees = fit.segmented.degrees[fit.segmented.side_index(side)]
+    for regime, (labels, degree) in enumerate(zip(groups.labels, degrees, strict=True)):
+        for group in np.unique(labels[labels != ABSENT]):
+            own = degree * (labels == group)
+            names = list_nodes([groups.nodes[node] for node in busiest(own, NAMED)])
+            rows.append((regime, group, (labels == group).sum(), own.sum() / (degree.sum() or 1), names))
+    return pd.DataFrame(rows, columns=["regime", "group", "n_nodes", "share_of_ties", "busiest"])
