@@ -86,7 +86,9 @@ def predictive(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = Non
     """
     fit = as_fit(fit)
     if crowded := is_crowded(fit.network):
-        check = residual_check(fit.draws, fit.segmented.residuals())
+        check = residual_check(
+            fit.segmented.draws, fit.segmented.residuals(), fit.network.stack.tied_cells > 0
+        )
     else:
         check = predictive_check(fit.draws, fit.stack, fit.covariates)
     bands = interval(check.replicated, level).swapaxes(0, 1)
@@ -96,7 +98,9 @@ def predictive(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = Non
     for panel, name, observed, (_, lower, upper) in zip(
         axes, check.names, check.observed, bands, strict=True
     ):
-        edge = {"ec": COLOURS[0], "lw": 1.0} if crowded else {"lw": 0}  # so many pairs leave only a line
+        edge = (
+            {"ec": COLOURS[0], "lw": 1.0, "snap": False} if crowded else {"lw": 0}
+        )  # so many pairs leave only a line
         panel.bar(
             x, upper - lower, 1, lower, color=COLOURS[4], alpha=0.5, label=f"Model, {level:.0%} range", **edge
         )

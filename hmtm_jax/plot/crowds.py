@@ -50,7 +50,7 @@ def draw_crowd(ax: Axes, places: Places, groups: Int[np.ndarray, " node"]) -> No
 def name_some(
     ax: Axes, places: Places, nodes: Sequence[Label], degrees: Float[np.ndarray, " node"], labels: Any
 ) -> None:
-    """Mark and name the nodes in `labels`, or the busiest if it is True. Those with NaN places are left out."""
+    """Mark and name the nodes in `labels`, or the busiest if it is True. NaN places are left out."""
     if labels is False or labels is None:
         return
     known = np.isfinite(places).all(1)

@@ -70,7 +70,7 @@ def flows(
         np.add.at(shared, (places[regime], places[regime + 1]), 1 / labels.shape[1])
         _ribbons(ax, regime, shared, tops[regime : regime + 2], numbers)
     shown = range(0, len(labels), -(-len(labels) // MOST_NAMED))
-    ax.set_xticks(shown, [f"Regime {m}\n{texts[fit.segmented.spans[m].start]}" for m in shown])
+    ax.set_xticks(shown, [f"Regime {m}\nfrom {texts[fit.segmented.spans[m].start]}" for m in shown])
     margin = 0.05 + 0.04 * len(labels)
     ax.set(xlim=(-margin, len(labels) - 1 + margin), ylim=(steps.sum(1).max(), -GAP), yticks=[])
     ax.spines[["left", "bottom"]].set_visible(False)

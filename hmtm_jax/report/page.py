@@ -17,7 +17,7 @@ from hmtm_jax.churn.scanning import describe_sensitivity
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.plot.canvas import detached
 from hmtm_jax.plot.excerpt import BUSIEST
-from hmtm_jax.report.crowds import group_summary
+from hmtm_jax.report.crowds import busier_and_quieter, group_summary
 from hmtm_jax.report.markup import choice, headline, table_html
 from hmtm_jax.report.sheets import all_breaks
 from hmtm_jax.report.text import comparison_tables
@@ -65,6 +65,7 @@ def render(result: Answer) -> str:
         size=count_nodes(result.network),
         crowded=is_crowded(result.network),
         busiest=BUSIEST,
+        busier_and_quieter=lambda: busier_and_quieter(fit),
         group_summary=lambda side: group_summary(fit, side),
         sides=fit.segmented.side_names,
         regimes=fit.regimes().filter(regex="^(?!.*_(lower|upper)$)"),

@@ -8,9 +8,11 @@ import numpy as np
 import hmtm_jax as hmtm
 from hmtm_jax.api import Fit
 from hmtm_jax.correction import correct
+from hmtm_jax.correction.pipeline import corrected
 from hmtm_jax.draws.align import align
 from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.settings import Settings
+from hmtm_jax.stacks.spectrum import leading
 
 CHAINS, DRAWS = 2, 15
 AWKWARD = ["<script>", "$x_1$", "=1+1", "-2+3", "@SUM(A1)", r"$\oops{$", 'a,"b"\nc', "東京"]
@@ -92,11 +94,9 @@ def _two_sided_regime(network, span, rank, rng):
     }
 
 
-def kind_draws(network, breaks, rank, aligned=True):
-    rng, shape = np.random.default_rng(0), (CHAINS, DRAWS)
-    spans = [slice(*ends) for ends in pairwise([0, *breaks, network.n_layers])]
-    regimes = [_two_sided_regime(network, span, rank, rng) for span in spans]
-    draws = Draws(
+def _joined(regimes, breaks, rng):
+    shape, n_layers = (CHAINS, DRAWS), sum(regime["rules"].shape[2] for regime in regimes)
+    return Draws(
         **{
             name: (np.concatenate if name == "rules" else np.stack)([regime[name] for regime in regimes], 2)
             for name, values in regimes[0].items()
@@ -104,9 +104,15 @@ def kind_draws(network, breaks, rank, aligned=True):
         },
         breaks=np.tile(np.array(breaks, np.int32), (*shape, 1)),
         stay=np.full((*shape, len(breaks)), 0.9),
-        log_likelihood=rng.normal(-100, 1, (*shape, network.n_layers)),
+        log_likelihood=rng.normal(-100, 1, (*shape, n_layers)),
         acceptance=np.full(shape, 0.8),
     )
+
+
+def kind_draws(network, breaks, rank, aligned=True):
+    rng = np.random.default_rng(0)
+    spans = [slice(*ends) for ends in pairwise([0, *breaks, network.n_layers])]
+    draws = _joined([_two_sided_regime(network, span, rank, rng) for span in spans], breaks, rng)
     if aligned:
         align(draws)
     return draws
@@ -144,6 +150,40 @@ def synthetic(network, *segmentations, ranks=None, **options):
         for i, breaks in enumerate(segmentations)
     }
     return hmtm.Result(fits, {"hmtm_jax": hmtm.__version__})
+
+
+def _spectral_regime(layers, rank, rng):
+    """The leading vectors of the summed layers, with the errors that the layers' noise would give them."""
+    shape, (left, sizes, right) = (CHAINS, DRAWS), leading(layers.summed(), rank + 2, 6)
+    sides = [np.pad(x[:, :rank], [(0, 0), (0, max(rank - len(sizes), 0))]) for x in (left, right)]
+    sides = sides[: 2 - layers.symmetric]
+    used = sides[0].any(0)
+    spread = np.sqrt(layers.squares()[0].sum() / max(layers.observed_cells.sum(), 1)) + 1e-9
+    rules = np.array(
+        [(sides[0] * (layers.take([t]).summed() @ sides[-1])).sum(0) for t in range(len(layers))]
+    )
+    error = used * spread / (np.linalg.norm(rules, axis=0) + 1e-30)
+    drawn = [np.float32(x + error * rng.standard_normal((*shape, *x.shape), np.float32)) for x in sides]
+    rules = rules + used * spread * rng.normal(size=(*shape, *rules.shape))
+    return {
+        "positions": drawn[0],
+        "column_positions": None if layers.symmetric else drawn[1],
+        "rules": rules,
+        "rule_mean": rules.mean(2),
+        "rule_variance": rules.var(2),
+        "noise_variance": spread**2 * rng.normal(1, 1e-3, shape),
+        "reciprocity": None if layers.symmetric or layers.two_mode else rng.normal(0, 1e-3, shape),
+    }
+
+
+def large_result(network, breaks, rank=3, balance=True):
+    """A result for a network of any kind and size, with one fit and no evidence."""
+    rng, settings = np.random.default_rng(0), _settings(network, [breaks], {"rank": rank, "evidence": False})
+    layers, _, scales = corrected(network.stack, {}, "eigen", False, balance)
+    spans = [slice(*ends) for ends in pairwise([0, *breaks, network.n_layers])]
+    draws = _joined([_spectral_regime(layers.take(span), rank, rng) for span in spans], breaks, rng)
+    fit = Fit(network, layers, settings, draws, Evidence(np.nan, np.nan, np.nan), node_scales=scales)
+    return hmtm.Result({len(breaks): fit}, {"hmtm_jax": hmtm.__version__})
 
 
 def regrouping(counts, *, n_nodes=60, length=10, seed=0, **options):

@@ -57,7 +57,8 @@ def test_the_layout_check_sees_faults():
 
 def test_given_axes_are_used_and_returned(planted):
     result = planted[1]
-    counts = {"timeline": 1, "rules": 1, "movement": 1, "comparison": 4, "predictive": 3, "layers": 6}
+    counts = dict.fromkeys(["timeline", "rules", "movement", "flows"], 1)
+    counts |= {"comparison": 4, "predictive": 3, "layers": 6}
     for name in set(plot.__all__) - {"coefficients"}:  # this fit has none
         figure, axes = plt.subplots(1, counts.get(name, 2))
         assert list(np.ravel(getattr(plot, name)(result, ax=axes))) == list(np.ravel(axes))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.draws.record import Draws
@@ -70,11 +70,12 @@ def predictive_check(draws: Draws, stack: LayerOperator, covariates: Covariates 
     return Check(np.array([*observed.values()]), np.array(replicated), n_nodes, tuple(observed))
 
 
-def residual_check(draws: Draws, residuals: LayerOperator) -> Check:
+def residual_check(draws: Draws, residuals: LayerOperator, tied: Bool[np.ndarray, " time"]) -> Check:
     """Statistics of the residuals of all pairs, beside those of the model's errors.
 
     A few nodes of a large network have hardly a tie among them. These statistics need no replicated layer:
-    over so many cells each is normal, around a parameter of the draw.
+    over so many cells each is normal, around a parameter of the draw. A layer that is not `tied` has no
+    pattern, so only its size is given.
     """
     rng, times = np.random.default_rng(0), len(residuals)
     picks = np.linspace(0, draws.size - 1, REPLICATES).round().astype(int)
@@ -83,15 +84,13 @@ def residual_check(draws: Draws, residuals: LayerOperator) -> Check:
         gram = residuals.take(slice(first, first + RUN)).gram()
         squares[first : first + RUN], products[first + 1 : first + RUN] = gram.diagonal(), gram.diagonal(1)
     cells = np.where(residuals.observed_cells > 0, residuals.observed_cells, np.nan)
-    squares = np.where(squares > 0, squares, np.nan)
+    size, squares = np.sqrt(squares.clip(0) / cells), np.where(tied & (squares > 0), squares, np.nan)
 
     def chance() -> Float[np.ndarray, "draw time"]:
         return rng.standard_normal((REPLICATES, times)) / np.sqrt(cells / (1 + draws.is_symmetric))
 
     spread = np.sqrt(draws.layer_variance().reshape(-1, times)[picks])
-    found = {
-        "Root mean square\nof the residuals": (np.sqrt(squares / cells), spread * (1 + chance() / 2**0.5))
-    }
+    found = {"Root mean square\nof the residuals": (size, spread * (1 + chance() / 2**0.5))}
     if draws.reciprocity is not None:
         alike = draws.by_layer(draws.reciprocity).reshape(-1, times)[picks]
         found["Their reciprocity"] = (

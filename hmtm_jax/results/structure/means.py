@@ -37,7 +37,7 @@ def pair_means(stack: LayerStack, spans: Sequence[slice], fewest: int) -> Means:
     known = possible & (count >= fewest).all(0)
     means = total * known / count.clip(1)
     variances = (squares - total * means).clip(0) * known / (count * (count - 1)).clip(1)
-    among = int(rows.sum()) * int(columns.sum()) - (not stack.two_mode) * int((rows & columns).sum())
+    among = int(rows.sum()) * int(columns.sum()) - (0 if stack.two_mode else int((rows & columns).sum()))
     return Means(
         means, variances, known, (rows, columns), among - stack.cells_per_pair * (possible > known).sum()
     )

@@ -8,6 +8,8 @@ import numpy as np
 from hmtm_jax.data.notes import count
 from hmtm_jax.results.structure.groups import list_nodes
 
+STAYING = 0.95  # of the nodes with a tie. If fewer have one on both sides, the turnover is worth a sentence.
+
 Row = dict[str, Any]
 
 
@@ -61,7 +63,7 @@ def describe(
     for side, name in enumerate(sides):
         events = [event for event in found["groups"] if event["side"] == side]
         sentences += _regrouping(events, moved[side], name if len(sides) > 1 else None, row["crowded"])
-    if row["tied"] and len(set(row["tied"])) > 1:
+    if row["tied"] and row["tied"][2] < STAYING * max(row["tied"]):
         sentences.append("Nodes with a tie: {:,} before, {:,} after, and {:,} in both.".format(*row["tied"]))
     return " ".join([*_named_first(row, found["effects"], level), *sentences, ratios])
 
