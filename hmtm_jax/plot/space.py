@@ -27,6 +27,7 @@ from hmtm_jax.plot.crowds import draw_crowd, name_some
 from hmtm_jax.plot.labels import name_nodes, plain, time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
+from hmtm_jax.results.structure.changes import move_order
 from hmtm_jax.results.structure.geometry import Geometry, Points, directions, rotation, superimpose
 from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
 from hmtm_jax.results.structure.segmented import is_crowded
@@ -231,10 +232,11 @@ def movement(fit: Posterior | Comparison, *, top: int = 12, level: float = 0.9, 
     table, texts = fit.changes(level=level).nodes, time_texts(fit.network.times)
     height = 1.1 + 0.17 * min(top, fit.network.n_nodes * len(fit.segmented.side_names))
     axes, colour = panels(ax, max(fit.n_breaks, 1), (3.3, height)), style(0)["color"]
+    order = move_order(fit.segmented)
     if not fit.n_breaks:
         return notice(axes, "No break")
     for number, (panel, index) in enumerate(zip(axes, fit.break_index, strict=False), 1):
-        rows = table[table["break"] == number].nlargest(top, "movement") if len(table) else table
+        rows = table[table["break"] == number].nlargest(top, order) if len(table) else table
         panel.set_title(f"Break at {texts[index]}", fontsize=9)
         if is_crowded(fit.network) and not rows["movement"].any():
             notice(axes[number - 1 :], "No node can be told\nto have moved")

@@ -152,10 +152,10 @@ def synthetic(network, *segmentations, ranks=None, **options):
     return hmtm.Result(fits, {"hmtm_jax": hmtm.__version__})
 
 
-def _spectral_regime(layers, rank, rng):
+def _spectral_regime(layers, rank, width, rng):
     """The leading vectors of the summed layers, with the errors that the layers' noise would give them."""
     shape, (left, sizes, right) = (CHAINS, DRAWS), leading(layers.summed(), rank + 2, 6)
-    sides = [np.pad(x[:, :rank], [(0, 0), (0, max(rank - len(sizes), 0))]) for x in (left, right)]
+    sides = [np.pad(x[:, :rank], [(0, 0), (0, width - min(rank, len(sizes)))]) for x in (left, right)]
     sides = sides[: 2 - layers.symmetric]
     used = sides[0].any(0)
     spread = np.sqrt(layers.squares()[0].sum() / max(layers.observed_cells.sum(), 1)) + 1e-9
@@ -176,12 +176,13 @@ def _spectral_regime(layers, rank, rng):
     }
 
 
-def large_result(network, breaks, rank=3, balance=True):
-    """A result for a network of any kind and size, with one fit and no evidence."""
+def large_result(network, breaks, rank=3, ranks=None):
+    """A result for a network of any kind and size, with one fit. `ranks` are the regimes' own."""
     rng, settings = np.random.default_rng(0), _settings(network, [breaks], {"rank": rank, "evidence": False})
-    layers, _, scales = corrected(network.stack, {}, "eigen", False, balance)
+    layers, _, scales = corrected(network.stack, {}, "eigen", False, True)
     spans = [slice(*ends) for ends in pairwise([0, *breaks, network.n_layers])]
-    draws = _joined([_spectral_regime(layers.take(span), rank, rng) for span in spans], breaks, rng)
+    own = zip(spans, ranks or repeat(rank), strict=False)
+    draws = _joined([_spectral_regime(layers.take(span), used, rank, rng) for span, used in own], breaks, rng)
     fit = Fit(network, layers, settings, draws, Evidence(np.nan, np.nan, np.nan), node_scales=scales)
     return hmtm.Result({len(breaks): fit}, {"hmtm_jax": hmtm.__version__})
 

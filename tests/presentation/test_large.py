@@ -76,9 +76,8 @@ def with_gaps(request):
 def test_the_report_of_20000_nodes_is_small_and_nothing_in_it_is_quadratic(tmp_path):
     size = 20_000
     halves = np.arange(size) % 2
-    result = large_result(
-        ties([halves, np.where(halves, 1, 2 * (np.arange(size) % 4 > 0))]), [LENGTH], rank=2
-    )
+    groups = [halves, np.where(halves, 1, 2 * (np.arange(size) % 4 > 0))]
+    result = large_result(ties(groups), [LENGTH], rank=2, ranks=[1, 2])
     tracemalloc.start()
     try:
         html = result.report(tmp_path).read_text("utf-8")
@@ -111,6 +110,7 @@ def test_nodes_without_a_tie_have_no_group_and_no_movement(result):
     assert fit.groups().n_groups == [3, 3] and (labels == truth).mean() > 0.98
     assert (labels[1, 800:] == -1).all() and nodes.max() < 800 and (nodes[:60] < 60).mean() > 0.9
     assert fit.regimes()[["n_nodes", "n_idle"]].to_numpy().tolist() == [[1200, 0], [1200, 400]]
+    assert fit.changes().nodes["movement_lower"].is_monotonic_decreasing
     assert "1,200 before, 800 after" in fit.changes().summary()
 
 

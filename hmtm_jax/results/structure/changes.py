@@ -50,7 +50,8 @@ class Changes:
             `description`.
         rules: the mean generation rule of each dimension, before and after.
         groups: the groups that split and those formed by a merger, with their nodes.
-        nodes: every node with a position on both sides, with those that moved most first.
+        nodes: every node with a position on both sides, with those that moved most first. In a large
+            network with uneven degrees, that is judged by `movement_lower`.
         effects: each covariate's coefficient, before and after, and whether it clearly `changed`.
 
     In a directed or two-mode network, `groups` and `nodes` have a column `side`, and `angle` is that of the
@@ -119,7 +120,7 @@ def _at_break(
     nodes, events = [], []
     for side, own in enumerate(groups):
         shift = verdict.shifts[side] if verdict.shifts else None
-        nodes.append(_moves(before[side], after[side], own, number, level, reshaped, shift))
+        nodes.append(_moves(before[side], after[side], own, number, level, reshaped, shift, move_order(fit)))
         events += [event | {"side": side} for event in _events(own, number)] if reshaped else []
     moved = [table["node"][table["moved"]].tolist() if len(table) else [] for table in nodes]
     row["n_moved"], row["crowded"] = sum(map(len, moved)), is_crowded(fit.network)
@@ -128,6 +129,11 @@ def _at_break(
     ranks = before[0].rank, after[0].rank
     row["description"] = describe(row, found, moved, ranks, fit.side_names, level, verdict.sentence)
     return found | {"breaks": [row]}, nodes
+
+
+def move_order(fit: Segmented) -> str:
+    """The column that ranks the nodes. Of thousands, the least certain would seem to move most."""
+    return "movement_lower" if fit.uneven and is_crowded(fit.network) else "movement"
 
 
 def _tied(fit: Segmented, number: int) -> tuple[int, int, int]:
@@ -230,6 +236,7 @@ def _moves(
     level: float,
     reshaped: bool,
     shift: Shift | None,
+    order: str,
 ) -> pd.DataFrame:
     if not _comparable(before, after):
         return pd.DataFrame()
@@ -255,7 +262,7 @@ def _moves(
         "group_before": groups.labels[number - 1, nodes],
         "group_after": groups.labels[number, nodes],
     }
-    return pd.DataFrame(table).take(np.argsort(-columns["movement"], kind="stable"))
+    return pd.DataFrame(table).take(np.argsort(-columns[order], kind="stable"))
 
 
 def _rules(fit: Segmented, number: int, level: float) -> list[Row]:
