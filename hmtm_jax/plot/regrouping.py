@@ -38,8 +38,8 @@ def _ribbons(
     for old, new in np.argwhere(shares):
         top = starts[old, new] + eased * (ends[old, new] - starts[old, new])
         moves = old != new and ABSENT not in numbers[[old, new]]
-        look = {"color": _colour(numbers[old]), "alpha": 0.8 if moves else 0.3, "zorder": 1 + moves}
-        ax.fill_between(x, top, top + shares[old, new], lw=0, **look)
+        colour, alpha = _colour(numbers[old]), 0.8 if moves else 0.3
+        ax.fill_between(x, top, top + shares[old, new], lw=0, color=colour, alpha=alpha, zorder=1 + moves)
 
 
 def flows(

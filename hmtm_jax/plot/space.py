@@ -189,7 +189,10 @@ def density(
     side: str | None = None,
     ax: Any = None,
 ) -> np.ndarray:
-    """Where the nodes crowd in each regime: a smoothed density over nodes and draws, on `positions`' axes."""
+    """Where the nodes crowd in each regime: a smoothed density over nodes and draws, on `positions`' axes.
+
+    From 1,000 nodes on it is over their means.
+    """
     from scipy.ndimage import gaussian_filter
 
     fit = as_fit(fit)
@@ -203,10 +206,12 @@ def density(
     for panel, cloud in zip(axes, clouds, strict=True):
         if not cloud.size:
             continue
+        marks = cloud.mean(0)
+        if is_crowded(fit.network):  # the draws of thousands of unsure nodes would bury the groups
+            cloud, marks = marks[None], marks[:0]
         limits = [panel.get_xlim(), panel.get_ylim()][: len(shown)]
         counts, edges = np.histogramdd(cloud.reshape(-1, len(shown)), 80, limits, density=True)
         smooth, grid = gaussian_filter(counts, 2.0), [(edge[1:] + edge[:-1]) / 2 for edge in edges]
-        marks = cloud.mean(0)[: 0 if is_crowded(fit.network) else None]
         if len(shown) == 1:
             panel.fill_between(grid[0], smooth, color=style(0)["color"], alpha=0.4, lw=0)
             panel.plot(marks, np.zeros(len(marks)), "|", color="black", ms=12)

@@ -28,6 +28,7 @@ from hmtm_jax.results.structure.segmented import is_crowded
 
 # Text stays text in the SVG, so the browser finds a font for any script.
 _STYLE = {"svg.fonttype": "none", "svg.hashsalt": "hmtm_jax"}
+MOST_GRAPHS = 9  # regimes of a large network. Each graph adds about 0.3 MB to the page.
 
 
 def _figure(name: str, result: Comparison, **options: Any) -> str:
@@ -65,6 +66,7 @@ def render(result: Answer) -> str:
         size=count_nodes(result.network),
         crowded=is_crowded(result.network),
         busiest=BUSIEST,
+        most_graphs=MOST_GRAPHS,
         busier_and_quieter=lambda: busier_and_quieter(fit),
         group_summary=lambda side: group_summary(fit, side),
         sides=fit.segmented.side_names,

@@ -122,7 +122,7 @@ def _at_break(
         shift = verdict.shifts[side] if verdict.shifts else None
         nodes.append(_moves(before[side], after[side], own, number, level, reshaped, shift, move_order(fit)))
         events += [event | {"side": side} for event in _events(own, number)] if reshaped else []
-    moved = [table["node"][table["moved"]].tolist() if len(table) else [] for table in nodes]
+    moved = [list(table.loc[table["moved"], "node"]) if len(table) else [] for table in nodes]
     row["n_moved"], row["crowded"] = sum(map(len, moved)), is_crowded(fit.network)
     row["tied"] = _tied(fit, number) if row["crowded"] else None
     found = {"rules": _rules(fit, number, level), "groups": events, "effects": shifted}

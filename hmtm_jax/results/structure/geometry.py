@@ -133,10 +133,8 @@ def geometry(
 
     If `tied` gives the nodes of each side that have a tie, the others are idle.
     """
-    cells, present = (
-        layers.observed_cells,
-        [side.any(0) for side in layers.partners()[: 2 - draws.is_symmetric]],
-    )
+    cells = layers.observed_cells
+    present = [np.asarray(side.any(0)) for side in layers.partners()[: 2 - draws.is_symmetric]]
     possible = present[0].sum() * present[-1].sum() - (
         0 if layers.two_mode else (present[0] & present[-1]).sum()
     )
