@@ -35,6 +35,10 @@ def test_a_network_without_groups_has_one():
     network = hmtm.simulate("constant", within=0.3, between=0.3).network
     fit = hmtm.fit(network, warmup=200, draws=200, progress=False)[0]
     assert fit.groups().n_groups == [1]
+
+
+def test_groups_that_are_forced_on_dimensions_of_noise_are_unsure():
+    fit = synthetic(hmtm.simulate("constant", within=0.3, between=0.3).network, []).best
     forced = fit.groups(2).together(0).to_numpy()[np.triu_indices(30, 1)]
     assert np.mean((forced > 0.1) & (forced < 0.9)) > 0.5, "groups that were forced are shown to be unsure"
 

@@ -15,6 +15,7 @@ from hmtm_jax.draws.align import align
 from hmtm_jax.report.sheets import COVARIATE_SHEETS, SHEETS
 from hmtm_jax.results.checks.criteria import dyad_log_likelihood, dyads
 from hmtm_jax.results.checks.predictive import predictive_check
+from hmtm_jax.stacks import DenseStack
 from tests.presentation.layout import layout_faults
 from tests.presentation.synthetic import kind_draws, of_any_kind
 
@@ -196,5 +197,5 @@ def test_a_node_can_be_absent_on_one_side_only():
     values = example("receivers").network.values.copy()
     values[8:, 5, :5] = values[8:, 5, 6:] = np.nan
     fit = example("receivers").best
-    segmented = replace(fit.segmented, layers=values)
+    segmented = replace(fit.segmented, layers=DenseStack(values, symmetric=False, two_mode=False))
     assert [side.present[5] for side in segmented.sides[1]] == [False, True]

@@ -2,7 +2,8 @@
 
 import csv
 import re
-import tracemalloc
+import subprocess
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -20,6 +21,15 @@ from tests.presentation.layout import drawn_texts, layout_faults
 from tests.presentation.synthetic import large_result, synthetic
 
 LENGTH = 4  # layers of a regime
+# Prints the bytes by which a report raises the peak of a fresh process.
+MEASURED = """
+import pathlib, sys, hmtm_jax, hmtm_jax.report.page
+def peak(): return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+folder = pathlib.Path(sys.argv[1])
+result, before = hmtm_jax.load(folder), peak()
+hmtm_jax.report.folder.rebuild(result, folder)
+print(peak() - before)
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -73,18 +83,18 @@ def with_gaps(request):
     return large_result(ties(groups, request.param, absent=True), [LENGTH, 2 * LENGTH], rank=2)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the peak of memory from /proc")
 def test_the_report_of_20000_nodes_is_small_and_nothing_in_it_is_quadratic(tmp_path):
     size = 20_000
     halves = np.arange(size) % 2
     groups = [halves, np.where(halves, 1, 2 * (np.arange(size) % 4 > 0))]
     result = large_result(ties(groups), [LENGTH], rank=2, ranks=[1, 2])
-    tracemalloc.start()
-    try:
-        html = result.report(tmp_path).read_text("utf-8")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < size**2, "less than a byte for each pair"
+    result.save(tmp_path / "result.nc")
+    run = subprocess.run(
+        [sys.executable, "-c", MEASURED, tmp_path], capture_output=True, text=True, check=True
+    )
+    assert int(run.stdout) < size**2, "less than a byte for each pair"
+    html = (tmp_path / "report.html").read_text("utf-8")
     assert len(html) < 2e6 and html.count("node ") < 200
     assert re.search(r"split into groups \d \([\d,]+ nodes\) and \d \([\d,]+ nodes\)", html)
     for text in (repr(result.best.groups()), repr(result.best.changes()), result._repr_html_()):
