@@ -27,7 +27,7 @@ def _degrees(stack: LayerStack) -> tuple[list[Scales], list[Scales]]:
 
 def is_uneven(stack: LayerStack) -> bool:
     """Whether the degrees of either side differ so much that one variance for all would mislead."""
-    return any(
+    return bool(stack.tied_cells.any()) and any(
         np.average((degree - 1) ** 2, weights=n) > UNEVEN**2
         for degree, n in zip(*_degrees(stack), strict=True)
     )

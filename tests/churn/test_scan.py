@@ -16,6 +16,7 @@ from experiments.churn.planted import KINDS, alternating, is_right, planted
 from hmtm_jax.churn import cells, effects, views
 from hmtm_jax.churn.search import CONFIDENCE
 from hmtm_jax.cli import main
+from hmtm_jax.stacks import DenseStack, dense
 
 SPLIT = hmtm.simulate("split").network.values.astype(float)
 THREE = np.arange(30) // 10
@@ -140,19 +141,19 @@ def test_reading_in_blocks_changes_nothing(monkeypatch):
 
     def distances():
         left, found = effects.take_off(values, [covariate], True)
-        plain = views.view_layers(values, np.arange(40), True, True)
+        plain = views.view_layers(DenseStack(values, True, False), np.arange(40))
         return [*plain.distances.values(), np.array(left), found.series]
 
     whole = distances()
-    for module in (cells, effects):
+    for module in (dense, effects, views):
         monkeypatch.setattr(module, "BLOCK_CELLS", 5000)
     for part, expected in zip(distances(), whole, strict=True):
         np.testing.assert_allclose(part, expected, atol=1e-10)
 
 
 def test_the_parts_of_the_shape_add_up_to_the_whole_layers():
-    shape = views.view_layers(SPLIT, np.arange(40), True, True).shape
-    evened = (SPLIT * cells.Cells(SPLIT, True).weight).reshape(40, -1)
+    shape = views.view_layers(stack := DenseStack(SPLIT, True, False), np.arange(40)).shape
+    evened = SPLIT.reshape(40, -1) * cells.Cells(stack).weight
     expected = squareform(pdist(evened / evened.sum(1, keepdims=True), "sqeuclidean"))
     np.testing.assert_allclose(shape / shape.mean(), expected / expected.mean(), atol=1e-9)
 

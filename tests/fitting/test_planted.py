@@ -44,7 +44,9 @@ def test_the_shared_arrays_at_the_defaults(case, data_dir):
 def test_units_and_node_order_change_nothing(planted, factor):
     simulation, result = planted
     order = np.random.default_rng(0).permutation(30) if factor > 1 else np.arange(30)
-    other = fit(factor * simulation.network.values[:, order][:, :, order].astype(float), **SHORT)
+    other = fit(
+        factor * simulation.network.values[:, order][:, :, order].astype(float), criterion="churn", **SHORT
+    )
     assert other.best.break_index == result.best.break_index
     np.testing.assert_allclose(other.best.break_probability, result.best.break_probability, atol=0.03)
     jacobian = 40 * 435 * np.log(factor)

@@ -14,8 +14,8 @@ def count_breaks(n: int) -> str:
 def count_nodes(network: Network) -> str:
     """The size of a network, and its kind unless that is undirected."""
     if network.column_nodes is not None:
-        return f"{network.n_nodes} by {len(network.column_nodes)} nodes (two-mode)"
-    return f"{network.n_nodes} nodes" + " (directed)" * network.directed
+        return f"{network.n_nodes:,} by {len(network.column_nodes):,} nodes (two-mode)"
+    return f"{network.n_nodes:,} nodes" + " (directed)" * network.directed
 
 
 def list_times(labels: Iterable[Any]) -> str:
