@@ -54,11 +54,11 @@ class Kind:
         in_first = (np.arange(values.shape[-1]) < self.rows).reshape(*[1] * (values.ndim - 1), -1)
         return (np if isinstance(values, np.ndarray) else jnp).where(in_first, first, second)
 
-    def cells(self, nodes: int) -> int:
-        """The dyads of a complete layer, from the length of the node axis."""
+    def cells(self, nodes: int) -> float:
+        """The dyads of a complete layer, from the length of the node axis. They may not fit in int32."""
         if self.rows is None:
-            return nodes * (nodes - 1) // 2
-        return self.rows * (nodes - self.rows - self.directed)
+            return nodes * (nodes - 1) / 2
+        return float(self.rows * (nodes - self.rows - self.directed))
 
 
 def join(parts: list[Any]) -> Any:

@@ -148,7 +148,7 @@ def fit_segments(layers: Layers, prior: Prior, model: Model, effort: Effort, sta
     zero = jnp.zeros((size, rank), dtype)
     variance, precision = noise(energy, jnp.ones(size, dtype))
     moments = jnp.zeros((size, 3, rank), dtype)
-    vague = jnp.where(start.on, zero + nodes**2, OFF)
+    vague = jnp.where(start.on, zero + float(nodes) ** 2, OFF)
     first = PointFit(positions, zero, vague, variance, precision, 0 * member, moments, estimate)
     return jax.lax.fori_loop(0, effort.steps, step, (first, positions, optimiser.init(positions)))[0]
 

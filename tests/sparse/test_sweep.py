@@ -77,3 +77,17 @@ def test_the_sparse_sweep_is_exact():
     assert (abs((after.positions * state.positions).sum(-1)) < 0.9).mean() > 0.5
     name, z = max(z_scores(state, after, target).items(), key=lambda item: item[1])
     assert z < LIMIT, name
+
+
+def test_more_pairs_than_int32_counts_can_be_traced():
+    nodes, ends = 70_000, np.arange(2)
+    ties = SparseStack.of((4, nodes, nodes), ends, ends, ends + 1, np.ones(2), symmetric=True)
+    layers = make_sparse_layers(corrected(ties, {}, "none", False, False).layers, 1.0, Split())
+    priors, state = Priors(v1=1, d0=1, B0=1), make_state(np.zeros((1, 2, nodes)), [], 4)
+    target = Target(layers, make_prior(priors), make_candidate(priors, 4, 0), Model())
+    start = Start(np.array([[0, 4]]), state.positions, np.array([True]), np.ones((1, 2), bool))
+    fit = jax.eval_shape(fit_segments, layers, target.prior, Model(), Effort(1, 0.0), start)
+    moved, _ = jax.eval_shape(
+        sweep, jax.random.key(0), state, target, Tuning(np.ones(1), False, False, hold_intercept=None)
+    )
+    assert fit.positions.shape == moved.positions.shape == (1, 2, nodes)
