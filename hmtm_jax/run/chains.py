@@ -16,7 +16,7 @@ from hmtm_jax.sampler.positions import CHEAP_NODES
 from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.settings import Settings
 from hmtm_jax.starts.effects import as_effects, count_effects
-from hmtm_jax.starts.modes import Mode, start_state
+from hmtm_jax.starts.modes import Mode, scattered, start_state
 from hmtm_jax.starts.peaks import Found
 
 CALL_WORK = 1e11  # multiplications per call: a few seconds on a CPU, so that Ctrl-C is heard
@@ -92,6 +92,10 @@ class Sweeper:
     ) -> Any:
         """A candidate's chain of this number, at the modes of a segmentation's regimes."""
         state = start_state(self.problem, modes, self.regimes, intercept)
+        if self.problem.large:
+            state = scattered(
+                state, modes, np.random.default_rng([self.settings.seed, 4, len(modes), number])
+            )
         chain = self._chain(state, len(modes) - 1, [0, len(modes), number])
         for m, mode in enumerate(modes):
             if peaks and mode.segment in peaks:

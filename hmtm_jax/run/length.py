@@ -6,9 +6,9 @@ from hmtm_jax.run.chains import STRETCH
 from hmtm_jax.settings import DRAWS, WARMUP_AT_DATES
 from hmtm_jax.stacks import LayerStack
 
-FEWEST_DRAWS = 70  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
+FEWEST_DRAWS = 100  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
 KEPT = 12_000_000  # positions of a node in each chain's draws; at rank three, four chains then take 0.6 GB
-FEWEST_WARMUP = 20  # the chains start at the mode, which lies close to all of so narrow a posterior
+FEWEST_WARMUP = 20  # the chains start as far from the mode as draws lie, and only tune their steps
 
 
 def run_length(stack: LayerStack, breaks: tuple[int, ...]) -> dict[str, int]:

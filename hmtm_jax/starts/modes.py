@@ -180,6 +180,21 @@ def start_state(problem: Problem, modes: list[Mode], regimes: int, intercept: fl
     )
 
 
+def scattered(state: State, modes: list[Mode], rng: np.random.Generator) -> State:
+    """With each column as far from its mode as a draw would be.
+
+    In many dimensions the mode is far from every draw. Steps from it would be refused until they were tiny.
+    """
+    positions = np.array(state.positions)
+    for columns, mode in zip(positions, modes, strict=False):
+        for side, overlap in zip(mode.kind.split(columns), mode.overlaps, strict=True):
+            kept = np.maximum(overlap, 0.5)[:, None]  # a weak column still starts near its mode
+            moved = np.sqrt(kept) * side + np.sqrt((1 - kept) / side.shape[1]) * rng.normal(size=side.shape)
+            basis, triangle = np.linalg.qr(moved.T)
+            side[:] = (basis * np.sign(triangle.diagonal())).T
+    return state._replace(positions=positions)  # type: ignore[arg-type]
+
+
 def mean_layer(problem: Problem, states: Any, regime: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A regime's mean fitted layer Σ_r v_r u_r w_r' in each state, as u and w without absent nodes, and v."""
     time, bounds = np.arange(problem.n_layers), np.insert(states.ends, 0, 0, -1)[..., regime : regime + 2]
