@@ -26,6 +26,9 @@ from hmtm_jax.sampler.prepare import float_type
 from hmtm_jax.settings import Settings
 from hmtm_jax.stacks import LayerOperator
 
+# With fewer nodes too few eigenvalues are left to judge a dimension by, and one that fits noise still mixes.
+FEWEST_NODES = 15
+
 
 class Sampled(NamedTuple):
     settings: Settings  # with the thinning that was chosen, and the numbers of breaks that were finished
@@ -51,7 +54,7 @@ def sample(
     """Run the chains. With `dates` for each of `settings.breaks`, the model does not choose the dates.
 
     The thinning then suits the `chosen` number of breaks, or else the largest. The others may be `brief`.
-    Columns without support are then switched off, unless `every_column` is to be fitted.
+    Columns without support are then switched off, unless `every_column` is to be fitted or nodes are few.
     """
     check_variation(network.stack)
     check_memory(network, settings)
@@ -74,6 +77,7 @@ def sample(
 
     problem = make_problem(layers, scale, settings, data_shards, fields)
     chosen = settings.breaks[-1] if chosen is None else chosen
+    every_column |= min(layers.shape[1:]) < FEWEST_NODES
     if settings.rank == "auto" or (dates is not None and not every_column):
         best, begun = dates[chosen] if dates else None, saved.ranks() if saved else None
         problem = with_own_ranks(problem, layers, settings, best, begun)
