@@ -95,14 +95,14 @@ def large_sweep() -> Iterator[Measure]:
     """Against SciPy's products with as many columns, in processor seconds, since those use one core."""
     network, rank, regimes = with_hubs(100_000, 0).network, 3, 2
     sweeper, chains = ours.warmed_up(network, 2, 1, rank=rank)
-    sweep = ours.sweep_seconds(sweeper, chains, ours.processor_seconds) * ours.CHAINS
+    sweep = ours.sweep_seconds(sweeper, chains, ours.processor_seconds) * len(chains.seed)
     stacked = scipy.sparse.hstack(
         [network.stack.layer(t) for t in range(network.n_layers)], "csr", np.float32
     )
     ties = scipy.sparse.csr_array((stacked.data, stacked.indices % network.n_nodes, stacked.indptr))
 
     def product(columns: int) -> float:
-        vectors = np.ones((ties.shape[1], columns * regimes * ours.CHAINS), np.float32)
+        vectors = np.ones((ties.shape[1], columns * regimes * len(chains.seed)), np.float32)
         return ours.processor_seconds(2, lambda: ties @ vectors)
 
     # Each column's move multiplies five times. The turn reads each tie once, for every pair of columns.
