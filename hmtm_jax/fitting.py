@@ -26,11 +26,12 @@ from hmtm_jax.devices.cache import LIBRARIES
 from hmtm_jax.devices.hosts import lead, needs_leader
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.priors import Priors
-from hmtm_jax.run.length import run_length
+from hmtm_jax.results.checks.convergence import meets_aims
+from hmtm_jax.run.length import DENSE_WARMUP, run_length
 from hmtm_jax.run.resumed import as_begun, begun_with
 from hmtm_jax.run.sampling import sample
 from hmtm_jax.sampler.prepare import float_type
-from hmtm_jax.settings import Settings, is_large
+from hmtm_jax.settings import Settings, is_crowded, is_large
 
 
 class _EveryColumn(int):
@@ -80,8 +81,8 @@ def fit(
         warmup: sweeps discarded at the start of each chain. By default 200 where churn chooses the
             dates, and 500 where the chains must.
         draws: draws kept from each chain, by default 1,000. Unless you give `draws`, `breaks` or a
-            `checkpoint`, the numbers of breaks that churn did not choose keep 100. A large sparse network
-            gets a shorter warm-up and fewer draws, by its size.
+            `checkpoint`, the numbers of breaks that churn did not choose keep 100. From 1,000 nodes a
+            default run is shorter: it ends once it has converged, and a sparse one is capped by its size.
         thin: sweeps per kept draw. By default 1, or up to 7 if warm-up finds that a small network
             mixes slowly.
         seed: fixes all random numbers.
@@ -127,12 +128,12 @@ def fit(
     settings = Settings.check(network.n_layers, min(network.stack.shape[1:]), **options)
     if settings.sampler == "published":
         network = as_dense(undirected_only(network, "The published sampler"), "The published sampler")
-    scan, dates, chosen = None, None, None
+    scan, dates, chosen, own_length = None, None, None, draws is None and checkpoint is None
     if settings.criterion == "churn":
         most = settings.breaks[-1]
         today = partial(find, network, settings.min_length, settings.common_scale, settings.confidence, most)
         findings = as_begun(checkpoint, today) if checkpoint and begun else today()
-        settings = _for_given_dates(network, settings, findings.n_breaks, options)
+        settings = _for_given_dates(network, settings, findings.n_breaks, options, own_length)
         scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}
         chosen = findings.choose(settings.breaks)
     result = _sample(
@@ -141,7 +142,8 @@ def fit(
         dates,
         chosen,
         scan,
-        brief=breaks is None and draws is None and checkpoint is None,
+        brief=own_length and breaks is None,
+        enough=meets_aims if own_length and scan and is_crowded(network) else None,
         every_column=isinstance(rank, _EveryColumn),
         checkpoint=checkpoint,
         data_shards=data_shards,
@@ -152,14 +154,20 @@ def fit(
     return result
 
 
-def _for_given_dates(network: Network, settings: Settings, found: int, asked: dict[str, Any]) -> Settings:
+def _for_given_dates(
+    network: Network, settings: Settings, found: int, asked: dict[str, Any], own_length: bool
+) -> Settings:
     """Decide what was not `asked` for and depends on the network, or on the number of breaks `found`."""
     large = is_large(network)
     if asked["breaks"] is None:
         settings = replace(settings, breaks=tuple(sorted({found, *(() if large else settings.breaks)})))
     if asked["balance"] is None:
         settings = replace(settings, balance=is_uneven(network.stack))
-    lean: dict[str, Any] = run_length(network.stack, settings.breaks) | {"evidence": False} if large else {}
+    lean: dict[str, Any] = {}
+    if large:
+        lean = run_length(network.stack, settings.breaks) | {"evidence": False}
+    elif own_length and is_crowded(network):
+        lean = {"warmup": DENSE_WARMUP}
     return replace(settings, **{name: value for name, value in lean.items() if asked[name] is None})
 
 

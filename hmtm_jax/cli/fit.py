@@ -30,7 +30,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     },
     "chains": {"type": int, "help": "chains for each number of breaks (default 4)"},
     "warmup": {"type": int, "help": "sweeps discarded from each chain (default 200, or 500)"},
-    "draws": {"type": int, "help": "draws kept from each chain (default 1000)"},
+    "draws": {"type": int, "help": "draws kept from each chain (default 1000, or fewer from 1,000 nodes)"},
     "thin": {"type": int, "help": "sweeps per kept draw (default: chosen in warm-up)"},
     "seed": {"type": int, "help": "fixes all random numbers (default 0)"},
     "correction": {

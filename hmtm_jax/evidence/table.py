@@ -25,6 +25,7 @@ FEWEST_STEPS = 2 * SNAPSHOTS  # a pilot run then takes two steps between snapsho
 MOST_STEPS = 256  # where one chart costs about as much as the chains of one regime
 ROUGH_TOLERANCE = 1.0  # nats of error for a segment whose evidence is reported and chooses nothing
 ROUNDING = 0.05  # nats of rounding error in a log density, beyond which float64 is used
+ROUGH_ROUNDING = 0.15  # the same where many nodes make the runs' own errors several times that
 BATCH = 1 << 23  # numbers that the host holds for the runs of one batch of charts
 
 
@@ -83,7 +84,11 @@ class Annealer:
         intercept = intercept if given is None else given
         runs = Annealing(chart, gaussian, intercept, angle, start, heat + np.zeros((len(rows), 2)), seeds)
         rounding = entries.magnitude[rows].max() * np.finfo(self.problem.dtype).eps
-        program = self._precise if rounding > ROUNDING else self.program
+        program = (
+            self._precise
+            if rounding > (ROUGH_ROUNDING if self.problem.is_peaked else ROUNDING)
+            else self.program
+        )
         outcome = program(steps, runs, chart.bounds)
         constant = gaussian.log_volume() + left_out(program.problem, chart.bounds)
         return outcome._replace(log_weight=outcome.log_weight + constant)

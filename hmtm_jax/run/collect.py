@@ -13,7 +13,8 @@ from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.state import switched_on
 
 
-def _draws(kept: Kept, problem: Problem, scale: float, trimmed: bool) -> Draws:
+def in_data_units(kept: Kept, problem: Problem, scale: float, trimmed: bool = False) -> Draws:
+    """The draws, not yet aligned. Their positions are the store's own."""
     count, units = problem.count, np.array([unit for _, unit in problem.covariates])
     on = switched_on(kept["rule_variance"])
     if not on.all():  # columns that are off become zeros. If `trimmed`, those that no regime uses go.
@@ -53,7 +54,6 @@ def _draws(kept: Kept, problem: Problem, scale: float, trimmed: bool) -> Draws:
         draws.log_likelihood[:] -= (
             np.asarray(problem.layers.products)[0, 0, 0] / 4 * np.log1p(-(reciprocity**2))
         )
-    align(draws)
     return draws
 
 
@@ -74,10 +74,8 @@ def collect(engine: Engine, progress: Progress, scale: float) -> dict[int, tuple
     """Draws and evidence by number of breaks. The engine's store is used up."""
     evidence, count = _evidence(engine, progress), engine.problem.count
     units = float(count.sum() * np.log(scale))
-    return {
-        k: (
-            _draws(kept, engine.problem, scale, engine.settings.rank == "auto"),
-            evidence[k]._replace(log_marginal=evidence[k].log_marginal - units),
-        )
-        for k, kept in engine.store.kept(progress.sweeps).items()
-    }
+    found = {}
+    for k, kept in engine.store.kept(progress.sweeps).items():
+        align(draws := in_data_units(kept, engine.problem, scale, engine.settings.rank == "auto"))
+        found[k] = draws, evidence[k]._replace(log_marginal=evidence[k].log_marginal - units)
+    return found

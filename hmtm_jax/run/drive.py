@@ -1,26 +1,30 @@
 """Driving engines to the end, with a progress bar, checkpoints and Ctrl-C."""
 
 import warnings
+from collections.abc import Callable
 
 import jax
 
 from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.errors import RunWarning
 from hmtm_jax.run.checkpoint import Checkpoint
-from hmtm_jax.run.collect import collect
+from hmtm_jax.run.collect import collect, in_data_units
 from hmtm_jax.run.engine import Engine, Progress
 
 FEWEST_DRAWS = 4  # an interrupted run with fewer has nothing to summarise
+ROUND = 100  # draws between two looks at whether there are enough; fewer would say too little of the mixing
+
+Enough = Callable[[Draws], bool]
 
 
 def run_all(
-    engines: list[Engine], checkpoint: Checkpoint | None, show: bool, scale: float
+    engines: list[Engine], checkpoint: Checkpoint | None, show: bool, scale: float, enough: Enough | None
 ) -> dict[int, tuple[Draws, Evidence]]:
     """Each engine's draws and evidence, by number of breaks. Ctrl-C or an error spares those finished."""
     found: dict[int, tuple[Draws, Evidence]] = {}
     for engine in engines:
         try:
-            progress = drive(engine, checkpoint, show)
+            progress = drive(engine, checkpoint, show, scale, enough)
         except (KeyboardInterrupt, Exception) as error:
             if not found:
                 raise
@@ -34,8 +38,17 @@ def run_all(
     return found
 
 
-def drive(engine: Engine, checkpoint: Checkpoint | None, show: bool) -> Progress:
-    """Run to the last sweep, or to Ctrl-C if there are draws to keep by then."""
+def _end_if_enough(engine: Engine, before: int, sweeps: int, scale: float, enough: Enough) -> None:
+    store = engine.store
+    due = sweeps < store.sweeps and store.count(sweeps) // ROUND > store.count(before) // ROUND
+    if due and all(enough(in_data_units(x, engine.problem, scale)) for x in store.kept(sweeps).values()):
+        store.end_at(sweeps)
+
+
+def drive(
+    engine: Engine, checkpoint: Checkpoint | None, show: bool, scale: float, enough: Enough | None
+) -> Progress:
+    """Run to the last sweep, or until the draws are `enough`, or to Ctrl-C if there are some to keep."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # in a notebook without widgets, tqdm warns and prints plain text
         from tqdm.auto import tqdm
@@ -53,7 +66,9 @@ def drive(engine: Engine, checkpoint: Checkpoint | None, show: bool) -> Progress
                 bar.set_description(
                     "Warming up" if progress.sweeps < settings.warmup else "Sampling", refresh=False
                 )
-                progress = engine.step(progress)
+                before, progress = progress.sweeps, engine.step(progress)
+                if enough:
+                    _end_if_enough(engine, before, progress.sweeps, scale, enough)
                 bar.total = engine.store.sweeps
                 bar.update(progress.sweeps - bar.n)
                 if checkpoint and engine.resumable(progress):

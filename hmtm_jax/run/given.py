@@ -13,6 +13,7 @@ from hmtm_jax.draws.record import Evidence
 from hmtm_jax.evidence.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress, generator
+from hmtm_jax.run.length import FEWEST_WARMUP
 from hmtm_jax.run.marginal import mean_and_error, refit_visited
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.settings import DEFAULT_MOST_BREAKS, Settings
@@ -115,7 +116,8 @@ def given_dates(
     problem = replace(problem, window=choose_window(problem, best))
     segments, runs = Segments(problem, settings.seed, dates, chosen, brief), [settings]
     if brief and (lost := tuple(k for k in settings.breaks if k != chosen)):
-        short = replace(settings, warmup=min(BRIEF_WARMUP, settings.warmup), draws=BRIEF_DRAWS, thin=1)
+        warmup = min(FEWEST_WARMUP if problem.is_peaked else BRIEF_WARMUP, settings.warmup)
+        short = replace(settings, warmup=warmup, draws=BRIEF_DRAWS, thin=1)
         runs = [replace(settings, breaks=(chosen,)), replace(short, breaks=lost)]
     if problem.placement.on_cpu and problem.layers.values.size < SMALL and chosen <= DEFAULT_MOST_BREAKS:
         # The losers then take turns in the first run's program, which is quicker than compiling another.

@@ -1,4 +1,4 @@
-"""How long the chains of a large sparse network run, if the user does not say."""
+"""How long the chains of a crowded network run, if the user does not say."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from hmtm_jax.stacks import LayerStack
 FEWEST_DRAWS = 100  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
 KEPT = 12_000_000  # positions of a node in each chain's draws; at rank three, four chains then take 0.6 GB
 FEWEST_WARMUP = 20  # the chains start as far from the mode as draws lie, and only tune their steps
+DENSE_WARMUP = 50  # where every sweep is dear, and `meets_aims` would show if that was too few
 
 
 def run_length(stack: LayerStack, breaks: tuple[int, ...]) -> dict[str, int]:

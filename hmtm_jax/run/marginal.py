@@ -30,7 +30,8 @@ def refit_visited(
         there = (kept["ends"] == [start for start, _ in segments[1:]]).all(-1)
         latest = [draws[at][-1] for draws, at in zip(kept["positions"], there, strict=True) if at.any()]
         requests += [pair for positions in latest for pair in zip(segments, positions, strict=True)]
-    fits.fit(requests, FULL_STEPS)
+    if not fits.problem.is_peaked:
+        fits.fit(requests, FULL_STEPS)
     table.add(fits, [segment for segments, _ in candidates for segment in segments])
     return table, factor
 

@@ -1,7 +1,9 @@
 """From a network and settings to each candidate's draws: the stages in their order."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +33,7 @@ FEWEST_NODES = 15
 
 
 class Sampled(NamedTuple):
-    settings: Settings  # with the thinning that was chosen, and the numbers of breaks that were finished
+    settings: Settings  # with the thinning and draws that were chosen, and the numbers of breaks finished
     layers: LayerOperator
     covariates: Covariates | None
     scales: Scales | None
@@ -47,6 +49,7 @@ def sample(
     findings: Findings | None = None,
     brief: bool = False,
     every_column: bool = False,
+    enough: Callable[[LayerOperator, Covariates | None, Draws], bool] | None = None,
     checkpoint: str | os.PathLike | None = None,
     data_shards: int | None = None,
     progress: bool = False,
@@ -55,6 +58,7 @@ def sample(
 
     The thinning then suits the `chosen` number of breaks, or else the largest. The others may be `brief`.
     Columns without support are then switched off, unless `every_column` is to be fitted or nodes are few.
+    The chains end early if their draws are `enough`.
     """
     check_variation(network.stack)
     check_memory(network, settings)
@@ -88,6 +92,7 @@ def sample(
         engines = given_dates(problem, settings, dates, chosen, brief)
     else:
         engines = [(SearchedDates if settings.sampler == "exact" else Published)(problem, settings)]
-    found = run_all(engines, saved, progress, scale)
-    settings = replace(settings, breaks=tuple(sorted(found)), thin=engines[0].store.thin)
-    return Sampled(settings, layers, given and Covariates(given.names, fields), scales, found)
+    covariates, store = given and Covariates(given.names, fields), engines[0].store
+    found = run_all(engines, saved, progress, scale, enough and partial(enough, layers, covariates))
+    settings = replace(settings, breaks=tuple(sorted(found)), thin=store.thin, draws=store.settings.draws)
+    return Sampled(settings, layers, covariates, scales, found)

@@ -1,6 +1,7 @@
 """The kept draws on the host, without padding and in the sampler's units."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +72,10 @@ class Store:
     def count(self, sweeps_done: int) -> int:
         """The number of draws per chain after this many sweeps."""
         return max(sweeps_done - self.settings.warmup, 0) // self.thin
+
+    def end_at(self, sweeps_done: int) -> None:
+        """Make this the whole run."""
+        self.settings = replace(self.settings, draws=self.count(sweeps_done))
 
     def add(self, first: int, draws: Any) -> None:
         """Keep a call's draws, the first of which has this number."""

@@ -14,6 +14,7 @@ from hmtm_jax.sampler.state import Layers
 
 FEWEST_CELLS = 30_000  # of a window; a smaller one costs its launches all the same
 WORTH = 8_000_000  # cells that the windows must spare, over all segments, to pay for two more programs
+PEAKED_SHARE = 0.05  # of the usual passes, which a segment needs where it has one start and one mode
 
 
 def choose_window(problem: Problem, segments: Iterable[Segment]) -> int | None:
@@ -24,7 +25,8 @@ def choose_window(problem: Problem, segments: Iterable[Segment]) -> int | None:
     cells = math.prod(problem.layers.values.shape[1:])
     lengths = np.array([max(end - start, FEWEST_CELLS // cells) for start, end in set(segments)])
     spared = (lengths[:, None] >= lengths).sum(1) * (problem.n_layers - lengths) * cells
-    return int(lengths[spared.argmax()]) if spared.max() > WORTH else None
+    share = PEAKED_SHARE if problem.is_peaked else 1
+    return int(lengths[spared.argmax()]) if share * spared.max() > WORTH else None
 
 
 def window(layers: Layers, first: Int[Array, ""], length: int) -> Layers:

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import hmtm_jax as hmtm
+from hmtm_jax import settings
+from hmtm_jax.results.checks import convergence
 from hmtm_jax.run import chains
 from hmtm_jax.run.engine import Engine
 from hmtm_jax.sampler import turns
@@ -39,6 +41,21 @@ def test_losers_are_brief_unless_asked_for(network, tmp_path):
         np.testing.assert_allclose(brief.compare()[column], full.compare()[column], atol=tolerance)
     brief.save(tmp_path / "result.nc")
     assert draws_of(hmtm.load(tmp_path / "result.nc")) == draws_of(brief)
+
+
+def test_a_crowded_run_ends_once_it_has_converged_and_no_sooner(network, monkeypatch, tmp_path):
+    monkeypatch.setattr(settings, "CROWD", 30)
+    whole, early = fit(network, draws=1000, warmup=50, thin=1), fit(network, thin=1)
+    kept = early.settings.draws
+    assert draws_of(whole)[1] == (4, 1000) and draws_of(early)[1] == (4, kept) and kept < 1000
+    r_hat, ess = convergence.worst(early.best.diagnostics())
+    assert r_hat <= 1.01 and ess >= 400 and not early.warnings and set(early) == {0, 1, 2, 3}
+    assert any(f"50 + {kept} sweeps" in note for note in early.notes)
+    np.testing.assert_allclose(early.best.fitted(), whole.best.fitted(), atol=0.03)
+    early.save(tmp_path / "result.nc")
+    assert not hmtm.load(tmp_path / "result.nc").warnings
+    monkeypatch.setattr(convergence, "AIMED_ESS", 10_000)
+    assert draws_of(fit(network, thin=1))[1] == (4, 1000)
 
 
 def test_few_calls_bring_back_little_besides_the_draws(network, monkeypatch):

@@ -10,7 +10,13 @@ from hmtm_jax.results.answer.comparison import Comparison, F
 from hmtm_jax.results.answer.notes import notes_of
 from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.answer.words import count_breaks, list_times
-from hmtm_jax.results.checks.convergence import break_disagreement, has_converged, worst
+from hmtm_jax.results.checks.convergence import (
+    AIMED_ESS,
+    AIMED_R_HAT,
+    break_disagreement,
+    has_converged,
+    worst,
+)
 from hmtm_jax.settings import MOST_DIMENSIONS
 
 CLEAR = 1.6  # times the bar of rank="auto", which the remains of the degree correction can just pass
@@ -132,8 +138,9 @@ def _unconverged(fit: Posterior) -> Iterator[str]:
                 f"mixes slowly. {remedy}, or use rank='auto' (--rank auto), which leaves it out."
             )
         yield (
-            f"{which}, the chains have not converged well: R-hat reaches {r_hat:.2f} (aim for 1.01) and the "
-            f"effective sample size (ESS) falls to {ess:.0f} (aim for 400). {advice}"
+            f"{which}, the chains have not converged well: R-hat reaches {r_hat:.2f} "
+            f"(aim for {AIMED_R_HAT}) and the effective sample size (ESS) falls to {ess:.0f} "
+            f"(aim for {AIMED_ESS}). {advice}"
         )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from hmtm_jax.data.notes import count
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.words import list_times
-from hmtm_jax.settings import is_large
+from hmtm_jax.settings import DRAWS, is_crowded, is_large
 
 
 def notes_of(result: Comparison) -> Iterator[str]:
@@ -24,11 +24,13 @@ def notes_of(result: Comparison) -> Iterator[str]:
             f"The data support fewer than {count(best.draws.rank, 'dimension')} in the "
             f"regime{'s' * (len(lower) > 1)} starting at {starts}. The others are switched off, and are zero."
         )
+    sweeps = f"{settings.warmup:,} + {settings.draws * (settings.thin or 1):,} sweeps"
     if is_large(result.network) and len(result) == 1 and best.scan is not None:
         yield (
-            f"At this size only the fit with {count(best.n_breaks, 'break')} was sampled, for "
-            f"{settings.warmup:,} + {settings.draws * (settings.thin or 1):,} sweeps. "
+            f"At this size only the fit with {count(best.n_breaks, 'break')} was sampled, for {sweeps}. "
             "Give breaks or draws for more."
         )
+    elif is_crowded(result.network) and settings.draws < DRAWS and best.scan is not None:
+        yield f"The chains ran for {sweeps}. At this size they end once they converge, unless draws is given."
     if not settings.evidence:
         yield "The marginal likelihood was left out. Give evidence=True (--evidence) to have it worked out."

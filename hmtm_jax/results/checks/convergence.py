@@ -11,6 +11,7 @@ from hmtm_jax.stacks import LayerOperator
 
 FITTED_CELLS = 8
 HIGHEST_R_HAT, LOWEST_ESS = 1.05, 100  # beyond which a posterior mean is not worth quoting
+AIMED_R_HAT, AIMED_ESS = 1.01, 400  # what Vehtari and others (2021) recommend
 
 
 def identified_quantities(
@@ -61,6 +62,12 @@ def worst(table: pd.DataFrame) -> tuple[float, float]:
 
 def has_converged(r_hat: float, ess: float) -> bool:
     return bool(r_hat <= HIGHEST_R_HAT and ess >= LOWEST_ESS)
+
+
+def meets_aims(layers: LayerOperator, covariates: Covariates | None, draws: Draws) -> bool:
+    """Whether more draws are needless. They need not be aligned."""
+    r_hat, ess = worst(convergence_table(draws, layers, covariates))
+    return bool(r_hat <= AIMED_R_HAT and ess >= AIMED_ESS)
 
 
 def break_disagreement(draws: Draws) -> float:
