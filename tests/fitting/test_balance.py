@@ -25,6 +25,13 @@ def test_the_scales_leave_every_likelihood_in_the_units_of_the_data(kind):
     assert logs.std() > 0.1 and (seen * logs).sum() == pytest.approx(0, abs=1e-8)
 
 
+def test_a_node_that_is_busy_in_one_layer_is_as_noisy_as_one_that_always_is():
+    layers = np.zeros((10, 40, 40))
+    layers[3, 0, 10:] = layers[:, 1, 10:] = layers[:, 2, 10:13] = 1
+    once, always, quiet = node_scales(hmtm.read(layers + layers.mT).stack)[:3]
+    assert once == pytest.approx(always) and once > 2 * quiet
+
+
 def test_covariates_are_balanced_with_the_ties():
     stack = both_forms()[1].stack
     x = np.random.default_rng(0).normal(size=(1, 24, 24))
