@@ -17,7 +17,7 @@ Scales = Float[np.ndarray, " node"]  # s; unless the layers are symmetric, the r
 
 
 def _degrees(stack: LayerStack) -> tuple[list[Scales], list[Scales]]:
-    """For each side, the nodes' absolute weights for each cell over the side's mean, and their observed cells."""
+    """For each side, the nodes' mean absolute weights over the side's mean, and their observed cells."""
     sides = 1 if stack.symmetric else 2
     sizes, cells = ([x.sum(0) for x in margins[:sides]] for margins in (stack.margins(abs), stack.partners()))
     return [

@@ -47,8 +47,8 @@ def _oriented(regimes: list[Geometry]) -> list[Points]:
         strength = regime.strength * np.maximum(regime.signal, FAINTEST)
         strength /= max(strength.mean(0).max(), 1e-300)
         points = superimpose(regime.axes * np.sqrt(strength)[:, None])
-        if regime.uneven:
-            points = directions(points) * regime.present[:, None]
+        if regime.activity is not None:
+            points = directions(points, regime.activity) * regime.present[:, None]
         points = points @ np.linalg.svd(points.mean(0), full_matrices=False)[2].T
         points *= np.where((points.mean(0) ** 3).sum(0) < 0, -1, 1)
         if clouds:

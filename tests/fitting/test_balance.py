@@ -60,6 +60,15 @@ def test_two_camps_outweigh_a_burst_and_a_crowd_of_quiet_nodes():
 
 
 @pytest.mark.slow
+def test_the_bloc_that_the_correction_takes_off_joins_no_other():
+    rng, bloc = np.random.default_rng(0), np.repeat([0, 1, 2, 3], [30, 10, 10, 20])
+    chance = (bloc[:, None] == bloc) * np.where(bloc == 3, 0, 0.8)
+    layers = np.triu(rng.random((12, 70, 70)) < chance, 1)
+    result = fit(1.0 * (layers | layers.mT), criterion="churn", breaks=0, evidence=False, **SHORT)
+    assert result.settings.balance and adjusted_rand(result.best.groups().labels[0, :50], bloc[:50]) == 1
+
+
+@pytest.mark.slow
 def test_hubs_split_no_group_and_fitted_values_keep_their_units(tmp_path):
     network = both_forms(n_nodes=150, n_layers=20, degree=8)[1]
     result = fit(network, criterion="churn", breaks=1, correction="none", rank=3, evidence=False, **SHORT)

@@ -173,6 +173,7 @@ class Posterior:
             strengths,
             self.covariates,
             self.node_scales is not None or is_uneven(self.network.stack),
+            self.node_scales,
         )
 
     @property

@@ -21,6 +21,8 @@ GEOMETRY_DRAWS = 200
 NOISE_MARGIN = 1.5
 # Nodes are apart if their scatter is this many times their posterior scatter. Identical nodes give one.
 SCATTER_MARGIN = 2.5
+# A node is on no side if, for its activity, it lies under this share as far out as the outermost tenth do.
+SHORT, OUTERMOST = 0.25, 0.9
 
 Points = Float[np.ndarray, "draw node rank"]
 Layers = Float[np.ndarray, "time node node"]
@@ -38,7 +40,8 @@ class Geometry:
     pattern: Float[np.ndarray, "draw rank rank"]  # the mean fitted layer, on these axes by the other side's
     pattern_variance: Float[np.ndarray, " draw"]  # of that mean, from the rules' spread over the layers
     noise: Float[np.ndarray, " draw"]  # standard deviation of a dyad in a typical layer
-    uneven: bool = False  # a node's distance from the origin then says how busy it is, and little else
+    # Given where degrees are uneven. Within a group, the distance from the origin is in proportion to it.
+    activity: Float[np.ndarray, " node"] | None = None
 
     @property
     def observed(self) -> Bool[np.ndarray, " node"]:
@@ -50,13 +53,9 @@ class Geometry:
         return self.axes * (self.strength * self.signal)[:, None]
 
     def places(self, nodes: Bool[np.ndarray, " node"]) -> Points:
-        """What groups and moves are judged by: the points or, if degrees are `uneven`, their directions.
-
-        A node that lies within its own error of the origin has no direction, and stays near the origin.
-        The draws of these nodes are turned to face each other.
-        """
+        """What groups and moves are judged by. The draws of these nodes are turned to face each other."""
         points = superimpose(self.axes.compress(nodes, 1) * (self.strength * self.signal)[:, None])
-        return directions(points) if self.uneven else points
+        return points if self.activity is None else directions(points, self.activity[nodes])
 
     @cached_property
     def rank(self) -> int:
@@ -78,12 +77,12 @@ class Geometry:
         return bool((self.pattern**2).sum() > (self.strength**2).sum() / 2)
 
     def surely_placed(self, places: Points, fewest: int = 3) -> Bool[np.ndarray, " node"]:
-        """Which of these `places` are more signal than error, or all if too few are.
+        """Which of these `places` are more signal than error, or clearly at the origin. All if too few are.
 
         Where degrees are uneven, quiet nodes can be the majority, and would hide the groups of the others.
         """
-        sure = (places.mean(0) ** 2).sum(1) > 0.5  # a direction's mean square is one
-        return sure | (not self.uneven or sure.sum() < fewest)
+        sure = places.var(0).sum(1) < np.maximum((places.mean(0) ** 2).sum(1), SHORT**2)
+        return sure | (self.activity is None or sure.sum() < fewest)
 
     @cached_property
     def nodes_differ(self) -> bool:
@@ -124,10 +123,19 @@ def superimpose(points: Points) -> Points:
     return points
 
 
-def directions(points: Points) -> Points:
-    """Each node's draws over their root mean square distance from the origin."""
-    squares = np.einsum("dnr,dnr->n", points, points) / len(points)
-    return points / np.sqrt(squares.clip(1e-300))[:, None]
+def directions(points: Points, activity: Float[np.ndarray, " node"]) -> Points:
+    """Each node's draws over their root mean square distance from the origin.
+
+    Two kinds of node stay near the origin: a quiet one, within its own error of it, and a busy one whose ties
+    no axis describes, as in a bloc that the correction took off.
+    """
+    lengths, tied = np.sqrt(np.einsum("dnr,dnr->n", points, points) / len(points)), activity > 0
+    if tied.any():
+        far = np.quantile(
+            lengths[tied] / activity[tied], OUTERMOST, weights=activity[tied], method="inverted_cdf"
+        )
+        lengths = np.maximum(lengths, SHORT * far * activity)
+    return points / lengths.clip(1e-150)[:, None]
 
 
 def geometry(
@@ -135,12 +143,12 @@ def geometry(
     layers: LayerOperator,
     regime: int,
     span: slice,
-    uneven: bool = False,
-    tied: Sequence[Bool[np.ndarray, " node"]] | None = None,
+    activity: Sequence[Float[np.ndarray, " node"]] | None = None,
+    only_tied: bool = False,
 ) -> Sides:
     """Of a regime with these layers, from one chain of draws in all of which it covers `span`.
 
-    If `tied` gives the nodes of each side that have a tie, the others are idle.
+    With `only_tied`, the nodes of each side that have no `activity` are idle.
     """
     cells = layers.observed_cells
     present = [np.asarray(side.any(0)) for side in layers.partners()[: 2 - draws.is_symmetric]]
@@ -153,6 +161,7 @@ def geometry(
     precision = observed / variance
     weight, unit = precision / precision.sum(1, keepdims=True), precision.mean(1, keepdims=True)
 
+    tied = [own > 0 for own in activity] if activity and only_tied else None
     idle = [seen & ~own for seen, own in zip(present, tied or present, strict=True)]
     present = [seen & ~own for seen, own in zip(present, idle, strict=True)]
     positions = [side[0, :, regime].astype(float) for side in (draws.positions, draws.partners)]
@@ -180,7 +189,7 @@ def geometry(
             pattern=pattern,
             pattern_variance=(np.maximum(squares - steady, 0) * signal).sum(1) / max(len(cells) - 1, 1),
             noise=np.exp(np.average(np.log(variance), 1, observed) / 2),
-            uneven=uneven,
+            activity=activity[at] if activity else None,
         )
 
     return tuple(map(side, range(len(present))))

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float
 
+from hmtm_jax.correction.balance import Scales, sides_of
 from hmtm_jax.data import Label, Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.draws.record import Draws
@@ -38,6 +39,7 @@ class Segmented:
     strengths: Float[np.ndarray, "break view"] | None = None  # z² above churn, if churn chose the breaks
     covariates: Covariates | None = None  # corrected like the layers
     uneven: bool = False  # the degrees differ so much that nodes are compared by their directions
+    node_scales: Scales | None = None  # by which the layers were balanced
 
     @property
     def side_names(self) -> tuple[str, ...]:
@@ -99,6 +101,15 @@ class Segmented:
         margins = self.network.stack.margins(abs)[: len(self.side_names)]
         return [np.array([side[span].sum(0) for span in self.spans]) for side in margins]
 
+    def _activity(self, regime: int) -> list[Float[np.ndarray, " node"]]:
+        """For each side, the mean size of each node's ties, over its scale."""
+        layers = self.layers.take(self.spans[regime])
+        scales = (1, 1) if self.node_scales is None else sides_of(self.node_scales, layers.shape)
+        return [
+            degree[regime] / np.maximum(partners.sum(0), 1) / scale
+            for degree, partners, scale in zip(self.degrees, layers.partners(), scales, strict=False)
+        ]
+
     @cached_property
     def sides(self) -> list[Sides]:
         """Each regime's geometry.
@@ -109,9 +120,9 @@ class Segmented:
         only_tied = self.uneven and is_crowded(self.network)
         draws = self.sample(self._affordable(GEOMETRY_DRAWS))
         return [
-            geometry(draws, self.layers.take(span), regime, span, self.uneven, tied)
+            geometry(draws, self.layers.take(span), regime, span, activity, only_tied)
             for regime, span in enumerate(self.spans)
-            for tied in [[side[regime] > 0 for side in self.degrees] if only_tied else None]
+            for activity in [self._activity(regime) if self.uneven else None]
         ]
 
     def regimes(self, side: int = 0) -> list[Geometry]:
