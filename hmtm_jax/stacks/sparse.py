@@ -15,6 +15,10 @@ from hmtm_jax.stacks.lowrank import LowRankStack
 
 Index = Int[np.ndarray, " tie"]
 
+# Columns whose rows of a few vectors fit in a core's cache. At a million nodes a product in strips is three
+# times as fast as one in the pairs' own order.
+STRIP = 1 << 15
+
 
 @dataclass(frozen=True, eq=False)
 class SparseStack(LayerStack):
@@ -208,8 +212,15 @@ class SparseStack(LayerStack):
         np.cumsum(np.bincount(self.rows[pairs], minlength=self.shape[1]), out=starts[1:])
         return scipy.sparse.csr_array((values, self.columns[pairs], starts), self.shape[1:])
 
+    @cached_property
+    def _in_strips(self) -> tuple[Nodes, Nodes, Nodes]:
+        """An order of the pairs by strips of columns, and their rows and columns in it."""
+        order = np.argsort((self.columns // STRIP).astype(np.uint16), kind="stable")
+        return order.astype(self.ties.indices.dtype), self.rows[order], self.columns[order]
+
     def matrix(self, field: Field) -> Any:
-        stored = self._stored(field)
+        order, *ends = self._in_strips
+        stored = scipy.sparse.coo_array((field[order], tuple(ends)), self.shape[1:])
         one, other = map(scipy.sparse.linalg.aslinearoperator, (stored, stored.T))
         return one + other if self.symmetric else one
 
