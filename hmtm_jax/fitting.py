@@ -27,7 +27,7 @@ from hmtm_jax.devices.hosts import lead, needs_leader
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.priors import Priors
 from hmtm_jax.results.checks.convergence import meets_aims
-from hmtm_jax.run.length import DENSE_WARMUP, run_length
+from hmtm_jax.run.length import dense_warmup, run_length
 from hmtm_jax.run.resumed import as_begun, begun_with
 from hmtm_jax.run.sampling import sample
 from hmtm_jax.sampler.prepare import float_type
@@ -167,7 +167,7 @@ def _for_given_dates(
     if large:
         lean = run_length(network.stack, settings.breaks) | {"evidence": False}
     elif own_length and is_crowded(network):
-        lean = {"warmup": DENSE_WARMUP}
+        lean = {"warmup": dense_warmup(network.stack)}
     return replace(settings, **{name: value for name, value in lean.items() if asked[name] is None})
 
 

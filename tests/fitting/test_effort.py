@@ -45,12 +45,12 @@ def test_losers_are_brief_unless_asked_for(network, tmp_path):
 
 def test_a_crowded_run_ends_once_it_has_converged_and_no_sooner(network, monkeypatch, tmp_path):
     monkeypatch.setattr(settings, "CROWD", 30)
-    whole, early = fit(network, draws=1000, warmup=50, thin=1), fit(network, thin=1)
+    whole, early = fit(network, draws=1000, thin=1), fit(network, thin=1)
     kept = early.settings.draws
     assert draws_of(whole)[1] == (4, 1000) and draws_of(early)[1] == (4, kept) and kept < 1000
     r_hat, ess = convergence.worst(early.best.diagnostics())
     assert r_hat <= 1.01 and ess >= 400 and not early.warnings and set(early) == {0, 1, 2, 3}
-    assert any(f"50 + {kept} sweeps" in note for note in early.notes)
+    assert any(f"200 + {kept} sweeps" in note for note in early.notes)
     np.testing.assert_allclose(early.best.fitted(), whole.best.fitted(), atol=0.03)
     early.save(tmp_path / "result.nc")
     assert not hmtm.load(tmp_path / "result.nc").warnings
