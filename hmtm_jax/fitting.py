@@ -81,7 +81,7 @@ def fit(
         warmup: sweeps discarded at the start of each chain. By default 200 where churn chooses the
             dates, and 500 where the chains must.
         draws: draws kept from each chain, by default 1,000. Unless you give `draws`, `breaks` or a
-            `checkpoint`, the numbers of breaks that churn did not choose keep 100. From 1,000 nodes a
+            `checkpoint`, the numbers of breaks that churn did not choose keep at most 100. From 1,000 nodes a
             default run is shorter: it ends once it has converged, and a sparse one is capped by its size.
         thin: sweeps per kept draw. By default 1, or up to 7 if warm-up finds that a small network
             mixes slowly.

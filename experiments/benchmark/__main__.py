@@ -87,17 +87,20 @@ def real() -> None:
     paths = sorted(Path(os.environ.get("HMTM_DATA_DIR", ""), "known-changes").resolve().glob("*.npz"))
     if not paths:
         return print("The real networks are left out, since HMTM_DATA_DIR does not lead to them.")
-    total = dict.fromkeys(VERSIONS, 0.0)
+    total = {name: np.zeros(2) for name in VERSIONS}
     for path in paths:
-        with tempfile.TemporaryDirectory() as scratch:
-            first = command(HERE, cache := Path(scratch), "fit", path)
-            if "before" in VERSIONS:  # its programs are the same for a run of any length
-                command(VERSIONS["before"], cache, "fit", path, "--warmup", 8, "--draws", 4)
-            timed = {name: command(code, cache, "fit", path).seconds for name, code in VERSIONS.items()}
-        checks = "FAIL" if "not converged" in first.printed else "pass"
-        compared(f"{path.stem} (first run {first.seconds:.1f} s; R-hat and ESS {checks})", timed)
-        total = {name: total[name] + timed[name] for name in total}
-    compared("Default fit of them all, warm cache", total)
+        for name, code in VERSIONS.items():
+            with tempfile.TemporaryDirectory() as cache:
+                first, again = (command(code, Path(cache), "fit", path) for _ in range(2))
+            total[name] += first.seconds, again.seconds
+            checks = "FAIL" if "have not converged" in again.printed else "pass"
+            say(
+                f"{path.stem}, {name}",
+                f"{first.seconds:.1f} s, then {again.seconds:.1f} s",
+                f"R-hat and ESS {checks}",
+            )
+    for at, cache in enumerate(("empty", "warm")):
+        compared(f"Default fit of them all, {cache} cache", {name: x[at] for name, x in total.items()})
 
 
 def demo() -> None:

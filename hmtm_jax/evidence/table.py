@@ -165,7 +165,8 @@ class EvidenceTable:
         value, error = entries.log_evidence[rows], entries.error[rows]
         entries.steps[rows] *= 2
         for steps in np.unique(entries.steps[rows]):
-            self._estimate(rows[entries.steps[rows] == steps], pilots=1)
+            settled = self.annealer.problem.is_peaked and steps == 2 * FEWEST_STEPS  # by the first pilots
+            self._estimate(rows[entries.steps[rows] == steps], pilots=0 if settled else 1)
         unexplained = (entries.log_evidence[rows] - value) ** 2 - np.minimum(
             error, 2 * entries.error[rows]
         ) ** 2

@@ -13,7 +13,6 @@ from hmtm_jax.draws.record import Evidence
 from hmtm_jax.evidence.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress, generator
-from hmtm_jax.run.length import FEWEST_WARMUP
 from hmtm_jax.run.marginal import mean_and_error, refit_visited
 from hmtm_jax.sampler.exact import sweep
 from hmtm_jax.settings import DEFAULT_MOST_BREAKS, Settings
@@ -21,7 +20,8 @@ from hmtm_jax.starts.fits import MARGIN, Fits
 from hmtm_jax.starts.peaks import find_peaks
 from hmtm_jax.starts.windows import choose_window
 
-BRIEF_WARMUP, BRIEF_DRAWS = 50, 100  # for a candidate that has lost: enough for its row of the comparison
+BRIEF = 50, 100  # warm-up and draws of a candidate that has lost: enough for its row of the comparison
+BRIEFER = 20, 60  # where the chains start as draws lie, and each draw is nearly fresh
 MORE_ROUNDS = 8  # of starts; an optimum that one start in thirty leads to is then missed one time in 40
 SMALL = 100_000  # cells, below which a sweep costs its launches and hardly more for more regimes
 
@@ -116,8 +116,8 @@ def given_dates(
     problem = replace(problem, window=choose_window(problem, best))
     segments, runs = Segments(problem, settings.seed, dates, chosen, brief), [settings]
     if brief and (lost := tuple(k for k in settings.breaks if k != chosen)):
-        warmup = min(FEWEST_WARMUP if problem.is_peaked else BRIEF_WARMUP, settings.warmup)
-        short = replace(settings, warmup=warmup, draws=BRIEF_DRAWS, thin=1)
+        warmup, draws = BRIEFER if problem.is_peaked else BRIEF
+        short = replace(settings, warmup=min(warmup, settings.warmup), draws=draws, thin=1)
         runs = [replace(settings, breaks=(chosen,)), replace(short, breaks=lost)]
     if problem.placement.on_cpu and problem.layers.values.size < SMALL and chosen <= DEFAULT_MOST_BREAKS:
         # The losers then take turns in the first run's program, which is quicker than compiling another.
