@@ -51,7 +51,7 @@ def test_a_crowded_run_ends_once_it_has_converged_and_no_sooner(network, monkeyp
     r_hat, ess = convergence.worst(early.best.diagnostics())
     assert r_hat <= 1.01 and ess >= 400 and not early.warnings and set(early) == {0, 1, 2, 3}
     assert any(f"200 + {kept} sweeps" in note for note in early.notes)
-    np.testing.assert_allclose(early.best.fitted(), whole.best.fitted(), atol=0.03)
+    assert (early.best.fitted() - whole.best.fitted()).std() < 0.01  # each is a mean of 100 draws
     early.save(tmp_path / "result.nc")
     assert not hmtm.load(tmp_path / "result.nc").warnings
     monkeypatch.setattr(convergence, "AIMED_ESS", 10_000)
