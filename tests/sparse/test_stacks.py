@@ -114,3 +114,10 @@ def test_the_leading_values_are_those_of_a_whole_decomposition():
     close(sizes[:3], np.linalg.svd(matrix, compute_uv=False)[:3])
     close(left.T @ matrix @ right, np.diag(sizes))
     assert [len(leading(x, 5, 4)[1]) for x in (0 * matrix, np.outer(matrix[:, 0], matrix[0]))] == [0, 1]
+
+
+@every_kind
+def test_strips_of_columns_change_no_product(kind, monkeypatch):
+    monkeypatch.setattr("hmtm_jax.stacks.sparse.STRIP", 5)
+    sparse, dense = both_forms(kind)
+    close(as_array(sparse.stack.summed()), dense.values.sum(0))
