@@ -2,7 +2,7 @@
 
     python -m experiments.train [--networks 36000] [--out hmtm_jax/churn/weights.npz] [--keep FOLDER]
 
-It is seeded, and takes about 55 minutes on two cores. `--keep` saves the examples, and reads them again in
+It is seeded, and takes about 50 minutes on two cores. `--keep` saves the examples, and reads them again in
 a later run: empty that folder after changing what made them.
 """
 
