@@ -152,7 +152,7 @@ def test_an_open_quote_in_an_unused_column_swallows_no_rows(read_text):
         ("a,b\nb,c\n", {}, "at least 3 columns"),
         (b"\x00\x01\x02\x03\xff" * 20, {}, "not text"),
         (TABLE.encode() + TABLE.encode("cp1252"), {}, "line 7.*encoding"),
-        (gzip.compress(TABLE.encode())[:-12], {}, "could not be read"),
+        (gzip.compress(TABLE.encode(), mtime=0)[:-12], {}, "could not be read"),
         ('t,i,j,w\n1,a,b,"1,234"\n2,a,b,5\n', {}, "ambiguous.*--decimal"),
         ("t;i;j;w\n1;a;b;1.234\n2;a;b;5\n", {}, "ambiguous.*--decimal"),
     ],
