@@ -101,9 +101,8 @@ class Segmented:
         margins = self.network.stack.margins(abs)[: len(self.side_names)]
         return [np.array([side[span].sum(0) for span in self.spans]) for side in margins]
 
-    def _activity(self, regime: int) -> list[Float[np.ndarray, " node"]]:
+    def _activity(self, regime: int, layers: LayerOperator) -> list[Float[np.ndarray, " node"]]:
         """For each side, the mean size of each node's ties, over its scale."""
-        layers = self.layers.take(self.spans[regime])
         scales = (1, 1) if self.node_scales is None else sides_of(self.node_scales, layers.shape)
         return [
             degree[regime] / np.maximum(partners.sum(0), 1) / scale
@@ -119,11 +118,12 @@ class Segmented:
         """
         only_tied = self.uneven and is_crowded(self.network)
         draws = self.sample(self._affordable(GEOMETRY_DRAWS))
-        return [
-            geometry(draws, self.layers.take(span), regime, span, activity, only_tied)
-            for regime, span in enumerate(self.spans)
-            for activity in [self._activity(regime) if self.uneven else None]
-        ]
+        sides = []
+        for regime, span in enumerate(self.spans):
+            layers = self.layers.take(span)
+            activity = self._activity(regime, layers) if self.uneven else None
+            sides.append(geometry(draws, layers, regime, span, activity, only_tied))
+        return sides
 
     def regimes(self, side: int = 0) -> list[Geometry]:
         return [sides[side] for sides in self.sides]
