@@ -56,6 +56,12 @@ def apply(matrix: Summed, vectors: Float[Array, "regime *vector node"], transpos
     return product(vectors) if vectors.ndim == 3 else product(vectors[:, None])[:, 0]
 
 
+def _with_factors(vectors: Vectors, factors: Float[Array, "time term node"]) -> Array:
+    """Inner products, as (regime, vector, time, term). Unless they are one matrix, XLA copies the factors."""
+    flat = einsum("mvi,fi->mvf", vectors, factors.reshape(-1, factors.shape[2]))
+    return flat.reshape(*vectors.shape[:2], *factors.shape[:2])
+
+
 def _sparse_product(
     matrices: SparseMatrices, weight: Float[Array, "regime #vector time"], transposed: bool
 ) -> Callable[[Vectors], Vectors]:
@@ -63,7 +69,7 @@ def _sparse_product(
     diagonal = None if matrices.diagonal is None else einsum("mvt,ti->mvi", weight, matrices.diagonal)
 
     def product(vectors: Vectors) -> Vectors:
-        image = -einsum("mvtk,tki->mvi", weight[..., None] * einsum("mvj,tkj->mvtk", vectors, far), near)
+        image = -einsum("mvtk,tki->mvi", weight[..., None] * _with_factors(vectors, far), near)
         if (ties := matrices.ties) is not None:
             pieces = (ties.by_column or ties.by_row) if transposed else ties.by_row
             each = jnp.broadcast_to(weight, (*vectors.shape[:2], weight.shape[2]))
@@ -124,9 +130,7 @@ def _images(matrices: Array, vectors: Vectors) -> Float[Array, "regime vector ro
 def _sparse_forms(matrices: SparseMatrices, *ends: Vectors) -> Float[Array, "regime vector time"]:
     """left'M_t right, or x'M_t x / 2 for symmetric layers and one set of vectors."""
     left, right = ends[0], ends[-1]
-    found = -(
-        einsum("mvi,tki->mvtk", left, matrices.left) * einsum("mvj,tkj->mvtk", right, matrices.right)
-    ).sum(3)
+    found = -(_with_factors(left, matrices.left) * _with_factors(right, matrices.right)).sum(3)
     if matrices.diagonal is not None:
         found += einsum("mvi,ti->mvt", left * right, matrices.diagonal)
     found *= len(ends) / 2

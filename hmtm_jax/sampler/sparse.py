@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt
 
 from hmtm_jax.stacks import SparseStack
 from hmtm_jax.stacks.lowrank import LowRankStack
@@ -29,8 +29,8 @@ class Pieces(NamedTuple):
     """The ties of a run of pieces share a row, or else a layer. Padding has the value zero."""
 
     owner: Int[Array, "chunk run"]  # that row or layer
-    first: Int[Array, "chunk piece tie"]  # a tie's layer, or else its row
-    second: Int[Array, "chunk piece tie"]  # its column
+    first: UInt[Array, "chunk piece tie"]  # a tie's layer, or else its row
+    second: UInt[Array, "chunk piece tie"]  # its column
     value: Float[Array, "chunk piece tie"]
 
 
@@ -64,7 +64,11 @@ def _cut(owner: np.ndarray, ties: list[np.ndarray], shape: tuple[int, int], spli
 
 def make_ties(stack: SparseStack, scale: float, dtype: np.dtype, split: Split) -> Ties:
     """On the host, and divided by `scale`."""
-    time, row, column, value = stack.listed()
+    *indices, value = stack.listed()
+    # A product's time follows the bytes that it reads, and an unsigned index is checked at one end only.
+    time, row, column = (
+        x.astype(np.min_scalar_type(size)) for x, size in zip(indices, stack.shape, strict=True)
+    )
     value = (value.astype(float) / scale).astype(dtype)
     by_layer = _cut(time, [row, column, value], BY_LAYER, split)
     if stack.symmetric:
@@ -84,6 +88,12 @@ def make_ties(stack: SparseStack, scale: float, dtype: np.dtype, split: Split) -
 
 def _take(table: Array, index: Array) -> Array:
     return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _ties_at(pieces: Pieces, chunk: Array, place: int) -> list[Array]:
+    """One tie of each piece in a chunk. XLA reads these where they lie, but would copy a whole chunk."""
+    start, size = (chunk, 0, place), (1, pieces.value.shape[1], 1)
+    return [jax.lax.dynamic_slice(x, start, size, allow_negative_indices=False)[0, :, 0] for x in pieces[1:]]
 
 
 def _over_columns(kernel: Callable[..., Array]) -> Callable[..., Array]:
@@ -115,11 +125,12 @@ def sum_ties(pieces: Pieces, first: Columns, second: Columns, owners: int) -> Fl
     def kernel(pieces: Pieces, *columns: Array) -> Array:
         tables = [x.T for x in columns]
 
-        def of_chunk(ties: tuple[Array, ...]) -> Any:
-            terms = zip(*(jnp.unstack(x, axis=1) for x in ties), strict=True)
+        def of_chunk(chunk: Array) -> Any:
+            terms = (_ties_at(pieces, chunk, place) for place in range(pieces.value.shape[2]))
             return sum(value[:, None] * _take(tables[0], i) * _take(tables[-1], j) for i, j, value in terms)
 
-        runs = jax.lax.map(of_chunk, pieces[1:]).reshape(*pieces.owner.shape, -1, len(columns[0])).sum(2)
+        runs = jax.lax.map(of_chunk, jnp.arange(len(pieces.owner)))
+        runs = runs.reshape(*pieces.owner.shape, -1, len(columns[0])).sum(2)
         blank = jnp.zeros((owners, len(columns[0])), runs.dtype)
         return blank.at[pieces.owner].add(runs, mode="promise_in_bounds", wrap_negative_indices=False).T
 
