@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from experiments.benchmark.commands import HERE, Timed, command
 from experiments.churn.scores import adjusted_rand
 from experiments.large import with_hubs
 from hmtm_jax.results.checks.convergence import worst
+from hmtm_jax.sampler.chain import Schedule
 from hmtm_jax.simulation import Simulation
 
 Measure = tuple[str, str, str]  # its name, the figure, and details
@@ -92,22 +94,33 @@ def large_fit() -> Iterator[Measure]:
 
 
 def large_sweep() -> Iterator[Measure]:
-    """Against SciPy's products with as many columns, in processor seconds, since those use one core."""
+    """Against SciPy's products with as many columns, in processor seconds, since those use one core.
+
+    A shared machine's speed drifts within a minute, so the two take turns, each for several sweeps' worth.
+    """
     network, rank, regimes = with_hubs(100_000, 0).network, 3, 2
     sweeper, chains = ours.warmed_up(network, 2, 1, rank=rank)
-    sweep = ours.sweep_seconds(sweeper, chains, ours.processor_seconds) * len(chains.seed)
+    sweeps = sweeper.shape.capacity
     stacked = scipy.sparse.hstack(
         [network.stack.layer(t) for t in range(network.n_layers)], "csr", np.float32
     )
     ties = scipy.sparse.csr_array((stacked.data, stacked.indices % network.n_nodes, stacked.indptr))
+    one, pairs = (
+        np.ones((network.n_nodes, columns * regimes * len(chains.seed)), np.float32)
+        for columns in (1, rank * (rank + 1) // 2)
+    )
 
-    def product(columns: int) -> float:
-        vectors = np.ones((ties.shape[1], columns * regimes * len(chains.seed)), np.float32)
-        return ours.processor_seconds(2, lambda: ties @ vectors)
+    def products() -> None:
+        # Each column's move multiplies five times. The turn reads each tie once, for every pair of columns,
+        # which is half a product.
+        for vectors in [one] * (5 * rank * sweeps) + [pairs] * (sweeps // 2):
+            ties @ vectors
 
-    # Each column's move multiplies five times. The turn reads each tie once, for every pair of columns.
-    bare = 5 * rank * product(1) + product(rank * (rank + 1) // 2) / 2
-    yield "Sweep at 100,000 nodes, over its products", f"{sweep / bare:.2f}", f"{sweep:.2f} and {bare:.2f} s"
+    both = partial(sweeper.advance, chains, Schedule._make((0, sweeps, 0, 0, 1))), products
+    own, bare = np.array([[ours.processor_seconds(1, work) / sweeps for work in both] for _ in range(7)]).T
+    least, middle, most = np.quantile(own / bare, [0, 0.5, 1])
+    detail = f"from {least:.2f} to {most:.2f}; {np.median(own):.2f} and {np.median(bare):.2f} s"
+    yield "Sweep at 100,000 nodes, over its products", f"{middle:.2f}", detail
 
 
 def auto_rank() -> Iterator[Measure]:
