@@ -1,6 +1,6 @@
 """Point fits of segments on request, keeping the best few modes of each."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -62,6 +62,23 @@ def _fit_in_window(
     )
     blank = jnp.zeros((len(start.bounds), len(layers.n_dyads)), fit.by_layer.dtype)
     return fit._replace(by_layer=jax.lax.dynamic_update_slice_in_dim(blank, fit.by_layer, first, 1))
+
+
+def _twins(mode: Mode) -> Iterator[Float[np.ndarray, "rank node"]]:
+    """The other optimum of each column that mostly fits one hub's ties.
+
+    Negating the rule and the hub's own entries keeps those ties, and negates the rest of the pattern. The
+    hub's tie to itself would tell the two apart, but is never observed. No small step leads across.
+    """
+    kind = mode.kind
+    for column in range(mode.rank if kind.hollow else 0):
+        sent, received = kind.ends(mode.positions[column] ** 2)
+        hub = np.argmax(own := sent * (1 - received) + received * (1 - sent))
+        if own[hub] > (1 - sent[hub]) * (1 - received[hub]):
+            twin = mode.positions.copy()
+            for side in kind.split(twin[column]):
+                side[hub] *= -1
+            yield twin
 
 
 class Fits:
@@ -143,10 +160,10 @@ class Fits:
         self.settled.update(moving := new)
         while moving:
             before = self.scores()
-            self.fit(
-                [(s, mode.positions) for s in moving for mode in self.modes[s]],
-                QUICK_STEPS if peaked else FULL_STEPS,
-            )
+            requests: list[Request] = [(s, mode.positions) for s in moving for mode in self.modes[s]]
+            if self.problem.own_rank:  # otherwise a column may fit noise, and then has many more optima
+                requests += [(s, twin) for s in moving for twin in _twins(self.modes[s][0])]
+            self.fit(requests, QUICK_STEPS if peaked else FULL_STEPS)
             moving = [s for s in moving if self.modes[s][0].score > before[s] + self.problem.resolution]
         return set(new)
 

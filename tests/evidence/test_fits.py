@@ -1,6 +1,9 @@
-"""Point fits where some nodes are never observed."""
+"""Point fits where some nodes are never observed, or one has most of the ties."""
+
+from dataclasses import replace
 
 import numpy as np
+import pytest
 
 from hmtm_jax.starts.absent import complete
 from hmtm_jax.starts.fits import Fits
@@ -25,3 +28,21 @@ def test_observed_rows_need_not_be_orthogonal(problem_of):
     np.testing.assert_allclose(whole.positions @ whole.positions.T, np.eye(2), atol=1e-5)
     before, after = (f.positions[:, present].T * f.rule_mean @ f.positions[:, present] for f in (fit, whole))
     np.testing.assert_allclose(after, before, atol=1e-4)
+
+
+@pytest.mark.parametrize("directed", [False, True])
+def test_a_column_on_a_hub_gets_the_better_of_its_two_optima(problem_of, directed):
+    """The hub's own ties cannot tell the sign of the faint pattern among the other nodes."""
+    rng, nodes = np.random.default_rng(0), 500
+    sent, received = np.append(np.full((2, 1), 0.98), rng.normal(size=(2, nodes - 1)) / 110, 1)
+    pattern = np.outer(sent, received if directed else sent) * (1 - np.eye(nodes))
+    noise = rng.normal(size=(4, nodes, nodes)) * (1 - np.eye(nodes))
+    layers = -600 * pattern + (noise if directed else (noise + noise.mT) / np.sqrt(2))
+    problem = replace(problem_of(layers, {"directed": directed}, rank=1), own_rank=lambda _: 1)
+    assert problem.is_peaked
+    for seed in range(8):
+        fits = Fits(problem, np.random.default_rng(seed))
+        fits.settle([(0, 4)])
+        best = fits.modes[0, 4][0]
+        fitted = best.fit.rule_mean[0] * np.outer(*best.kind.ends(best.positions[0]))
+        assert np.corrcoef(fitted[1:, 1:].ravel(), -pattern[1:, 1:].ravel())[0, 1] > 0.9
