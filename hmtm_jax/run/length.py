@@ -6,7 +6,7 @@ import numpy as np
 
 from hmtm_jax.run.chains import STRETCH
 from hmtm_jax.run.thinning import most_thinning
-from hmtm_jax.settings import DRAWS, WARMUP_AT_DATES
+from hmtm_jax.settings import DRAWS, WARMUP, WARMUP_AT_DATES
 from hmtm_jax.stacks import LayerStack
 
 FEWEST_DRAWS = 100  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
@@ -21,13 +21,13 @@ def dense_warmup(stack: LayerStack) -> int:
 
 
 def run_length(stack: LayerStack, breaks: tuple[int, ...]) -> dict[str, int]:
-    """The more nodes, the more nearly Gaussian the posterior, and the fewer sweeps it needs."""
-    nodes = sum(stack.shape[1 : 3 - stack.symmetric])
-    draws = (
-        int(np.clip(KEPT // (nodes * sum(k + 1 for k in breaks)), FEWEST_DRAWS, DRAWS)) // STRETCH * STRETCH
-    )
+    """The more nodes, the more nearly Gaussian the posterior, and the fewer sweeps it needs.
+
+    With fewer, a column may sit on a hub and take hundreds of sweeps to settle. Those are then cheap.
+    """
+    affordable = KEPT // (sum(stack.shape[1 : 3 - stack.symmetric]) * sum(k + 1 for k in breaks))
     return {
-        "warmup": int(np.clip(draws // 4, FEWEST_WARMUP, WARMUP_AT_DATES)) // STRETCH * STRETCH,
-        "draws": draws,
+        "warmup": int(np.clip(affordable // 4, FEWEST_WARMUP, WARMUP)) // STRETCH * STRETCH,
+        "draws": int(np.clip(affordable, FEWEST_DRAWS, DRAWS)) // STRETCH * STRETCH,
         "thin": 1,
     }
