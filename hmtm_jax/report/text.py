@@ -73,10 +73,10 @@ def comparison_tables(result: Comparison) -> dict[str, pd.DataFrame]:
         others = others if others["chains"].any() else others.drop(columns="chains")
     if len(result) == 1 and not (result.best.scan and result.scan.n_breaks in result):
         return {"The criteria of the only fit": table[chose].join(others)}
-    return {
-        "What chose the number of breaks": table[chose],
-        "The model's criteria, which did not choose": others,
-    }
+    tables = {"What chose the number of breaks": table[chose]}
+    if len(result) > 1 or "log_marginal" in others:  # the other criteria say nothing without a rival
+        tables["The model's criteria, which did not choose"] = others
+    return tables
 
 
 def describe_result(result: Answer) -> str:

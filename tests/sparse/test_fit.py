@@ -38,6 +38,7 @@ def test_a_large_fit_does_what_its_answer_needs_and_says_so(tmp_path):
     assert all(
         words in result.summary() for words in ("balanced", "only the fit with 1 break", "evidence=True")
     )
+    assert "waic" not in result.summary()
     assert min(map(adjusted_rand, best.groups().labels, groups)) > 0.9
     movers = best.changes().nodes["node"][:100]
     assert (groups[0] != groups[1])[movers].all()
