@@ -86,8 +86,10 @@ def make_ties(stack: SparseStack, scale: float, dtype: np.dtype, split: Split) -
     return Ties(by_layer, by(row, column), None if stack.symmetric else by(column, row))
 
 
-def _take(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _take(table: Float[Array, "row column"], index: UInt[Array, " piece"]) -> Float[Array, "piece column"]:
+    """`table[index]`, which would make the index signed. Checking both its ends nearly doubles a product."""
+    rows = jax.lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(0,), start_index_map=(0,))
+    return jax.lax.gather(table, index[:, None], rows, (1, table.shape[1]), mode="promise_in_bounds")
 
 
 def _ties_at(pieces: Pieces, chunk: Array, place: int) -> list[Array]:
