@@ -10,6 +10,7 @@ import functools
 import os
 import tempfile
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ import numpy as np
 
 import hmtm_jax as hmtm
 from experiments.benchmark import ours, peer, sparse
-from experiments.benchmark.commands import HERE, Timed, command
+from experiments.benchmark.commands import HERE, Timed, command, sweep_timer
 from experiments.exactness import identified, run_nuts
 from hmtm_jax.correction import correct
 
@@ -108,6 +109,23 @@ def demo() -> None:
     compared(
         "Demo from an empty cache, median of three", dict(zip(VERSIONS, np.median(runs, 0), strict=True))
     )
+
+
+def dense_sweep() -> None:
+    """The releases take turns, since a shared machine's speed drifts."""
+    if "before" not in VERSIONS:
+        return print("dense_sweep compares two releases, and needs --before.")
+    for size, turns in ((30, 100), (100, 30), (300, 15)):
+        with ExitStack() as running:
+            timers = [running.enter_context(sweep_timer(code, size)) for code in VERSIONS.values()]
+            now, before = np.array([[timer() for timer in timers] for _ in range(turns)]).T
+        low, middle, high = np.quantile(now / before, [0.25, 0.5, 0.75])
+        detail = f"{1e6 * np.median(now):.0f} and {1e6 * np.median(before):.0f} us per chain"
+        say(
+            f"Sweep, N = {size}",
+            f"{middle:.2f} times before",
+            f"quartiles {low:.2f} and {high:.2f}; {detail}",
+        )
 
 
 def traffic() -> None:
@@ -251,13 +269,14 @@ if __name__ == "__main__":
             covariates,
             nodes,
             memory,
+            dense_sweep,
         )
     }
     parts |= {part.__name__: lambda part=part: [say(*measure) for measure in part()] for part in sparse.PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:7], help=", ".join(parts))
     parser.add_argument(
-        "--before", type=Path, help="a checkout of an earlier release, for real, demo and nodes"
+        "--before", type=Path, help="a checkout of an earlier release, for real, demo, nodes and dense_sweep"
     )
     chosen, before = vars(parser.parse_args()).values()
     VERSIONS.update({"before": before.resolve()} if before else {})

@@ -3,11 +3,23 @@
 import os
 import subprocess
 import sys
+import tempfile
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 HERE = Path(__file__).parents[2]
+# Run in a checkout, with that checkout's own benchmark.
+SWEEP_TIMER = """
+import sys, hmtm_jax as hmtm
+from experiments.benchmark import ours
+hmtm.use_all_cores()
+ready = ours.warmed_up(hmtm.simulate("split", n_nodes=int(sys.argv[1])).network.values, 20)
+for _ in sys.stdin:
+    print(ours.sweep_seconds(*ready), flush=True)
+"""
 
 
 class Timed(NamedTuple):
@@ -16,16 +28,36 @@ class Timed(NamedTuple):
     printed: str
 
 
+def _python(code: Path, cache: Path, *arguments: Any) -> subprocess.Popen:
+    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "PYTHONPATH": str(code)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], cwd=code, env=environment, **pipes)
+
+
 def command(code: Path, cache: Path, *arguments: Any) -> Timed:
     """Run `hmtm` from the package in the folder `code`, with this folder for its compiled programs."""
-    environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(cache), "PYTHONPATH": str(code)}
-    line = [sys.executable, "-m", "hmtm_jax", *map(str, arguments)]
     began = time.perf_counter()
-    with subprocess.Popen(line, cwd=code, env=environment, stdout=subprocess.PIPE, text=True) as child:
+    with _python(code, cache, "-m", "hmtm_jax", *arguments) as child:
         printed = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
         child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
-        raise RuntimeError(f"{line} ended with status {child.returncode}")
+        raise RuntimeError(f"{child.args} ended with status {child.returncode}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return Timed(time.perf_counter() - began, peak, printed)
+
+
+@contextmanager
+def sweep_timer(code: Path, nodes: int) -> Iterator[Callable[[], float]]:
+    """Each call times a dense sweep of the package in `code`, in a process that is idle in between."""
+    with (
+        tempfile.TemporaryDirectory() as cache,
+        _python(code, Path(cache), "-c", SWEEP_TIMER, nodes) as child,
+    ):
+
+        def seconds() -> float:
+            print(file=child.stdin, flush=True)
+            return float(child.stdout.readline())
+
+        seconds()  # which waits for the compiler
+        yield seconds
