@@ -27,6 +27,8 @@ from hmtm_jax.sampler.state import Layers, Model, Prior
 ONE_THREAD = "xla_cpu_multi_thread_eigen"  # where each core is a device, a product has no others to turn to
 LIBRARY = "xla_cpu_experimental_ynn_fusion_type"  # its products cost more to launch, and then run faster
 MANY_CELLS = 1_000_000  # cells of the layers, about where that begins to pay
+# Given the sums and padding around a product too, the library in jaxlib 0.10.2 can read past an array's end.
+PRODUCTS_ALONE = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 CPU_OPTIONS = {
     ONE_THREAD: False,
     LIBRARY: "",
@@ -255,11 +257,7 @@ def _in_background(work: Callable[[], cache.Entry]) -> Future[cache.Entry]:
 
 def _cpu_options(devices: int, cells: int) -> dict[str, Any]:
     options = {k: v for k, v in _known_cpu_options().items() if k != ONE_THREAD or devices > 1}
-    return (
-        options | {LIBRARY: "LIBRARY_FUSION_TYPE_DOT"}
-        if LIBRARY in options and cells > MANY_CELLS
-        else options
-    )
+    return options | {LIBRARY: PRODUCTS_ALONE} if LIBRARY in options and cells > MANY_CELLS else options
 
 
 @functools.cache
