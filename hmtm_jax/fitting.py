@@ -27,7 +27,7 @@ from hmtm_jax.devices.hosts import lead, needs_leader
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.priors import Priors
 from hmtm_jax.results.checks.convergence import meets_aims
-from hmtm_jax.run.length import dense_warmup, run_length
+from hmtm_jax.run.length import dense_warmup, sparse_warmup
 from hmtm_jax.run.resumed import as_begun, begun_with
 from hmtm_jax.run.sampling import sample
 from hmtm_jax.sampler.prepare import float_type
@@ -123,6 +123,7 @@ def fit(
     if begun := begun_with(checkpoint):  # a run goes on as it began
         network = network if begun["sparse"] else as_dense(network, "A checkpoint of dense layers")
         options["balance"] = begun["balance"] if balance is None else balance
+        options["warmup"] = begun["warmup"] if warmup is None else warmup
         if criterion is None and sampler == "exact" and begun.get("dates") is None:
             options["criterion"] = "marginal"
     settings = Settings.check(network.n_layers, min(network.stack.shape[1:]), **options)
@@ -143,6 +144,7 @@ def fit(
         chosen,
         scan,
         brief=own_length and breaks is None,
+        capped=draws is None and scan is not None and is_large(network),
         enough=meets_aims if own_length and scan and is_crowded(network) else None,
         every_column=isinstance(rank, _EveryColumn),
         checkpoint=checkpoint,
@@ -165,7 +167,7 @@ def _for_given_dates(
         settings = replace(settings, balance=is_uneven(network.stack))
     lean: dict[str, Any] = {}
     if large:
-        lean = run_length(network.stack, settings.breaks) | {"evidence": False}
+        lean = {"warmup": sparse_warmup(network.stack, settings.breaks), "thin": 1, "evidence": False}
     elif own_length and is_crowded(network):
         lean = {"warmup": dense_warmup(network.stack)}
     return replace(settings, **{name: value for name, value in lean.items() if asked[name] is None})

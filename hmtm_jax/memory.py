@@ -1,14 +1,18 @@
 """The one limit on memory, which reading and fitting both respect, and arrays that devices can share."""
 
 import contextlib
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 ALIGNMENT = 64  # bytes; each CPU device makes its own copy of an array that starts anywhere else
+M_ARENA_MAX = -8  # glibc's number for the setting of how many heaps the threads share
+ARENAS = 2  # large arrays bypass the heaps, so the threads seldom wait for one
 
 _PROCESS = Path("/proc/self")
 _GROUPS = Path("/sys/fs/cgroup")
@@ -17,6 +21,21 @@ _GROUPS = Path("/sys/fs/cgroup")
 def memory_limit() -> float:
     """The bytes that this process may use: the least of what the machine, its container and ulimit allow."""
     return min([math.inf, *_machine(), *_container(), *_process()])
+
+
+def spare_address_space() -> None:
+    """Under `ulimit -v`, keep the allocators from reserving gigabytes that they never fill.
+
+    Arrow's own reserves 1 GB, and glibc's 64 MB for each thread. Call it before Arrow is imported.
+    """
+    if sys.platform != "linux":
+        return
+    import resource
+
+    if resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY:
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+        with contextlib.suppress(AttributeError):  # only glibc has it
+            ctypes.CDLL(None).mallopt(M_ARENA_MAX, ARENAS)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -14,6 +14,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The host works on small matrices, where BLAS threads only take cores from the sampler.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # only slows the lowering of programs
+    from hmtm_jax.memory import spare_address_space
+
+    spare_address_space()
     from hmtm_jax.cli import demo, fit, inspect, report, scan
 
     parser = argparse.ArgumentParser(
@@ -33,6 +36,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except (InputError, OSError) as error:
         print(f"hmtm: error: {error}", file=sys.stderr)
+        return 2
+    except MemoryError as error:
+        remedy = "Allow more, or use fewer nodes, layers or draws."
+        print(f"hmtm: error: the memory ran out. {remedy} {error}".rstrip(), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("hmtm: interrupted before there were results to show.", file=sys.stderr)

@@ -24,6 +24,7 @@ ACCELERATION = 100  # about how much more a GPU or TPU does in that time
 GATHER = 10  # multiplications that take as long as a sweep's gathers for one cell of a sparse layer
 STRETCH = 10  # sweeps per scan. It divides the usual lengths of runs, so that none is made in vain.
 CAPACITY = 100  # draws per call: enough to hide its cost, and few enough that a short run fills them
+CALL_BYTES = 50_000_000  # of a call's positions, which are copied several times on their way to the store
 
 
 class Sweeper:
@@ -57,6 +58,8 @@ class Sweeper:
         cells = sum(x.size for x in (problem.layers.values, *problem.layers.covariates))
         work = CALL_WORK * (1 if problem.placement.on_cpu else ACCELERATION)
         longest = max(int(work // (2 * sum(sizes) * problem.rank * cells * GATHER**problem.sparse)), 1)
+        draw_bytes = chains * self.regimes * problem.rank * problem.n_nodes * problem.dtype.itemsize
+        longest = min(longest, max(CALL_BYTES // draw_bytes, 1 if problem.placement.on_cpu else STRETCH))
         stretch = 1 if between or longest < STRETCH else STRETCH
         self.longest = longest - longest % stretch
         self.shape = Shape(self.lane.regimes, stretch, min(between or CAPACITY, self.longest))

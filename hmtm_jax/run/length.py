@@ -2,15 +2,14 @@
 
 import math
 
-import numpy as np
-
 from hmtm_jax.run.chains import STRETCH
 from hmtm_jax.run.thinning import most_thinning
 from hmtm_jax.settings import DRAWS, WARMUP, WARMUP_AT_DATES
 from hmtm_jax.stacks import LayerStack
 
 FEWEST_DRAWS = 100  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
-KEPT = 12_000_000  # positions of a node in each chain's draws; at rank three, four chains then take 0.6 GB
+KEPT = 12_000_000  # positions of a node in each chain's draws; four chains then take 0.6 GB
+USUAL_RANK = 3  # for which that holds. A higher one keeps fewer.
 FEWEST_WARMUP = 20  # the chains start as far from the mode as draws lie, and only tune their steps
 DENSE_WARMUP = 50  # sweeps are dear, and chains that have not settled by then only run for longer
 
@@ -20,14 +19,20 @@ def dense_warmup(stack: LayerStack) -> int:
     return DENSE_WARMUP if most_thinning(math.prod(stack.shape)) == 1 else WARMUP_AT_DATES
 
 
-def run_length(stack: LayerStack, breaks: tuple[int, ...]) -> dict[str, int]:
-    """The more nodes, the more nearly Gaussian the posterior, and the fewer sweeps it needs.
+def _affordable(stack: LayerStack, breaks: tuple[int, ...]) -> int:
+    """The more nodes, the more nearly Gaussian the posterior, and the fewer sweeps it needs."""
+    return KEPT // (sum(stack.shape[1 : 3 - stack.symmetric]) * sum(k + 1 for k in breaks))
 
-    With fewer, a column may sit on a hub and take hundreds of sweeps to settle. Those are then cheap.
-    """
-    affordable = KEPT // (sum(stack.shape[1 : 3 - stack.symmetric]) * sum(k + 1 for k in breaks))
-    return {
-        "warmup": int(np.clip(affordable // 4, FEWEST_WARMUP, WARMUP)) // STRETCH * STRETCH,
-        "draws": int(np.clip(affordable, FEWEST_DRAWS, DRAWS)) // STRETCH * STRETCH,
-        "thin": 1,
-    }
+
+def _whole_stretches(sweeps: int, fewest: int, most: int) -> int:
+    return min(max(sweeps, fewest), most) // STRETCH * STRETCH
+
+
+def sparse_warmup(stack: LayerStack, breaks: tuple[int, ...]) -> int:
+    """A quarter as long as the draws could be at the usual rank."""
+    return _whole_stretches(_affordable(stack, breaks) // 4, FEWEST_WARMUP, WARMUP)
+
+
+def sparse_draws(stack: LayerStack, breaks: tuple[int, ...], rank: int) -> int:
+    draws = _affordable(stack, breaks) * USUAL_RANK // max(rank, USUAL_RANK)
+    return _whole_stretches(draws, FEWEST_DRAWS, DRAWS)

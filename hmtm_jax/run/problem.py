@@ -35,13 +35,11 @@ def check_variation(stack: LayerStack) -> None:
     )
 
 
-def check_memory(network: Network, settings: Settings) -> None:
-    """Refuse a run whose draws and copies of the data would not fit in memory."""
+def check_memory(network: Network, settings: Settings, rank: int) -> None:
+    """Refuse a run whose draws, with this many columns, and copies of the data would not fit in memory."""
     stack, covariates = network.stack, network.covariates.values if network.covariates else ()
     times, rows, columns = stack.shape
     nodes = rows if stack.symmetric else rows + columns
-    # How many columns rank="auto" needs is not known yet, and the store asks only for those.
-    rank = settings.highest_rank(min(rows, columns)) if not network.sparse or settings.rank != "auto" else 3
     memory, size = memory_limit(), float_type().itemsize
     draws = size * stored_values(settings, Sizes(times, nodes, rank, network.directed, len(covariates)))
     # Missing ties make a fixed covariate as large as the layers.
@@ -53,7 +51,7 @@ def check_memory(network: Network, settings: Settings) -> None:
         raise InputError(
             f"This fit needs about {draws / 1e9:.1f} GB for draws and {data / 1e9:.1f} GB for data, and "
             f"this process may use {memory / 1e9:.1f} GB. Keep fewer draws (see thin), chains or "
-            "breaks, or use fewer nodes or layers."
+            f"breaks, or use {f'a rank below {rank}, or ' * (rank > 1)}fewer nodes or layers."
         )
 
 

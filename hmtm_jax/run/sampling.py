@@ -20,6 +20,7 @@ from hmtm_jax.priors import mean_square
 from hmtm_jax.run.checkpoint import Checkpoint
 from hmtm_jax.run.drive import run_all
 from hmtm_jax.run.given import given_dates
+from hmtm_jax.run.length import sparse_draws
 from hmtm_jax.run.problem import check_memory, check_variation, make_problem
 from hmtm_jax.run.published import Published
 from hmtm_jax.run.ranks import with_own_ranks
@@ -48,6 +49,7 @@ def sample(
     *,
     findings: Findings | None = None,
     brief: bool = False,
+    capped: bool = False,
     every_column: bool = False,
     enough: Callable[[LayerOperator, Covariates | None, Draws], bool] | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -58,10 +60,16 @@ def sample(
 
     The thinning then suits the `chosen` number of breaks, or else the largest. The others may be `brief`.
     Columns without support are then switched off, unless `every_column` is to be fitted or nodes are few.
-    The chains end early if their draws are `enough`.
+    The chains end early if their draws are `enough`. If `capped`, their size decides how many are kept.
     """
+
+    def for_rank(rank: int) -> Settings:
+        draws = sparse_draws(network.stack, settings.breaks, rank) if capped else settings.draws
+        check_memory(network, sized := replace(settings, draws=draws), rank)
+        return sized
+
     check_variation(network.stack)
-    check_memory(network, settings)
+    settings = for_rank(settings.rank if isinstance(settings.rank, int) else 1)
     saved = (
         None
         if checkpoint is None
@@ -88,6 +96,8 @@ def sample(
     if settings.rank == "auto" or (dates is not None and not every_column):
         best, begun = dates[chosen] if dates else None, saved.ranks() if saved else None
         problem = with_own_ranks(problem, layers, settings, best, begun)
+    if settings.rank == "auto":  # only now is the size of a draw known
+        settings = for_rank(problem.rank)
     if dates is not None:
         engines = given_dates(problem, settings, dates, chosen, brief)
     else:
