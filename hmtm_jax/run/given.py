@@ -14,7 +14,7 @@ from hmtm_jax.evidence.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress, generator
 from hmtm_jax.run.marginal import mean_and_error, refit_visited
-from hmtm_jax.sampler.exact import sweep
+from hmtm_jax.sampler.exact import sweep, sweep_with_hubs
 from hmtm_jax.settings import DEFAULT_MOST_BREAKS, Settings
 from hmtm_jax.starts.fits import MARGIN, Fits
 from hmtm_jax.starts.peaks import find_peaks
@@ -119,12 +119,14 @@ def given_dates(
         warmup, draws = BRIEFER if problem.is_peaked else BRIEF
         short = replace(settings, warmup=min(warmup, settings.warmup), draws=draws, thin=1)
         runs = [replace(settings, breaks=(chosen,)), replace(short, breaks=lost)]
+    # The fewer the nodes, the shorter a hub's ridge. With two modes there is no diagonal to make one.
+    step = sweep_with_hubs if settings.balance and problem.is_peaked and problem.kind.hollow else sweep
     if problem.placement.on_cpu and problem.layers.values.size < SMALL and chosen <= DEFAULT_MOST_BREAKS:
         # The losers then take turns in the first run's program, which is quicker than compiling another.
-        sweepers = [Sweeper(problem, runs[0], sweep, dates, most_breaks=settings.breaks[-1])] * len(runs)
+        sweepers = [Sweeper(problem, runs[0], step, dates, most_breaks=settings.breaks[-1])] * len(runs)
     else:
         sweepers = [
-            Sweeper(problem, run, sweep, dates, hops=chosen in run.breaks and not problem.is_peaked)
+            Sweeper(problem, run, step, dates, hops=chosen in run.breaks and not problem.is_peaked)
             for run in runs
         ]
     table = EvidenceTable(Annealer(problem, settings.evidence), generator(settings.seed, 3))

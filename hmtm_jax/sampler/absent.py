@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from hmtm_jax.sampler.kind import join
 from hmtm_jax.sampler.noise import normal, open_uniform
 from hmtm_jax.sampler.positions import log_prior_of, orthonormalise
-from hmtm_jax.sampler.state import State, Target, membership, own, switched_on
+from hmtm_jax.sampler.state import State, Target, match_rules, membership, switched_on
 
 Columns = Float[Array, "regime rank node"]
 Square = Float[Array, "regime rank rank"]
@@ -90,13 +90,8 @@ def _draw_side(key: PRNGKeyArray, state: State, target: Target, partners: Float[
     change = log_weight(proposal, logit, root, state.rule_variance / stretch**2)
     change -= log_weight(state.positions, *before)
     accepted = (rank < n) & (n < nodes - rank) & (jnp.log(uniform[:, :1, 0]) < change[:, None])
-    stretch = jnp.where(accepted & on, stretch, 1)
-    return state._replace(
-        positions=jnp.where(accepted[..., None], proposal, state.positions),
-        rules=state.rules / own(member, stretch[..., None]),
-        rule_mean=state.rule_mean / stretch,
-        rule_variance=state.rule_variance / stretch**2,
-    )
+    moved = state._replace(positions=jnp.where(accepted[..., None], proposal, state.positions))
+    return match_rules(moved, jnp.where(accepted & on, stretch, 1))
 
 
 def _cholesky(matrix: Square) -> Square:

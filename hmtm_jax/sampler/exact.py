@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from hmtm_jax.sampler import blocks
 from hmtm_jax.sampler.absent import draw_absent_nodes
+from hmtm_jax.sampler.hubs import slide_along_ridges
 from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import draw_noise
 from hmtm_jax.sampler.padding import Pool
@@ -76,6 +77,13 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
         state = blocks.draw_noise_variance(noise, state, target, squares)
     moved, acceptance = draw_positions(noise, state, target, tuning.step_size, tuning.pool)
     return draw_absent_nodes(key, moved, target), Draw(state, squares, acceptance)
+
+
+def sweep_with_hubs(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tuple[State, Draw]:
+    """`sweep`, and a move for columns that sit on a hub, which costs one more pass over the data."""
+    key, own_key = jax.random.split(key)
+    state, draw = sweep(key, state, target, tuning)
+    return slide_along_ridges(own_key, state, target, tuning.pool), draw
 
 
 def unless(hold: Bool[Array, ""], old: Tree, new: Tree) -> Tree:

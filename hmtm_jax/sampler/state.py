@@ -142,6 +142,15 @@ def own(member: Bool[Array, "regime time"], values: Float[Array, "regime ..."]) 
     return jnp.where(jnp.expand_dims(member, inner), values, 0).sum(0)
 
 
+def match_rules(state: State, stretch: Float[Array, "regime rank"]) -> State:
+    """With V, μ_v and √ψ_v divided by the factor by which each column's pattern was stretched."""
+    return state._replace(
+        rules=state.rules / own(membership(state), stretch[..., None]),
+        rule_mean=state.rule_mean / stretch,
+        rule_variance=state.rule_variance / stretch**2,
+    )
+
+
 def layer_precision(state: State, model: Model) -> Float[Array, "regime #time"]:
     """The precision γ_t / σ² that each layer would have in each regime.
 
