@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -100,23 +99,27 @@ def large_sweep() -> Iterator[Measure]:
     """
     network, rank, regimes = with_hubs(100_000, 0).network, 3, 2
     sweeper, chains = ours.warmed_up(network, 2, 1, rank=rank)
-    sweeps = sweeper.shape.capacity
+    sweeps = 2 * sweeper.shape.capacity  # in two calls
     stacked = scipy.sparse.hstack(
         [network.stack.layer(t) for t in range(network.n_layers)], "csr", np.float32
     )
     ties = scipy.sparse.csr_array((stacked.data, stacked.indices % network.n_nodes, stacked.indptr))
-    one, pairs = (
+    one, two, pairs = (
         np.ones((network.n_nodes, columns * regimes * len(chains.seed)), np.float32)
-        for columns in (1, rank * (rank + 1) // 2)
+        for columns in (1, 2, rank * (rank + 1) // 2)
     )
 
     def products() -> None:
         # Each column's move multiplies five times. The turn reads each tie once, for every pair of columns,
-        # which is half a product.
-        for vectors in [one] * (5 * rank * sweeps) + [pairs] * (sweeps // 2):
+        # which is half a product. So does the move of a hub, for two columns.
+        for vectors in [one] * (5 * rank * sweeps) + [two, pairs] * (sweeps // 2):
             ties @ vectors
 
-    both = partial(sweeper.advance, chains, Schedule._make((0, sweeps, 0, 0, 1))), products
+    def sweep() -> None:
+        for _ in range(2):
+            sweeper.advance(chains, Schedule._make((0, sweeps // 2, 0, 0, 1)))
+
+    both = sweep, products
     own, bare = np.array([[ours.processor_seconds(1, work) / sweeps for work in both] for _ in range(7)]).T
     least, middle, most = np.quantile(own / bare, [0, 0.5, 1])
     detail = f"from {least:.2f} to {most:.2f}; {np.median(own):.2f} and {np.median(bare):.2f} s"

@@ -15,7 +15,10 @@ class Evidence(NamedTuple):
     log_marginal: float
     error: float
     jump_acceptance: float
-    search_gap: float = 0.0  # nats by which the second-best of the independent searches missed the best dates
+    search_gap: float = 0.0  # nats by which the second-best of the independent searches missed the best mode
+
+
+UNKNOWN = Evidence(np.nan, np.nan, np.nan)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.draws.align import align
-from hmtm_jax.draws.record import Draws, Evidence
+from hmtm_jax.draws.record import UNKNOWN, Draws, Evidence
 from hmtm_jax.errors import RunWarning
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.store import Kept
@@ -60,14 +60,13 @@ def in_data_units(kept: Kept, problem: Problem, scale: float, trimmed: bool = Fa
 def _evidence(engine: Engine, progress: Progress) -> dict[int, Evidence]:
     """NaN if it is not wanted, and after Ctrl-C or any error, since the draws are still worth having."""
     try:
-        if engine.settings.evidence:
-            return engine.evidence(progress)
+        return engine.evidence(progress) if engine.settings.evidence else engine.without_evidence()
     except KeyboardInterrupt:
         pass
     except Exception as error:
         message = f"The draws are kept, but the marginal likelihood failed. {type(error).__name__}: {error}"
         warnings.warn(message, RunWarning, stacklevel=2)
-    return dict.fromkeys(engine.priors, Evidence(np.nan, np.nan, np.nan))
+    return dict.fromkeys(engine.priors, UNKNOWN)
 
 
 def collect(engine: Engine, progress: Progress, scale: float) -> dict[int, tuple[Draws, Evidence]]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from hmtm_jax.dates.segmentations import PathPrior, Segmentation, segments_of
 from hmtm_jax.devices.program import Problem, take
-from hmtm_jax.draws.record import Evidence
+from hmtm_jax.draws.record import UNKNOWN, Evidence
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.store import Sizes, Store
 from hmtm_jax.run.thinning import PROBE, SHORTEST_PROBE, choose_thinning, most_thinning
@@ -68,6 +68,10 @@ class Engine(ABC):
     @abstractmethod
     def evidence(self, progress: Progress) -> dict[int, Evidence]:
         """Each candidate's, for the layers in the sampler's units."""
+
+    def without_evidence(self) -> dict[int, Evidence]:
+        """What is known of each candidate if its marginal likelihood is not wanted."""
+        return dict.fromkeys(self.priors, UNKNOWN)
 
     def thinned_for(self, progress: Progress) -> list[int]:
         """The candidates whose mixing sets the thinning."""

@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, cycle
+from itertools import chain, permutations
 
 import numpy as np
 
 from hmtm_jax.dates.distribution import Dates
-from hmtm_jax.dates.segmentations import segments_of
+from hmtm_jax.dates.segmentations import Segment, segments_of
 from hmtm_jax.devices.program import Problem, stack
-from hmtm_jax.draws.record import Evidence
+from hmtm_jax.draws.record import UNKNOWN, Evidence
 from hmtm_jax.evidence.table import ROUGH_TOLERANCE, Annealer, EvidenceTable
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress, generator
@@ -17,12 +17,14 @@ from hmtm_jax.run.marginal import mean_and_error, refit_visited
 from hmtm_jax.sampler.exact import sweep, sweep_with_hubs
 from hmtm_jax.settings import DEFAULT_MOST_BREAKS, Settings
 from hmtm_jax.starts.fits import MARGIN, Fits
+from hmtm_jax.starts.modes import Mode
 from hmtm_jax.starts.peaks import find_peaks
 from hmtm_jax.starts.windows import choose_window
 
 BRIEF = 50, 100  # warm-up and draws of a candidate that has lost: enough for its row of the comparison
 BRIEFER = 20, 60  # where the chains start as draws lie, and each draw is nearly fresh
 MORE_ROUNDS = 8  # of starts; an optimum that one start in thirty leads to is then missed one time in 40
+HOPELESS = 5 * MARGIN  # behind the other search's mode, which is beyond any error of the rough scores
 SMALL = 100_000  # cells, below which a sweep costs its launches and hardly more for more regimes
 
 
@@ -49,13 +51,27 @@ class Segments:
         second.add(modes[0] for segment, modes in first.modes.items() if segment not in second.modes)
         for _ in range(MORE_ROUNDS):
             for fits, other in ((first, second), (second, first)):
-                own, rival = fits.scores(), other.scores()
-                behind = [
-                    s for s in self.best[self.chosen] if own[s] < rival[s] - MARGIN * fits.problem.resolution
-                ]
+                behind = self._behind(fits, other, MARGIN)
                 fits.settled.difference_update(behind)
                 fits.settle(behind)
         return self._searches
+
+    def _behind(self, fits: Fits, other: Fits, margin: float) -> dict[Segment, float]:
+        """The nats by which `fits` trails on the chosen candidate's segments, if by over the `margin`."""
+        own, rival = fits.scores(), other.scores()
+        gaps = {s: rival[s] - own[s] for s in self.best[self.chosen]}
+        return {s: gap for s, gap in gaps.items() if gap > margin * fits.problem.resolution}
+
+    def start(self, n_breaks: int, chain: int) -> tuple[list[Mode], float]:
+        """A chain's modes and intercept. At a mode that holds no probability, it would spoil the draws."""
+        own, other = self.searches[chain % 2], self.searches[1 - chain % 2]
+        missed = self._behind(own, other, HOPELESS)
+        return [(other if s in missed else own).modes[s][0] for s in self.best[n_breaks]], own.intercept
+
+    def gap(self, n_breaks: int) -> float:
+        """The nats by which a search fell short, where its chains therefore start at the other's mode."""
+        missed = (self._behind(fits, other, HOPELESS) for fits, other in permutations(self.searches))
+        return float(sum(gaps.get(s, 0) for gaps in missed for s in self.best[n_breaks]))
 
     @cached_property
     def pooled(self) -> Fits:
@@ -80,11 +96,14 @@ class GivenDates(Engine):
         )
         peaks = find_peaks(Fits.pooled(segments.searches, self.rng(1)), hopping)
         chains = [
-            self.sweeper.start([fits.modes[s][0] for s in segments.best[k]], fits.intercept, number, peaks)
+            self.sweeper.start(*segments.start(k, number), number, peaks)
             for k in self.priors
-            for number, fits in zip(range(self.settings.chains), cycle(segments.searches))
+            for number in range(self.settings.chains)
         ]
         return Progress(0, stack(chains))
+
+    def without_evidence(self) -> dict[int, Evidence]:
+        return {k: UNKNOWN._replace(search_gap=self.segments.gap(k)) for k in self.priors}
 
     def thinned_for(self, progress: Progress) -> list[int]:
         return [self.segments.chosen]
@@ -104,7 +123,8 @@ class GivenDates(Engine):
             for k in together:
                 values, errors = np.array(list(map(table.estimates().get, best[k]))).T
                 value = values.sum() + self.priors[k].log_probability(best[k]) - correction
-                found[k] = Evidence(float(value), float(np.linalg.norm([*errors, error])), np.nan)
+                spread = float(np.linalg.norm([*errors, error]))
+                found[k] = Evidence(float(value), spread, np.nan, self.segments.gap(k))
         return found
 
 

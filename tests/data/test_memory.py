@@ -1,3 +1,4 @@
+import platform
 import subprocess
 import sys
 
@@ -31,3 +32,15 @@ def test_ulimit_sets_the_limit():
         "from hmtm_jax.memory import memory_limit; print(memory_limit())"
     )
     assert 5e8 < float(subprocess.check_output([sys.executable, "-c", script])) < 1e9
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators reserve in other ways")
+def test_under_ulimit_the_command_reserves_little_that_it_does_not_use(tmp_path):
+    (path := tmp_path / "ties.csv").write_text("time,source,target\n1,a,b\n1,b,c\n2,a,c\n2,a,b\n")
+    script = (
+        "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (10**11, 10**11));"
+        "from hmtm_jax.cli import main; assert main(['inspect', sys.argv[1]]) == 0;"
+        "import pyarrow; kept = pyarrow.allocate_buffer(10**6);"
+        "from hmtm_jax.memory import _process; print(10**11 - min(_process()))"
+    )
+    assert float(subprocess.check_output([sys.executable, "-c", script, path]).splitlines()[-1]) < 1e9

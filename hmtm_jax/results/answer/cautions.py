@@ -45,7 +45,8 @@ def _cautions(result: Comparison) -> list[str]:
     warnings = [*result.network.warnings, *_interrupted(result), *_no_evidence(result)]
     if result.settings.criterion == "churn":
         warnings += result.scan.warnings
-        return [*warnings, *_unconverged(result.best), *_not_fitted(result), *_rank_too_low(result.best)]
+        warnings += [*_unconverged(result.best), *_missed_by_search(result.best)]
+        return [*warnings, *_not_fitted(result), *_rank_too_low(result.best)]
     probability = result.evidence_table()["probability"]
     plausible = [fit for k, fit in result.items() if fit is result.best or probability[k] > PLAUSIBLE]
     return [
@@ -169,7 +170,15 @@ def _rough_evidence(fit: Posterior) -> Iterator[str]:
 
 
 def _missed_by_search(fit: Posterior) -> Iterator[str]:
-    if (gap := fit.evidence.search_gap) > WIDEST_SEARCH_GAP:
+    if not (gap := fit.evidence.search_gap) > WIDEST_SEARCH_GAP:
+        return
+    if fit.scan is not None:
+        yield (
+            f"Two independent searches found different positions, {gap:,.0f} nats apart. All chains started "
+            "at the better ones, so R-hat cannot show that still better ones may have been missed. The dates "
+            "are not affected. Check that another seed gives the same groups."
+        )
+    else:
         yield (
             f"With {count_breaks(fit.n_breaks)}, independent searches did not all reach the best dates found "
             f"(they fell short by {gap:.0f} nats or more), so still better ones may have been missed. Check "
