@@ -10,6 +10,7 @@ from jaxtyping import Float
 from hmtm_jax.data.network import Network
 from hmtm_jax.devices.placement import Placement
 from hmtm_jax.devices.program import Problem
+from hmtm_jax.draws.align import REFERENCE_DRAWS
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import memory_limit
 from hmtm_jax.priors import standard_deviation
@@ -20,6 +21,7 @@ from hmtm_jax.settings import Settings
 from hmtm_jax.stacks import LayerOperator, LayerStack
 from hmtm_jax.stacks.lowrank import LowRankStack
 
+WORKING_COPIES = 3  # of the draws on which alignment and the summaries work
 TIE_BYTES = 20  # on the devices, for each cell of a sparse layer that holds a tie; twice that if two-sided
 
 
@@ -41,7 +43,10 @@ def check_memory(network: Network, settings: Settings, rank: int) -> None:
     times, rows, columns = stack.shape
     nodes = rows if stack.symmetric else rows + columns
     memory, size = memory_limit(), float_type().itemsize
-    draws = size * stored_values(settings, Sizes(times, nodes, rank, network.directed, len(covariates)))
+    draws: float = size * stored_values(
+        settings, Sizes(times, nodes, rank, network.directed, len(covariates))
+    )
+    draws *= 1 + WORKING_COPIES * min(REFERENCE_DRAWS / (settings.chains * settings.draws), 1)
     # Missing ties make a fixed covariate as large as the layers.
     copies = 2 * (1 + sum(len(x) > 1 or not stack.complete for x in covariates))
     data = copies * (stack.dtype.itemsize + size) * times * rows * columns

@@ -10,6 +10,7 @@ from hmtm_jax.run import chains, given, length, problem, sampling
 from tests.fitting.shared import fit
 
 NODES = 1200
+ONE_COLUMN = {"criterion": "churn", "breaks": 0, "rank": 1, "correction": "none", "warmup": 50}
 
 
 class Stopped(Exception):
@@ -53,15 +54,17 @@ def test_draws_that_outgrow_the_memory_at_the_rank_found_are_refused(monkeypatch
         fit(nine_groups, criterion="churn", rank="auto", draws=1000)
 
 
+def among_noise(ties):
+    """These ties among the first 41 of 3,000 nodes. Those of the others fall at random, in 40 layers."""
+    noise = np.random.default_rng(0).integers([0, 41, 41], [40, 3000, 3000], (16_000, 3))
+    table = pd.DataFrame(np.vstack([noise, ties]), columns=["time", "source", "target"])
+    return hmtm.read(table, directed="sum", sparse=True)
+
+
 @pytest.mark.slow
 def test_a_fit_whose_column_sits_on_a_hub_converges():
-    """Node 0 keeps its 40 partners, and the other ties fall at random."""
-    rng, layers, nodes = np.random.default_rng(0), 40, 3000
-    noise = rng.integers([0, 41, 41], [layers, nodes, nodes], (layers * 400, 3))
-    star = [(t, 0, partner) for t in range(layers) for partner in range(1, 41)]
-    ties = pd.DataFrame(np.vstack([noise, star]), columns=["time", "source", "target"])
-    network = hmtm.read(ties, directed="sum", sparse=True)
-    best = fit(network, criterion="churn", breaks=0, rank=1, correction="none", warmup=50, draws=200).best
+    star = [(t, 0, partner) for t in range(40) for partner in range(1, 41)]
+    best = fit(among_noise(star), draws=200, **ONE_COLUMN).best
     assert (np.abs(best.draws.positions).max(3) > 0.8).all()
     assert has_converged(*worst(best.diagnostics()))
 
@@ -84,3 +87,12 @@ def test_no_chain_starts_at_a_mode_that_holds_no_probability(monkeypatch):
     first = result.best.draws.log_likelihood[:, 0].sum(1)
     assert np.ptp(first) < 50 < 500 < result.best.evidence.search_gap
     assert any("different positions" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("busy", [[7], range(40)], ids=["burst", "lasting"])
+def test_a_dimension_that_fits_one_layer_is_pointed_out(busy):
+    clique = [(t, i, j) for t in busy for i in range(40) for j in range(i)]
+    result = fit(among_noise(clique), draws=20, **ONE_COLUMN)
+    told = [warning for warning in result.warnings if "single layer" in warning]
+    assert ["at 7." in warning for warning in told] == [True] * (len(busy) == 1)

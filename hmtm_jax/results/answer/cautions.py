@@ -17,12 +17,14 @@ from hmtm_jax.results.checks.convergence import (
     has_converged,
     worst,
 )
-from hmtm_jax.settings import MOST_DIMENSIONS
+from hmtm_jax.settings import MOST_DIMENSIONS, is_large
 
 CLEAR = 1.6  # times the bar of rank="auto", which the remains of the degree correction can just pass
 PLAUSIBLE = 0.1  # posterior probability
 WIDEST_DISAGREEMENT = 0.3
 ROUGHEST_EVIDENCE = 30.0  # nats
+BURST = 0.8  # of a rule's sum of squares in one layer, which is then twice as large as the others together
+SHORTEST_WITH_BURST = 4  # layers; in fewer, one is a fair part of the regime
 WIDEST_SEARCH_GAP = 10.0  # nats; two searches that reach one mode differ by less
 
 
@@ -46,7 +48,7 @@ def _cautions(result: Comparison) -> list[str]:
     if result.settings.criterion == "churn":
         warnings += result.scan.warnings
         warnings += [*_unconverged(result.best), *_missed_by_search(result.best)]
-        return [*warnings, *_not_fitted(result), *_rank_too_low(result.best)]
+        return [*warnings, *_not_fitted(result), *_bursts(result.best), *_rank_too_low(result.best)]
     probability = result.evidence_table()["probability"]
     plausible = [fit for k, fit in result.items() if fit is result.best or probability[k] > PLAUSIBLE]
     return [
@@ -98,6 +100,23 @@ def _rank_too_low(fit: Posterior) -> Iterator[str]:
         )
 
 
+def _bursts(fit: Posterior) -> Iterator[str]:
+    """A thin network's strongest pattern may be one hub's or clique's busy day."""
+    if not is_large(fit.network):
+        return
+    squares, bursts = (fit.segmented.draws.rules[0] ** 2).mean(0), set()
+    for span in fit.segmented.spans:
+        if len(own := squares[span]) >= SHORTEST_WITH_BURST:
+            bursts |= set(span.start + np.nonzero(own > BURST * own.sum(0))[0])
+    if bursts:
+        yield (
+            "A dimension fits little but a single layer, at "
+            f"{list_times([fit.network.times[t] for t in sorted(bursts)])}. The groups and moves around it "
+            "partly describe that burst, and not its regime. The dates are not affected. Longer layers "
+            "(every) or fewer nodes (min_active) give each node more ties."
+        )
+
+
 def _interrupted(result: Comparison) -> Iterator[str]:
     kept, asked = result.best.draws.acceptance.shape[1], result.settings.draws
     if kept < asked:
@@ -137,6 +156,11 @@ def _unconverged(fit: Posterior) -> Iterator[str]:
             advice = (
                 f"A regime supports fewer than {fit.draws.rank} dimensions, and one that fits only noise "
                 f"mixes slowly. {remedy}, or use rank='auto' (--rank auto), which leaves it out."
+            )
+        elif is_large(fit.network) and fit.network.missing_share:
+            advice = (
+                "A dimension can settle on nodes that are present only briefly, and more draws then do not "
+                "help. If so, read the network without absent."
             )
         yield (
             f"{which}, the chains have not converged well: R-hat reaches {r_hat:.2f} "
