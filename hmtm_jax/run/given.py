@@ -49,7 +49,9 @@ class Segments:
         first.settle(chain(*self.best.values()))
         second.settle(self.best[self.chosen] if self.brief else chain(*self.best.values()))
         second.add(modes[0] for segment, modes in first.modes.items() if segment not in second.modes)
-        for _ in range(MORE_ROUNDS):
+        problem = first.problem
+        # With many nodes and columns a round takes a minute, and the optima are too many to meet by chance.
+        for _ in range(2 * MORE_ROUNDS // max(problem.rank, 2) if problem.is_peaked else MORE_ROUNDS):
             for fits, other in ((first, second), (second, first)):
                 behind = self._behind(fits, other, MARGIN)
                 fits.settled.difference_update(behind)

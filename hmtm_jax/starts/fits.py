@@ -158,13 +158,14 @@ class Fits:
             crossed = [(s, _cross([*self.modes[s], *(m for m in found if m.segment == s)])) for s in new]
             self.fit(crossed, 2 * QUICK_STEPS)
         self.settled.update(moving := new)
+        steps = QUICK_STEPS if peaked else FULL_STEPS
         while moving:
-            before = self.scores()
-            requests: list[Request] = [(s, mode.positions) for s in moving for mode in self.modes[s]]
+            bar = {s: self.modes[s][0].score + self.problem.resolution for s in moving}
+            self.fit([(s, mode.positions) for s in moving for mode in self.modes[s]], steps)
             if self.problem.own_rank:  # otherwise a column may fit noise, and then has many more optima
-                requests += [(s, twin) for s in moving for twin in _twins(self.modes[s][0])]
-            self.fit(requests, QUICK_STEPS if peaked else FULL_STEPS)
-            moving = [s for s in moving if self.modes[s][0].score > before[s] + self.problem.resolution]
+                stalled = [s for s in moving if self.modes[s][0].score <= bar[s]]
+                self.fit([(s, twin) for s in stalled for twin in _twins(self.modes[s][0])], steps)
+            moving = [s for s in moving if self.modes[s][0].score > bar[s]]
         return set(new)
 
     def scores(self) -> dict[Segment, float]:
