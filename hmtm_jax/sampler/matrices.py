@@ -58,7 +58,7 @@ def apply(matrix: Summed, vectors: Float[Array, "regime *vector node"], transpos
 
 def _with_factors(vectors: Vectors, factors: Float[Array, "time term node"]) -> Array:
     """Inner products, as (regime, vector, time, term). Unless they are one matrix, XLA copies the factors."""
-    flat = einsum("mvi,fi->mvf", vectors, factors.reshape(-1, factors.shape[2]))
+    flat = _images(factors.reshape(1, -1, factors.shape[2]), vectors)
     return flat.reshape(*vectors.shape[:2], *factors.shape[:2])
 
 

@@ -1,6 +1,7 @@
 """Layers less a few products of vectors, as corrected sparse layers are. The products are never expanded."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,11 @@ class LowRankStack(LayerOperator):
         return self.ties.totals() - products + self._diagonal().sum(1)
 
     def squares(self) -> Margins:
+        return self._squares
+
+    @cached_property
+    def _squares(self) -> Margins:
+        """The scale, the priors and the sampler's sums all ask for these."""
         found, diagonal = self.ties.squares(), self._diagonal()
         for t, (left, right) in enumerate(
             zip(self.left.astype(float), self.right.astype(float), strict=True)
