@@ -243,7 +243,7 @@ def nodes() -> None:
 
 def memory() -> None:
     """A short run, since the draws' store is the only part that grows and its size is known."""
-    seconds, peak, _ = from_cold(
+    seconds, peak, *_ = from_cold(
         HERE, "fit", "--warmup", 20, "--draws", 40, values=planted(1000, 100).astype(float)
     )
     store = 4 * 4 * 960 * 10 * 2 * 1000 / 1e9

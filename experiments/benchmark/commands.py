@@ -20,12 +20,20 @@ ready = ours.warmed_up(hmtm.simulate("split", n_nodes=int(sys.argv[1])).network.
 for _ in sys.stdin:
     print(ours.sweep_seconds(*ready), flush=True)
 """
+# On Linux a child's peak of memory starts at its parent's. So a command is the child of this small process.
+LAUNCHER = """
+import resource, subprocess, sys
+status = subprocess.call([sys.executable, "-m", "hmtm_jax", *sys.argv[1:]])
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+sys.exit(status)
+"""
 
 
 class Timed(NamedTuple):
     seconds: float
     gigabytes: float  # at the peak
     printed: str
+    answered: float  # the seconds until it began to print, after which it only saves and reports
 
 
 def _python(code: Path, cache: Path, *arguments: Any) -> subprocess.Popen:
@@ -37,14 +45,13 @@ def _python(code: Path, cache: Path, *arguments: Any) -> subprocess.Popen:
 def command(code: Path, cache: Path, *arguments: Any) -> Timed:
     """Run `hmtm` from the package in the folder `code`, with this folder for its compiled programs."""
     began = time.perf_counter()
-    with _python(code, cache, "-m", "hmtm_jax", *arguments) as child:
-        printed = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-        child.returncode = os.waitstatus_to_exitcode(status)
+    with _python(code, cache, "-c", LAUNCHER, *arguments) as child:
+        first, answered = child.stdout.readline(), time.perf_counter() - began
+        printed, _, most = (first + child.stdout.read()).rstrip().rpartition("\n")
     if child.returncode:
-        raise RuntimeError(f"{child.args} ended with status {child.returncode}")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    return Timed(time.perf_counter() - began, peak, printed)
+        raise RuntimeError(f"hmtm {arguments} ended with status {child.returncode}")
+    peak = int(most) * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return Timed(time.perf_counter() - began, peak, printed, answered)
 
 
 @contextmanager

@@ -69,25 +69,29 @@ def large_scan() -> Iterator[Measure]:
 
 
 def large_fit() -> Iterator[Measure]:
-    """The command, from an empty cache. It also writes the result and the report."""
+    """The command, from an empty cache. A shared machine's speed drifts, so the SVD runs before and after."""
     for nodes in (20_000, 100_000):
         made = with_hubs(nodes, 0)
         with _on_disk(made) as path:
+            before = peer_seconds(made.network)
             run = _run(path, "fit", "--rank", "auto", "--out", path.with_name("run"))
+            after = peer_seconds(made.network)
             best = hmtm.load(path.with_name("run")).best
         known = made.groups[:, best.network.nodes]
         moves = best.changes().nodes
         moved = (made.groups[0] != made.groups[1])[moves["node"]]
         auc = scipy.stats.mannwhitneyu(moves["movement"][moved], moves["movement"][~moved]).statistic
         detail = (
-            f"{run.seconds:.0f} s and {run.gigabytes:.1f} GB; "
+            f"{run.answered:.0f} s, and {run.seconds:.0f} s and {run.gigabytes:.1f} GB with the report; "
+            f"SVD {before:.1f} and {after:.1f} s; "
             f"R-hat and ESS {np.round(worst(best.diagnostics()), 3)}; "
             f"Rand {min(map(adjusted_rand, best.groups().labels, known)):.3f}; "
             f"AUC {auc / moved.sum() / (~moved).sum():.4f}"
         )
+        ratios = np.array([run.answered, run.seconds]) / np.mean([before, after])
         yield (
-            f"Fit and report of {nodes:,} nodes",
-            f"{run.seconds / peer_seconds(made.network):.0f} times the SVD",
+            f"Fit of {nodes:,} nodes",
+            "{:.0f} times the SVD, {:.0f} with the report".format(*ratios),
             detail,
         )
 
