@@ -47,7 +47,8 @@ def _slide(target: Target, regimes: Regimes, uniform: Array) -> tuple[Array, Flo
     # One of the columns that are on a hub. The move keeps it there, so the choice cancels.
     diagonal = jnp.abs(jnp.multiply(*kind.ends(positions)))
     eligible = (diagonal.max(2) > ON_HUB) & switched_on(regimes.rule_variance)
-    chosen = eligible & (for_column == jnp.where(eligible, for_column, 0).max(1, keepdims=True))
+    luck = jnp.where(eligible, for_column, 0)
+    chosen = eligible & (jnp.arange(rank)[None] == luck.argmax(1, keepdims=True))
 
     def pick(values: Array) -> Array:
         return jnp.where(chosen.reshape(*chosen.shape, *[1] * (values.ndim - 2)), values, 0).sum(1)
@@ -55,7 +56,6 @@ def _slide(target: Target, regimes: Regimes, uniform: Array) -> tuple[Array, Flo
     hub = (pick(diagonal) > ON_HUB).astype(positions.dtype)
     parts = [_hub_and_rest(pick(x), jnp.where(chosen[..., None], 0, x), hub) for x in kind.split(positions)]
     log_c = (jnp.arange(POINTS, dtype=place.dtype)[None] - jnp.floor(place * POINTS)) * span * WIDEST / POINTS
-    c = jnp.exp(log_c)
     rests = [(rest**2).sum(1, keepdims=True) for _, rest in parts]
     log_lengths = [jnp.log1p(jnp.expm1(2 * log_c) * rest) / 2 for rest in rests]
     log_both = log_lengths[0] + log_lengths[-1]
@@ -66,9 +66,8 @@ def _slide(target: Target, regimes: Regimes, uniform: Array) -> tuple[Array, Flo
     variance = pick(regimes.rule_variance)[:, None]
     log_weight -= prior.v0 * log_growth + prior.v1 / variance * jnp.expm1(-2 * log_growth) / 2
     log_weight += sum((nodes - rank) * (log_c - length) - length for length in log_lengths)  # on the spheres
-    total = (parts[0][0].sum(1, keepdims=True) + c * parts[0][1].sum(1, keepdims=True)) / jnp.exp(
-        log_lengths[0]
-    )
+    of_hub, of_rest = (part.sum(1, keepdims=True) for part in parts[0])
+    total = (of_hub + jnp.exp(log_c) * of_rest) * jnp.exp(-log_lengths[0])
     sums = jnp.where(chosen[:, None], total[..., None], kind.ends(positions)[0].sum(2)[:, None])
     log_weight += log_prior_of(kind, sums, nodes)
 
@@ -104,9 +103,8 @@ def _likelihood_change(
     statistics = measure(layers, jnp.concatenate([regimes.positions, parts], 1), forms)
     projection = weigh(layers, statistics, regimes.effects)
     gram, pull = projection.gram[:, rank:], regimes.weight * rule
-    residual = projection.signal(regimes.intercept)[:, rank:] - (
-        gram[:, :, :rank] * regimes.rules[:, None]
-    ).sum(2)
+    fitted = (gram[:, :, :rank] * regimes.rules[:, None]).sum(2)
+    residual = projection.signal(regimes.intercept)[:, rank:] - fitted
     slope = (pull[:, None] * residual).sum(2)
     curvature = ((pull * rule)[:, None, None] * gram[:, :, rank:]).sum(3)
     change = jnp.expm1(jnp.stack([-log_c, log_c], 1))
