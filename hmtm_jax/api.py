@@ -15,15 +15,27 @@ from hmtm_jax.results.files import storage
 class Fit(Posterior):
     """The posterior for one number of breaks. Get one from `Result.best` or `result[n_breaks]`."""
 
-    _draws = property(lambda self: self.draws)
-    _layers = property(lambda self: self.layers)
-    _evidence = property(lambda self: self.evidence)
+    _result: "Result | None" = None
 
-    def to_arviz(self, log_likelihood: str = "layer") -> Any:
-        """The draws as ArviZ's own type, with the log likelihood per "layer" or per "dyad" and layer."""
+    @property
+    def log_marginal(self) -> float:
+        """The log marginal likelihood of the corrected layers, with every parameter integrated out.
+
+        If churn chose the dates, it is the joint probability of the layers and `break_index`. It is then
+        worked out when first asked for, for all of the result's fits, and takes longer than they did.
+        """
+        if self._result is not None:
+            self._result.provide_evidence()
+        return self.evidence.log_marginal
+
+    def to_arviz(self, log_likelihood: str = "layer", *, predictive: bool = False) -> Any:
+        """The draws as ArviZ's own type, with the log likelihood per "layer", "pair", or "dyad" and layer.
+
+        `predictive` adds the groups posterior_predictive, prior, prior_predictive and log_prior.
+        """
         from hmtm_jax.results.files.export import to_arviz  # loads xarray
 
-        return to_arviz(self, log_likelihood)
+        return to_arviz(self, log_likelihood, predictive)
 
     def __repr__(self) -> str:
         return text.describe_fit(self)
@@ -35,16 +47,40 @@ class Fit(Posterior):
 class Result(Answer[Fit]):
     """Maps each number of breaks to its `Fit`. `command` is the shell line that made it, if one did."""
 
-    def compare(self, *, chib: bool = False) -> pd.DataFrame:
+    def __init__(self, fits: dict[int, Fit], versions: dict[str, str], command: str | None = None) -> None:
+        super().__init__(fits, versions, command)
+        for fit in fits.values():
+            fit._result = self
+
+    def work_out_evidence(self) -> None:
+        """For fits at given dates, by annealing."""
+        from hmtm_jax.run.annealed import evidence_at_dates  # loads JAX
+
+        best, given = self.best, [(fit.break_index, fit.draws) for fit in self.values()]
+        found = evidence_at_dates(
+            best.stack, best.covariates.values if best.covariates else (), self.settings, given
+        )
+        for fit, evidence in zip(self.values(), found, strict=True):
+            fit.evidence = evidence
+
+    def provide_evidence(self) -> None:
+        """Work it out if it was left until it is asked for."""
+        if self.awaits_evidence:
+            self.work_out_evidence()
+
+    def compare(self, *, chib: bool = False, evidence: bool = True) -> pd.DataFrame:
         """One row for each number of breaks. `probability` is that of the number, by the criterion.
 
-        With `chib=True`, reduced runs add the paper's approximation as `chib_deviance`.
+        `evidence=False` does not wait for a `log_marginal` that has yet to be worked out. With `chib=True`,
+        reduced runs add the paper's approximation as `chib_deviance`.
         """
+        if evidence:
+            self.provide_evidence()
         if not chib:
-            return super().compare()
+            return self.table()
         from hmtm_jax.paper.chib import chib_deviance  # loads JAX
 
-        return super().compare().assign(chib_deviance=chib_deviance(list(self.values())))
+        return self.table().assign(chib_deviance=chib_deviance(list(self.values())))
 
     def summary(self) -> str:
         """The answer, the comparison and the warnings, as text."""

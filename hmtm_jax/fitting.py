@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
@@ -20,18 +19,21 @@ from hmtm_jax.churn.search import find
 from hmtm_jax.correction.balance import is_uneven
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import read_with_covariates
+from hmtm_jax.data.labels import find_times, json_label
 from hmtm_jax.data.network import as_dense, undirected_only
-from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.devices.cache import LIBRARIES
-from hmtm_jax.devices.hosts import lead, needs_leader
+from hmtm_jax.devices.hosts import default_devices, lead, needs_leader
 from hmtm_jax.errors import HMTMWarning, InputError
 from hmtm_jax.priors import Priors
+from hmtm_jax.results.answer.words import list_times
 from hmtm_jax.results.checks.convergence import meets_aims
+from hmtm_jax.run.engine import MACHINE_FAULTS, warn_of_evidence
+from hmtm_jax.run.given import Given
 from hmtm_jax.run.length import dense_warmup, sparse_warmup
 from hmtm_jax.run.resumed import as_begun, begun_with
 from hmtm_jax.run.sampling import sample
 from hmtm_jax.sampler.prepare import float_type
-from hmtm_jax.settings import Settings, is_crowded, is_large
+from hmtm_jax.settings import Settings, is_crowded, is_large, listed, whole_number
 
 
 class _EveryColumn(int):
@@ -42,8 +44,9 @@ def fit(
     network: Any,
     breaks: int | Iterable[int] | None = None,
     *,
+    dates: Any = None,
     covariates: Any = None,
-    rank: int | str = 2,
+    rank: int | str | None = None,
     chains: int = 4,
     warmup: int | None = None,
     draws: int | None = None,
@@ -52,6 +55,7 @@ def fit(
     correction: str = "eigen",
     common_scale: bool = False,
     balance: bool | None = None,
+    anchored: bool | None = None,
     error: str = "normal",
     intercept: bool = False,
     min_length: int = 2,
@@ -73,16 +77,18 @@ def fit(
         network: a `Network`, a (T, N, N) array, or anything else that `read` takes without options.
         breaks: one number of breaks, or several. By default the number that is found and, unless
             the network is large and sparse, 0 to 3.
+        dates: the labels of the layers at which new regimes start, to fit there and nowhere else. `breaks()`
+            then gives the scan's confidence for each.
         covariates: a dict of name: covariate, or the names of an edge list's columns, besides the
             network's own. Each regime has its own coefficients.
-        rank: the most latent dimensions that a regime may use, or "auto" for as many as its data support.
-            With a criterion other than "churn", every regime uses all of a number that is given.
+        rank: the most latent dimensions that a regime may use, or "auto" for as many as last in its data.
+            The default is "auto", or 2 with a criterion other than "churn", where every regime uses all.
         chains: chains for each number of breaks.
         warmup: sweeps discarded at the start of each chain. By default 200 where churn chooses the
             dates, and 500 where the chains must.
         draws: draws kept from each chain, by default 1,000. Unless you give `draws`, `breaks` or a
-            `checkpoint`, the numbers of breaks that churn did not choose keep at most 100. From 1,000 nodes a
-            default run is shorter: it ends once it has converged, and a sparse one is capped by its size.
+            `checkpoint`, the numbers of breaks that churn did not choose keep at most 100. From 1,000 nodes
+            or rank 4, a default run ends once it has converged, and a sparse one is capped by its size.
         thin: sweeps per kept draw. By default 1, or up to 7 if warm-up finds that a small network
             mixes slowly.
         seed: fixes all random numbers.
@@ -90,6 +96,8 @@ def fit(
         common_scale: give every layer the same mean square, so that volume alone is no change.
         balance: give each node a noise variance that grows with its degree. By default that is done where
             degrees are very uneven and churn chooses the dates.
+        anchored: hold each dimension to a pattern that lasts, and each unobserved cell to its expected value.
+            By default that is done with rank="auto", if churn chooses the dates and there is no intercept.
         error: "normal", or "student-t" to let single layers be outliers.
         intercept: add a constant shared by all dyads and layers.
         min_length: the fewest layers in a regime.
@@ -99,9 +107,9 @@ def fit(
             list of such starts. By default the chains start apart. Dates found by churn have no start.
         criterion: what chooses `best` and the dates. "churn" judges each break against the network's
             ordinary churn, as `scan` does. "marginal" and "waic" take the paper's model at its word. The
-            default is "churn"; "marginal" if `breaks` is one number, unless there are covariates or the
-            network is large and sparse; and "waic" for the published sampler.
-        evidence: work out the marginal likelihood. By default it is, unless the network is large and sparse.
+            default is "churn", or "waic" for the published sampler.
+        evidence: True works out the marginal likelihood at once, and False never. If churn chooses the dates
+            it is by default worked out when first asked for, unless the network is large and sparse.
         sampler: "exact", or "published" for the paper's algorithm.
         constraint: for the published sampler, U is "orthonormal", of "unit" length, or free ("none").
         perturbation: for the published sampler, each regime's weight when warm-up redraws the states.
@@ -116,36 +124,37 @@ def fit(
         return lead(fit, **locals())
     options = {name: value for name, value in locals().items() if name in Settings.__dataclass_fields__}
     network = read_with_covariates(network, covariates)
-    if criterion is None and sampler == "exact" and (network.covariates is not None or is_large(network)):
-        # Even for one number of breaks. A changed effect seldom pays the model's price for new positions,
-        # and the model's own search would take hours in a large network.
-        options["criterion"] = "churn"
     if begun := begun_with(checkpoint):  # a run goes on as it began
         network = network if begun["sparse"] else as_dense(network, "A checkpoint of dense layers")
         options["balance"] = begun["balance"] if balance is None else balance
         options["warmup"] = begun["warmup"] if warmup is None else warmup
+        options["rank"] = begun["rank"] if rank is None else rank
+        options["anchored"] = begun["anchored"] if anchored is None else anchored
         if criterion is None and sampler == "exact" and begun.get("dates") is None:
             options["criterion"] = "marginal"
+    named = None if dates is None else _named_dates(network, options)
     settings = Settings.check(network.n_layers, min(network.stack.shape[1:]), **options)
     if settings.sampler == "published":
         network = as_dense(undirected_only(network, "The published sampler"), "The published sampler")
-    scan, dates, chosen, own_length = None, None, None, draws is None and checkpoint is None
+    scan, given, chosen, own_length = None, None, None, draws is None and checkpoint is None
     if settings.criterion == "churn":
         most = settings.breaks[-1]
-        today = partial(find, network, settings.min_length, settings.common_scale, settings.confidence, most)
+        today = partial(
+            find, network, settings.min_length, settings.common_scale, settings.confidence, most, named or ()
+        )
         findings = as_begun(checkpoint, today) if checkpoint and begun else today()
         settings = _for_given_dates(network, settings, findings.n_breaks, options, own_length)
-        scan, dates = Scan(network, findings), {k: findings.dates(k) for k in settings.breaks}
-        chosen = findings.choose(settings.breaks)
+        scan, chosen = Scan(network, findings), findings.choose(settings.breaks)
+        given = {k: findings.dates(k).index if named is None else named for k in settings.breaks}
     result = _sample(
         network,
         settings,
-        dates,
+        given,
         chosen,
         scan,
         brief=own_length and breaks is None,
         capped=draws is None and scan is not None and is_large(network),
-        enough=meets_aims if own_length and scan and is_crowded(network) else None,
+        enough=meets_aims if own_length and scan else None,
         every_column=isinstance(rank, _EveryColumn),
         checkpoint=checkpoint,
         data_shards=data_shards,
@@ -154,6 +163,22 @@ def fit(
     for message in result.warnings:
         warnings.warn(message, HMTMWarning, stacklevel=2)
     return result
+
+
+def _named_dates(network: Network, options: dict[str, Any]) -> tuple[int, ...]:
+    """The indices of the user's `dates`, in order. The options get their labels and their number."""
+    index = tuple(sorted(find_times(network.times, listed(options["dates"]))))
+    shortest = whole_number("min_length", options["min_length"], 1)
+    if np.diff([0, *index, network.n_layers]).min() < shortest:
+        raise InputError(
+            f"The dates {list_times(network.times[t] for t in index)} leave a regime with fewer than "
+            f"min_length={shortest} layers. A date is the first layer of a new regime, so the network's own "
+            "first layer is none. Change the dates, or lower min_length."
+        )
+    if options["breaks"] is not None and listed(options["breaks"]) != [len(index)]:
+        raise InputError("dates fixes the number of breaks. Leave out breaks.")
+    options.update(breaks=len(index), dates=tuple(json_label(network.times[t]) for t in index))
+    return index
 
 
 def _for_given_dates(
@@ -176,7 +201,7 @@ def _for_given_dates(
 def _sample(
     network: Network,
     settings: Settings,
-    dates: dict[int, Dates] | None = None,
+    dates: Given | None = None,
     chosen: int | None = None,
     scan: Scan | None = None,
     **options: Any,
@@ -186,11 +211,19 @@ def _sample(
         network, settings, dates, chosen, findings=scan.findings if scan else None, **options
     )
     fits = {k: Fit(network, layers, settings, *parts, covariates, scan, scales) for k, parts in found.items()}
-    return Result(fits, _versions())
+    result = Result(fits, _versions())
+    if dates is not None and settings.evidence and not result.is_interrupted:
+        try:
+            result.work_out_evidence()
+        except KeyboardInterrupt:  # the draws are still worth having
+            pass
+        except MACHINE_FAULTS as error:
+            warn_of_evidence(error)
+    return result
 
 
 def _versions() -> dict[str, str]:
-    machine = {"device": jax.devices()[0].device_kind, "precision": float_type().name}
+    machine = {"device": default_devices()[0].device_kind, "precision": float_type().name}
     return {"hmtm_jax": __version__, "python": platform.python_version(), **LIBRARIES, **machine}
 
 

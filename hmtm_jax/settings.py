@@ -20,8 +20,12 @@ CHOICES = {
 }
 _LEAST = {"rank": 1, "chains": 1, "warmup": 0, "draws": 1, "thin": 1, "seed": 0, "min_length": 1}
 DEFAULT_MOST_BREAKS, DRAWS, WARMUP = 3, 1000, 500
+PAPERS_RANK = 2
+USUAL_RANK = 3  # the highest that the paper's simulations need
 WARMUP_AT_DATES = 200  # the chains then start at their modes, and have only their step sizes to tune
-MOST_DIMENSIONS = 12  # with rank="auto": thirteen groups, at about ten times the cost of the default rank
+MOST_DIMENSIONS = (
+    32  # with rank="auto". A sweep's small matrices then cost as much as its passes over the data.
+)
 CROWD = 1000  # nodes, which are too many to show or name one by one
 
 
@@ -32,6 +36,11 @@ def is_crowded(network: Any) -> bool:
 def is_large(network: Any) -> bool:
     """Whether it is crowded and sparse, so that a default fit does only what its answer needs."""
     return bool(network.sparse) and is_crowded(network)
+
+
+def is_dear(network: Any, rank: int) -> bool:
+    """Whether sweeps cost so much that a default run ends once it has converged."""
+    return is_crowded(network) or rank > USUAL_RANK
 
 
 @dataclass(frozen=True)
@@ -58,7 +67,9 @@ class Settings:
     perturbation: tuple[float, ...] | None
     confidence: float | None = None
     balance: bool = False
-    evidence: bool = True
+    evidence: bool | None = True  # None to have it worked out when it is first asked for
+    anchored: bool = False
+    dates: tuple[str | int | float, ...] | None = None  # as the user named them
 
     def highest_rank(self, n_nodes: int) -> int:
         """The most dimensions that a regime may have. Over half the nodes would leave hardly any noise."""
@@ -71,7 +82,11 @@ class Settings:
     @classmethod
     def check(cls, n_layers: int, n_nodes: int, **options: Any) -> "Settings":
         """Settings from the user's options, or an InputError that names the one at fault."""
-        by_default = options["criterion"] is None and options["breaks"] is not None
+        if options["criterion"] is None:
+            options["criterion"] = "waic" if options["sampler"] == "published" else "churn"
+        by_churn = isinstance(options["criterion"], str) and options["criterion"] == "churn"
+        if options["rank"] is None:
+            options["rank"] = "auto" if by_churn else PAPERS_RANK
         options["draws"] = DRAWS if options["draws"] is None else options["draws"]
         words = {name: options[name] is None for name in ("thin", "warmup")}
         words["rank"] = isinstance(options["rank"], str)
@@ -80,8 +95,6 @@ class Settings:
         for name, least in _LEAST.items():
             if not words.get(name):
                 options[name] = whole_number(name, options[name], least)
-        if options["criterion"] is None:
-            options["criterion"] = "waic" if options["sampler"] == "published" else "churn"
         for name, choices in CHOICES.items():
             if not isinstance(options[name], str) or options[name] not in choices:
                 raise InputError(
@@ -89,15 +102,23 @@ class Settings:
                 )
         for name in ("common_scale", "intercept"):
             options[name] = yes_or_no(name, options[name])
-        for name, usual in (("balance", False), ("evidence", True)):
+        anchored = by_churn and words["rank"] and not options["intercept"]
+        usuals = {"balance": False, "evidence": None if by_churn else True, "anchored": anchored}
+        for name, usual in usuals.items():
             options[name] = usual if options.get(name) is None else yes_or_no(name, options[name])
         options["priors"] = as_priors(options["priors"])
         options["confidence"] = least_confidence(options.get("confidence"))
         settings = cls(**options)
         _check_size(settings, n_layers, n_nodes)
         settings = replace(settings, breaks=_breaks(settings.breaks, n_layers, settings.min_length))
-        if by_default and settings.criterion == "churn" and len(settings.breaks) == 1:
-            settings = replace(settings, criterion="marginal")  # no number is left for churn to choose
+        if settings.dates is not None and not by_churn:
+            raise InputError(
+                f"With dates, criterion={settings.criterion!r} has nothing to choose. Leave it out."
+            )
+        if settings.anchored and (settings.intercept or not by_churn):
+            raise InputError(
+                "anchored=True needs criterion='churn', and no intercept. Leave one of them out."
+            )
         if words["warmup"]:
             settings = replace(settings, warmup=WARMUP_AT_DATES if settings.criterion == "churn" else WARMUP)
         return replace(
@@ -123,7 +144,7 @@ def least_confidence(value: Any) -> float | None:
     return None if value is None else float(value)
 
 
-def _listed(value: Any) -> list:
+def listed(value: Any) -> list:
     plural = (
         isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
     )
@@ -161,7 +182,7 @@ def _breaks(breaks: Any, n_layers: int, min_length: int) -> tuple[int, ...]:
     most = n_layers // min_length - 1
     if breaks is None:
         return tuple(range(min(most, DEFAULT_MOST_BREAKS) + 1))
-    numbers = breaks[: most + 2] if isinstance(breaks, range) else _listed(breaks)
+    numbers = breaks[: most + 2] if isinstance(breaks, range) else listed(breaks)
     chosen = sorted({whole_number("breaks", number, 0) for number in numbers})
     if not chosen:
         raise InputError("breaks is empty. Give one number of breaks, or several, such as range(4).")
@@ -176,11 +197,11 @@ def _breaks(breaks: Any, n_layers: int, min_length: int) -> tuple[int, ...]:
 
 def _start_breaks(settings: Settings, n_layers: int) -> tuple[tuple[int, ...], ...]:
     given: Any = settings.start_breaks
-    starts = [] if given is None else _listed(given.values() if isinstance(given, Mapping) else given)
+    starts = [] if given is None else listed(given.values() if isinstance(given, Mapping) else given)
     if starts and not isinstance(given, Mapping) and not isinstance(starts[0], Iterable):
         starts = [starts]
     checked = tuple(
-        tuple(whole_number("start_breaks", index, 1) for index in _listed(start)) for start in starts
+        tuple(whole_number("start_breaks", index, 1) for index in listed(start)) for start in starts
     )
     for start in checked:
         if len(start) not in settings.breaks:
@@ -217,7 +238,7 @@ def _published(settings: Settings) -> tuple[float, ...] | None:
         raise InputError("criterion='marginal' chooses by the evidence. Leave out evidence=False.")
     if settings.perturbation is None:
         return None
-    weights, regimes = _listed(settings.perturbation), settings.breaks[-1] + 1
+    weights, regimes = listed(settings.perturbation), settings.breaks[-1] + 1
     if len(weights) != regimes or not all(isinstance(w, Real) and 0 < float(w) < np.inf for w in weights):
         raise InputError(
             f"perturbation={settings.perturbation!r} cannot be used. Give {regimes} positive weights, one "

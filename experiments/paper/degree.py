@@ -4,12 +4,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from hmtm_jax.results.structure.kmeans import cluster
 from jaxtyping import Float, Int
 
 import hmtm_jax as hmtm
 from experiments.paper.study import SAMPLERS, Study, grid, share_recovered
 from hmtm_jax.plot.canvas import draw_nodes
-from hmtm_jax.results.structure.kmeans import cluster
 
 GROUPS = np.repeat(np.arange(3), 10)
 NETWORKS = 20  # the paper shows one, and two layers leave much to chance

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,8 @@ class Findings:
     passing: Int[np.ndarray, " layer"]  # outlying layers, and regimes that are too short
     states: Int[np.ndarray, " regime"]
     variation: Float[np.ndarray, " source"]
+    # For each date that a user named: its index, confidence and z², the last beside the other named dates
+    named: Float[np.ndarray, "named 3"] = field(default_factory=lambda: np.zeros((0, 3)))
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any], common_scale: bool) -> "Findings":
@@ -100,6 +102,8 @@ class Findings:
 
     def columns(self, dates: Sequence[int]) -> dict[str, Float[np.ndarray, " date"]]:
         """What the tables of dates say for them."""
+        if len(dates) and list(dates) == self.named[:, 0].tolist():
+            return {"z": np.sqrt(self.named[:, 2]), "confidence": self.named[:, 1]}
         return {"z": self.z(dates), "confidence": self._at(self.confidence, dates)}
 
     def score(self, n_breaks: int) -> float:

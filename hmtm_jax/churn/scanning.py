@@ -202,8 +202,10 @@ def describe_sensitivity(found: Scan) -> str:
     )
 
 
-def describe_dates(breaks: pd.DataFrame) -> list[str]:
-    """A line for each row of `breaks()`."""
+def describe_dates(breaks: pd.DataFrame, given: bool = False) -> list[str]:
+    """A line for each row of `breaks()`. A date that was `given` has no probability."""
+    if given:
+        return [f"  {label_text(row.time)}  (as given; {_evidence(row)})" for row in breaks.itertuples()]
     return [
         f"  {label_text(row.time)}  (probability {row.probability:.2f}; "
         f"90% interval {label_text(row.lower)} to {label_text(row.upper)}"

@@ -131,9 +131,14 @@ def candidates(
 
 
 def find(
-    network: Network, min_length: int, common_scale: bool, confidence: float | None = None, wanted: int = 0
+    network: Network,
+    min_length: int,
+    common_scale: bool,
+    confidence: float | None = None,
+    wanted: int = 0,
+    named: Sequence[int] = (),
 ) -> Findings:
-    """Search the layers, and rank at least `wanted` dates if there is room for them."""
+    """Search the layers, rank at least `wanted` dates if there is room for them, and judge the `named`."""
     series, needed = Series.of(network, common_scale), CONFIDENCE if confidence is None else confidence
     period, chances, churns, strange = verdict = judged(series)
     found, odds = candidates(series, verdict, min_length)
@@ -171,7 +176,21 @@ def find(
         passing=np.array(passing, int),
         states=states_of(series, breaks, period),
         variation=heights.variation,
+        named=_judge_named(series, verdict, named, passing),
     )
+
+
+def _judge_named(
+    series: Series, verdict: Judged, dates: Sequence[int], passing: list[int]
+) -> Float[np.ndarray, "named 3"]:
+    """See `Findings.named`. A date that has no layer of the series on one side has no confidence."""
+    table = np.c_[np.array(dates, float), np.zeros((len(dates), 2))]
+    layers = np.searchsorted(series.index, dates)
+    if (inside := (layers > 0) & (layers < len(series)) & bool(verdict.churns)).any():
+        own, odd = layers[inside].tolist(), np.searchsorted(series.index, passing).tolist()
+        table[inside, 1] = [calibrated(verdict.chances.near[layer]) for layer in own]
+        table[inside, 2] = measure(verdict.churns, own, own, odd).strength
+    return table
 
 
 def _log_odds(

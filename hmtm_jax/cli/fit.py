@@ -24,13 +24,14 @@ if TYPE_CHECKING:
 # Options passed to `fit` under the same name, when given.
 _OPTIONS: dict[str, dict[str, Any]] = {
     "breaks": {"help": "numbers of breaks, such as 2, 0-3 or 0,2,4 (default: as found, and 0-3)"},
+    "dates": {"metavar": "LABEL,...", "help": "fit at these first layers of new regimes, such as 1960,1990"},
     "rank": {
         "type": lambda text: int(text) if text.strip().lstrip("+-").isdecimal() else text,
-        "help": "the most latent dimensions, or auto (default 2)",
+        "help": "the most latent dimensions, or auto (default auto)",
     },
     "chains": {"type": int, "help": "chains for each number of breaks (default 4)"},
     "warmup": {"type": int, "help": "sweeps discarded from each chain (default 200, or 500)"},
-    "draws": {"type": int, "help": "draws kept from each chain (default 1000, or fewer from 1,000 nodes)"},
+    "draws": {"type": int, "help": "draws kept from each chain (default 1000, or fewer in a large fit)"},
     "thin": {"type": int, "help": "sweeps per kept draw (default: chosen in warm-up)"},
     "seed": {"type": int, "help": "fixes all random numbers (default 0)"},
     "correction": {
@@ -44,6 +45,10 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "balance": {
         "action": argparse.BooleanOptionalAction,
         "help": "give each node its own noise variance (default: where degrees are very uneven)",
+    },
+    "anchored": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "hold each dimension to a pattern that lasts (default: with --rank auto)",
     },
     "error": {
         "choices": CHOICES["error"],
@@ -60,7 +65,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "criterion": {"choices": CHOICES["criterion"], "help": "what chooses the best model (default churn)"},
     "evidence": {
         "action": argparse.BooleanOptionalAction,
-        "help": "work out the marginal likelihood (default: unless the network is large and sparse)",
+        "help": "work out the marginal likelihood (default: where it chooses the best model)",
     },
     "sampler": {"choices": CHOICES["sampler"], "help": "published is the paper's algorithm (default exact)"},
     "constraint": {
@@ -117,6 +122,7 @@ _PARSERS: dict[str, tuple[Any, str]] = {
         lambda text: {k.strip(): float(v) for k, v in (p.split("=") for p in text.split(","))},
         "v0=10,b=1",
     ),
+    "dates": (lambda text: [part.strip() for part in text.split(",")], "1960,1990"),
     "start_breaks": (lambda text: [int(part) for part in text.split(",")], "10,30"),
     "perturbation": (lambda text: [float(part) for part in text.split(",")], "1,1,2"),
 }
@@ -166,7 +172,10 @@ def run(args: argparse.Namespace) -> None:
     else:
         print(*network.notes, result.summary(), sep="\n", flush=True)
         if args.chib:
-            print("\n" + result.compare(chib=True)[["chib_deviance"]].round(1).to_string(), flush=True)
+            print(
+                "\n" + result.compare(chib=True, evidence=False)[["chib_deviance"]].round(1).to_string(),
+                flush=True,
+            )
     if args.out is not None:
         from hmtm_jax.report import write_folder
 
@@ -185,7 +194,7 @@ def _as_json(result: "Result", chib: bool) -> dict[str, Any]:
             "break_probability": fit.break_probability.tolist(),
         }
 
-    table = result.compare(chib=chib)
+    table = result.compare(chib=chib, evidence=False)
     models = [
         dates(result[k]) | {name: float(x) if math.isfinite(x) else None for name, x in table.loc[k].items()}
         for k in result

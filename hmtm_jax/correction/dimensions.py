@@ -7,7 +7,7 @@ A directed or two-mode network has singular values in their place.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its parts load on first use
@@ -21,22 +21,42 @@ FAINTEST = 0.01  # of the largest eigenvalue; without noise, what is smaller is 
 ROUNDS = 8  # of balancing and of filling in, each of which settles in a few
 SETTLED = 0.002  # of the bar; a round that moves no eigenvalue by more is the last
 PROBES = 8  # random vectors, whose images give a large matrix's sum of squares to within 2%
+USUAL_MOST = 12  # dimensions, at about ten times the cost of two
+GAP, STRONG = 1.5, 0.2  # a further one's eigenvalue over the next, and over the first
 
 Sizes = Float[np.ndarray, " rank"]
 
 
-def supported_rank(
+class Patterns(NamedTuple):
+    """Of a regime's mean layer, strongest first. They need not be orthonormal."""
+
+    rows: Float[np.ndarray, "row rank"]
+    columns: Float[np.ndarray, "column rank"]
+    coefficients: Float[np.ndarray, " covariate"]  # of least squares beside the patterns
+
+
+def supported_patterns(
     layers: LayerOperator,
     most: int,
     intercept: bool = False,
     margin: float = 1.0,
     *,
     covariates: Sequence[Float[np.ndarray, "#time row column"]] = (),
-) -> int:
+) -> Patterns:
     """For one regime's corrected layers and covariates. A `margin` raises the bar."""
     if covariates or math.prod(layers.shape[1:]) <= SMALL:
-        return _last(_whole_spectrum(layers.dense(), most, intercept, layers.two_mode, covariates) > margin)
-    return _last(_leading_spectrum(layers, most, intercept) > margin)
+        excess, found = _whole_spectrum(layers.dense(), most, intercept, layers.two_mode, covariates)
+    else:
+        excess, found = _leading_spectrum(layers, most, intercept)
+    count = _last(excess > margin)
+    if count > USUAL_MOST:  # a spectrum that only tails off has no place to stop, and a gap is one
+        gaps = (excess[:-1] > GAP * excess[1:]) & (excess[:-1] > STRONG * excess[0])
+        count = max(USUAL_MOST, _last(gaps[:count]))
+    return found._replace(rows=found.rows[:, :count], columns=found.columns[:, :count])
+
+
+def _nothing(shape: tuple[int, ...], covariates: int = 0) -> tuple[Sizes, Patterns]:
+    return np.zeros(0), Patterns(np.zeros((shape[1], 0)), np.zeros((shape[2], 0)), np.zeros(covariates))
 
 
 def _over_bar(sizes: Sizes, edges: Any, cells: float) -> Sizes:
@@ -44,7 +64,7 @@ def _over_bar(sizes: Sizes, edges: Any, cells: float) -> Sizes:
     return sizes[: len(edges)] / bar
 
 
-def _leading_spectrum(layers: LayerOperator, most: int, intercept: bool) -> Sizes:
+def _leading_spectrum(layers: LayerOperator, most: int, intercept: bool) -> tuple[Sizes, Patterns]:
     """The leading values over their bars, from products alone. The others' mean square gives the edge."""
     if intercept:
         ones = (np.ones((len(layers), 1, size)) for size in layers.shape[1:])
@@ -53,20 +73,20 @@ def _leading_spectrum(layers: LayerOperator, most: int, intercept: bool) -> Size
         )
     squares = [side.sum(0) for side in layers.squares()]
     if not squares[0].any():
-        return np.zeros(0)
+        return _nothing(layers.shape)
     wrap, counts = (
         scipy.sparse.linalg.aslinearoperator,
         np.array([np.count_nonzero(side) for side in squares]),
     )
-    rows, columns = (
-        wrap(scipy.sparse.diags_array((side + side[side > 0].mean() / 4) ** -0.5)) for side in squares
-    )
+    noise = [np.sqrt(side + side[side > 0].mean() / 4) for side in squares]
+    rows, columns = (wrap(scipy.sparse.diags_array(1 / side)) for side in noise)
     matrix = rows @ wrap(layers.summed()) @ columns
-    left, sizes, _ = leading(matrix, most + 2, 5)
+    left, sizes, right = leading(matrix, most + 2, 5)
     rest = matrix @ np.random.default_rng(1).standard_normal((matrix.shape[1], PROBES))
     energy = ((rest - left @ (left.T @ rest)) ** 2).sum() / PROBES + (sizes**2).sum() - np.cumsum(sizes**2)
     edges = np.sqrt(energy.clip(0) / counts.prod(dtype=float)) * np.sqrt(counts).sum()
-    return _over_bar(sizes, edges[: min(most, counts.min() // 2)], counts.prod(dtype=float))
+    excess = _over_bar(sizes, edges[: min(most, counts.min() // 2)], counts.prod(dtype=float))
+    return excess, Patterns(left * noise[0][:, None], right * noise[1][:, None], np.zeros(0))
 
 
 def _whole_spectrum(
@@ -75,7 +95,7 @@ def _whole_spectrum(
     intercept: bool,
     two_mode: bool,
     covariates: Sequence[Float[np.ndarray, "#time row column"]],
-) -> Sizes:
+) -> tuple[Sizes, Patterns]:
     """The leading values over their bars. The others' median gives the edge."""
     cells = (np.eye(*layers.shape[1:3]) == 0) | two_mode
 
@@ -102,7 +122,7 @@ def _whole_spectrum(
         sums[regressors][:, present[0], present[1]],
     )
     if not squares.any():
-        return np.zeros(0)
+        return _nothing(layers.shape, len(covariates))
     mean = total / np.maximum(count, 1)
     # Busy nodes are noisier. Scaling rows and columns to equal noise changes no rank.
     noise = (squares - total * mean) / np.maximum(count, 1) ** 2
@@ -117,9 +137,8 @@ def _whole_spectrum(
     # covariates give back what they took of those.
     filled, before = np.zeros_like(mean), np.zeros(size)
     for _ in range(ROUNDS):
-        taken = np.tensordot(
-            inverse @ np.tensordot(design, filled / weight) * (len(covariates) > 0), design, 1
-        )
+        given_back = inverse @ np.tensordot(design, filled / weight) * (len(covariates) > 0)
+        taken = np.tensordot(given_back, design, 1)
         known = (total + taken) / np.maximum(count, 1) * weight
         left, sizes, right = np.linalg.svd(np.where(count > 0, known, filled), False, hermitian=symmetric)
         edges = [np.median(sizes[r + 1 :]) / median for r in range(min(most, size // 2))]
@@ -127,7 +146,10 @@ def _whole_spectrum(
         if np.abs(sizes - before).max() < SETTLED * max(min(edges, default=np.inf), FAINTEST * sizes[0]):
             break
         filled, before = left[:, kept] * sizes[kept] @ right[kept], sizes
-    return excess
+    sides = np.zeros((len(cells), size)), np.zeros((cells.shape[1], size))
+    sides[0][present[0][:, 0]] = left / np.sqrt(rows)[:, None]
+    sides[1][present[1][0]] = right.T / np.sqrt(columns)[:, None]
+    return excess, Patterns(*sides, (slopes - given_back)[intercept:])
 
 
 def _median_over_edge(aspect: float) -> float:

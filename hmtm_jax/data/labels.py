@@ -168,6 +168,26 @@ def chosen_times(times: Sequence[Label], start: Any, end: Any) -> Bool[np.ndarra
     return inside
 
 
+def find_times(times: Sequence[Label], wanted: Sequence[Any]) -> list[int]:
+    """Positions of the layers with these labels, which may be written as text."""
+    axis, found = time_index(times), []
+    for label in wanted:
+        try:
+            after = int((axis < (bound := time_bound(times, label, "start"))).sum())
+        except InputError:
+            after, bound = 0, None
+        if not (places := np.flatnonzero(axis == bound).tolist()):
+            near = some([label_text(time) for time in times[max(after - 1, 0) : after + 1]])
+            raise InputError(
+                f"No layer has the label {quoted(label_text(label))}. The labels run from "
+                f"{label_text(times[0])} to {label_text(times[-1])}."
+                + f" The nearest: {near}."
+                * (bound is not None)
+            )
+        found.append(places[0])
+    return found
+
+
 def time_index(times: Sequence[Label]) -> pd.Index:
     """The labels as something to compare bounds with. Text labels are compared by position."""
     return pd.Index(times) if is_ordered(times) else pd.RangeIndex(len(times))

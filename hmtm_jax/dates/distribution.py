@@ -9,9 +9,11 @@ from jaxtyping import Float
 
 from hmtm_jax.errors import InputError
 
+MOST_LISTED = 1000  # sets of dates
+
 
 class Dates(NamedTuple):
-    """log p(dates) = Σ_m log_scores[m, date_m] up to a constant, for dates in order and `min_length` apart.
+    """Independent dates, each with its log probabilities.
 
     A date is the 0-based first layer of a new regime.
     """
@@ -23,6 +25,16 @@ class Dates(NamedTuple):
     def certain(cls, index: tuple[int, ...], n_layers: int) -> "Dates":
         """These dates and no others."""
         return cls(index, np.where(np.arange(n_layers) == np.array(index, int)[:, None], 0.0, -np.inf))
+
+    def likeliest(self) -> list[tuple[list[int], float]]:
+        """Sets of dates with their probabilities, the best first."""
+        sets, chances = np.zeros((1, 0), int), np.ones(1)
+        for best, own in zip(self.index, np.exp(self.log_scores), strict=True):
+            dates = np.array([best, *(t for t in np.flatnonzero(own) if t != best)])
+            joint = np.outer(chances, own[dates]).ravel()
+            kept = np.argsort(-joint, kind="stable")[:MOST_LISTED]
+            sets, chances = np.c_[sets[kept // len(dates)], dates[kept % len(dates)]], joint[kept]
+        return list(zip(sets.tolist(), chances.tolist(), strict=True))
 
 
 def date_table(

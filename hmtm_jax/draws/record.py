@@ -44,6 +44,8 @@ class Draws:
     # Directed networks only: the correlation of e_ij and e_ji, each of which has the variance σ²
     reciprocity: Float[np.ndarray, "chain draw regime"] | None = None
     coefficients: Float[np.ndarray, "chain draw regime covariate"] | None = None
+    # At given dates: what integrating each layer's own rules out adds to its `log_likelihood`
+    rule_term: Float[np.ndarray, "chain draw time"] | None = None
 
     @property
     def size(self) -> int:
@@ -71,6 +73,10 @@ class Draws:
     def partners(self) -> Float[np.ndarray, "chain draw regime column rank"]:
         """W, which in an undirected network is U."""
         return self.positions if self.column_positions is None else self.column_positions
+
+    def layer_terms(self) -> Float[np.ndarray, "chain draw time"]:
+        """Each layer's log likelihood as a unit to leave out: with its own rules integrated out, if known."""
+        return self.log_likelihood if self.rule_term is None else self.log_likelihood + self.rule_term
 
     def modelled(self, *nodes: np.ndarray) -> Bool[np.ndarray, "row column"]:
         """The cells of a layer that the likelihood counts: an undirected pair once, and no self-loop.
@@ -100,6 +106,10 @@ class Draws:
         """Up to `most` evenly spaced draws, as one chain; only those with these breaks, if given."""
         wanted = np.ones(self.acceptance.shape, bool) if breaks is None else (self.breaks == breaks).all(-1)
         return self.pick(wanted, most)
+
+    def thinned(self, step: int) -> "Draws":
+        """Every `step`-th draw of each chain."""
+        return Draws(**{name: x[:, ::step] for name, x in vars(self).items() if x is not None})
 
     def pick(self, wanted: Bool[np.ndarray, "chain draw"], most: int) -> "Draws":
         """Copies of up to `most` of the wanted draws, evenly spaced, as one chain."""

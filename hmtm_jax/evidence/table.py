@@ -47,15 +47,8 @@ class Entries(NamedTuple):
 class Annealer:
     """The compiled annealing program, in the precision that the data need."""
 
-    def __init__(self, problem: Problem, wanted: bool = True) -> None:
-        """The program compiles from now on, unless the evidence may never be `wanted`."""
-        self.problem = problem
-        if wanted:
-            _ = self.program
-
-    @cached_property
-    def program(self) -> Windowed:
-        return self._build(self.problem)
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.program = problem, self._build(problem)
 
     @staticmethod
     def _build(problem: Problem) -> Windowed:

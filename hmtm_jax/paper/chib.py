@@ -29,6 +29,7 @@ from hmtm_jax.sampler.chib import CHUNK, Block, Conditionals, Moments, Run, adva
 from hmtm_jax.sampler.prepare import make_candidate, make_state
 from hmtm_jax.sampler.published import Spread
 from hmtm_jax.sampler.state import Model, Prior
+from hmtm_jax.settings import PAPERS_RANK
 
 MOST_SWEEPS = 250  # kept from each chain of each reduced run, after one chunk of warm-up
 POINT_DRAWS = 1000
@@ -81,14 +82,16 @@ def chib_terms(fits: list[Posterior]) -> list[Terms]:
     """The terms for each fit of one result. All the reduced runs of all the fits advance as one batch."""
     undirected_only(fits[0].network, "Chib's estimate")
     network, settings = as_dense(fits[0].network, "Chib's estimate"), fits[0].settings
-    if settings.rank == "auto":
+    if settings.rank == "auto" and fits[0].scan is None:
         raise InputError("Chib's estimate needs one rank for all regimes. Fit again with a number for rank.")
-    if (scan := fits[0].scan) and (
-        fits[0].network.sparse or not all(f.draws.rule_variance.all() for f in fits)
-    ):
+    if settings.rank == "auto":  # the estimate needs one rank for all regimes
+        settings = replace(settings, rank=PAPERS_RANK, anchored=False)
+    scan = fits[0].scan
+    paper_like = settings == fits[0].settings and not (settings.anchored or fits[0].network.sparse)
+    if scan and not (paper_like and all(fit.draws.rule_variance.all() for fit in fits)):
         # It is an estimate for the paper's model, in which no dimension is switched off.
-        settings = replace(settings, breaks=tuple(fit.n_breaks for fit in fits), evidence=False)
-        dates = {k: scan.findings.dates(k) for k in settings.breaks}
+        settings = replace(settings, breaks=tuple(fit.n_breaks for fit in fits), anchored=False)
+        dates = {fit.n_breaks: tuple(fit.break_index) for fit in fits}
         again = sample(network, settings, dates, every_column=True)
         fits = [
             Posterior(network, again.layers, settings, *again.found[k], scan=scan) for k in settings.breaks

@@ -16,7 +16,7 @@ from hmtm_jax.errors import InputError
 from hmtm_jax.plot.labels import marker_area, time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.structure.groups import ABSENT
+from hmtm_jax.results.structure.membership import ABSENT
 
 # Okabe and Ito's palette for colour-blind readers. Marker shapes repeat what the colours say.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#555555")

@@ -42,17 +42,18 @@ def comparison(
     """
     if not isinstance(result, Comparison):
         raise InputError("A comparison needs all of the fits. Give the result of fit, not one of its fits.")
-    table = result.compare()
+    asked = criteria is not None and "log_marginal" in criteria
+    table = result.compare() if asked and hasattr(result, "compare") else result.table()
     known = tuple(name for name in _CRITERIA if name != "churn_score" or name in table)
-    names = [criteria] if isinstance(criteria, str) else list(criteria or known[:4])
+    names = [criteria] if isinstance(criteria, str) else list(criteria or known[:5])
     for name in names:
         one_of("criteria", name, known)
-    if "chib_deviance" in names:
+    if criteria and "chib_deviance" in names:
         from hmtm_jax.paper.chib import chib_deviance  # loads JAX
 
         table["chib_deviance"] = chib_deviance(list(result.values()))
     if not criteria:
-        names = [name for name in names if table[name].notna().any()]
+        names = [name for name in names if name in table and table[name].notna().any()][:4]
     axes = panels(ax, len(names), (2.5, 2.5 if len(result) > 1 else 1.2), columns=4)
     for panel, name in zip(axes, names, strict=True):
         (title, higher), values = _CRITERIA[name], table[name].dropna()

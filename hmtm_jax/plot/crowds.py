@@ -12,7 +12,7 @@ from hmtm_jax.data.labels import Label, find_nodes
 from hmtm_jax.plot.canvas import INK, style
 from hmtm_jax.plot.excerpt import busiest
 from hmtm_jax.plot.labels import Names
-from hmtm_jax.results.structure.groups import ABSENT
+from hmtm_jax.results.structure.membership import ABSENT
 
 CELLS = 160  # along an axis: about one for every two points of a panel
 BLUR = 1.2  # cells, so that a lone node is a visible spot

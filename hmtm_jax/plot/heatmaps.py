@@ -15,7 +15,7 @@ from hmtm_jax.plot.canvas import style
 from hmtm_jax.plot.drawing import Matrix, full_ink
 from hmtm_jax.plot.excerpt import Excerpt
 from hmtm_jax.plot.labels import node_ticks
-from hmtm_jax.results.structure.groups import ABSENT
+from hmtm_jax.results.structure.membership import ABSENT
 
 UNOBSERVED = "#BBBBBB"
 MOST_FIGURES = 7  # groups along a side, up to which a cell has room for its value

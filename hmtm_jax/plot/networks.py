@@ -10,6 +10,7 @@ from hmtm_jax.data import Network
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.data.layers.covariates import observed_ties
 from hmtm_jax.errors import InputError
+from hmtm_jax.plot.blocks import block_means
 from hmtm_jax.plot.canvas import as_fit, group_legend, notice, one_of, panels, regime_title
 from hmtm_jax.plot.drawing import Matrix, draw_graph, full_ink, layout, square
 from hmtm_jax.plot.excerpt import Excerpt
@@ -24,9 +25,9 @@ from hmtm_jax.plot.heatmaps import (
 from hmtm_jax.plot.labels import Names, name_nodes, node_ticks, time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.structure.blocks import block_means
-from hmtm_jax.results.structure.geometry import mean_layer
-from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
+from hmtm_jax.results.structure.groups import GroupCounts
+from hmtm_jax.results.structure.membership import ABSENT
+from hmtm_jax.results.structure.space import mean_layer
 from hmtm_jax.settings import is_crowded
 
 SNAPSHOTS = 6
@@ -61,7 +62,7 @@ def graphs(
     fit = as_fit(fit)
     network, groups, spans = fit.network, _labels(fit, n_groups), fit.segmented.spans
     excerpts = [Excerpt.of(network, span) for span in spans]
-    means = [mean_layer(shown.values(span))[0] for shown, span in zip(excerpts, spans, strict=True)]
+    means = [mean_layer(shown.values(span)) for shown, span in zip(excerpts, spans, strict=True)]
     axes, largest, places = panels(ax, len(means), (4.0, 3.6)), full_ink(means), None
     for regime, (panel, mean, shown) in enumerate(zip(axes, means, excerpts, strict=True)):
         regime_title(panel, fit, regime, shown.caption)
@@ -139,10 +140,10 @@ def matrices(
         stack = (
             stored[values] if values in stored else fit.fitted() if values == "fitted" else fit.residuals()
         )
-        means = [mean_layer(stack[span])[0] for span in fit.segmented.spans]
+        means = [mean_layer(stack[span]) for span in fit.segmented.spans]
     axes = panels(ax, len(means), (3.7, 4.1), margin=0.9)
     for regime, (panel, span) in enumerate(zip(axes, fit.segmented.spans, strict=True)):
-        order = arranged(mean_layer(network.values[span])[0], [x[regime, None] for x in labels], network)
+        order = arranged(mean_layer(network.values[span]), [x[regime, None] for x in labels], network)
         if values == "together" or fit.draws.is_symmetric:
             order = [order[fit.segmented.side_index(side)]] * 2
             node_ticks(panel, *[[groups.nodes[node] for node in order[0]]] * 2)
@@ -206,7 +207,7 @@ def layers(
         return notice(panels(ax, 1, (3.3, 1.5)), "No ties")
     groups = shown.groups(_labels(fit) if fit else [np.zeros((1, n), int) for n in network.stack.shape[1:]])
     values = shown.values()
-    snapshots, overall = [values[t] for t in chosen], mean_layer(values)[0]
+    snapshots, overall = [values[t] for t in chosen], mean_layer(values)
     axes = panels(
         ax, len(chosen), (3.2, 3.2) if kind == "graph" else (3.4, 3.7), margin=0.9 * (kind == "matrix")
     )

@@ -11,7 +11,8 @@ from hmtm_jax.plot.canvas import SMALL, as_fit, legend_above, panels, style
 from hmtm_jax.plot.labels import time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
+from hmtm_jax.results.structure.groups import GroupCounts
+from hmtm_jax.results.structure.membership import ABSENT
 
 NO_GROUP = "#BBBBBB"
 GAP = 0.025  # between two groups, as a share of all nodes

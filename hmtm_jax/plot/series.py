@@ -13,6 +13,7 @@ from hmtm_jax.results.answer.posterior import Posterior
 from hmtm_jax.results.structure.tables import interval
 
 TINTS = ("#BDB6DD", "#EBEBEB", "#E8D5B7", "#C5DDD6", "#E6C9D3", "#C9C9C9")  # paler than the groups' colours
+MOST_COLOURED = 6  # dimensions. More lines cannot be followed.
 
 
 def mark_breaks(ax: Axes, fit: Posterior) -> None:
@@ -75,13 +76,19 @@ def rules(fit: Posterior | Comparison, *, level: float = 0.9, ax: Any = None) ->
     ax.axhline(0, color="0.7", lw=0.6)
     for dimension in range(fit.draws.rank):
         look = style(dimension) | {"ms": float(np.clip(160 / len(mean), 1.5, 4)), "lw": 1.1}
+        name = f"Dimension {dimension}"
+        if dimension >= MOST_COLOURED:
+            look, name = (
+                {"color": "0.65", "lw": 0.7, "zorder": 1},
+                "The others" * (dimension == MOST_COLOURED),
+            )
         spans = [span for span in fit.segmented.spans if mean[span, dimension].any()]
         for span in spans:
             x, at = np.arange(span.start, span.stop), (span, dimension)
             wide = np.r_[x[0] - 0.4, x, x[-1] + 0.4]  # a regime of one layer has a band too
             band = [np.pad(end[at], 1, "edge") for end in (lower, upper)]
             ax.fill_between(wide, *band, color=look["color"], alpha=0.2, lw=0)
-            ax.plot(x, mean[at], label=f"Dimension {dimension}" if span == spans[0] else None, **look)
+            ax.plot(x, mean[at], label=name if span == spans[0] else None, **look)
     ax.set_ylabel(f"Generation rule v ({level:.0%} band)", fontsize=9)
     mark_breaks(ax, fit)
     legend_above(ax)

@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
@@ -27,65 +28,90 @@ from hmtm_jax.plot.crowds import draw_crowd, name_some
 from hmtm_jax.plot.labels import name_nodes, plain, time_texts
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.structure.changes import move_order
-from hmtm_jax.results.structure.geometry import Geometry, Points, directions, rotation, superimpose
-from hmtm_jax.results.structure.groups import ABSENT, GroupCounts
+from hmtm_jax.results.structure.contrast import padded, rotation
+from hmtm_jax.results.structure.groups import GroupCounts
+from hmtm_jax.results.structure.membership import ABSENT
+from hmtm_jax.results.structure.partitions import members
+from hmtm_jax.results.structure.space import Points, Space, unit
 from hmtm_jax.results.structure.tables import interval
 from hmtm_jax.settings import is_crowded
 
 PANEL = (4.0, 3.7)
-FAINTEST = 0.15  # the weight that an axis of noise keeps, so that its nodes can still be told apart
+LEANING = 0.25  # of the way across a map that a node may lie from its own group, so that groups stay apart
+FLAT = 2  # dimensions that a panel shows
 
 
-def _oriented(regimes: list[Geometry]) -> list[Points]:
-    """Each regime's draws, axes scaled by the root of their relative strength, facing the regime before.
+def _spread_out(space: Space) -> Points:
+    """The nodes' directions, on their principal axes. With one axis alone they differ in its size instead."""
+    points = space.directions() if space.rank > 1 else space.points / (np.abs(space.mean).max() or 1)
+    if not space.tied.any():
+        return points
+    own = points.mean(0)[space.tied]
+    centred = own - own.mean(0) * (space.rank > 1)
+    points = (points - (own - centred)[0]) @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
+    return points * np.where((points.mean(0)[space.tied] ** 3).sum(0) < 0, -1, 1) * space.tied[:, None]
 
-    With uneven degrees they are directions, as for the groups.
+
+def _mapped(points: Points, groups: np.ndarray) -> Points:
+    """The groups evenly around a circle, like ones side by side, each node leaning to those it is like.
+
+    Two principal axes would show three groups, and heap the others at the origin.
     """
-    clouds: list[Points] = []
-    for regime in regimes:
-        strength = regime.strength * np.maximum(regime.signal, FAINTEST)
-        strength /= max(strength.mean(0).max(), 1e-300)
-        points = superimpose(regime.axes * np.sqrt(strength)[:, None])
-        if regime.activity is not None:
-            points = directions(points, regime.activity) * regime.present[:, None]
-        points = points @ np.linalg.svd(points.mean(0), full_matrices=False)[2].T
-        points *= np.where((points.mean(0) ** 3).sum(0) < 0, -1, 1)
-        if clouds:
-            # Only the leading axes are turned, or the structure could leave the picture for an axis of noise.
-            leading = max(2, regime.n_dimensions)
-            own = points[..., :leading]
-            points[..., :leading] = own @ rotation(own.mean(0), clouds[-1][..., :leading].mean(0))
-        clouds.append(points)
-    return clouds
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    member = members(groups)
+    centres = member.T @ points.mean(0) / member.sum(0)[:, None]
+    angles = (
+        2 * np.pi * leaves_list(linkage(centres, "average", optimal_ordering=True)).argsort() / len(centres)
+    )
+    weights = (points @ unit(centres).T).clip(0) ** 4 + 1e-3
+    weights = (1 - LEANING) * member + LEANING * weights / weights.sum(2, keepdims=True)
+    places = weights @ np.c_[np.cos(angles), np.sin(angles)] * (groups != ABSENT)[:, None]
+    for own, centre in zip(member.T > 0, centres, strict=True):  # what sets a group's members apart
+        rest = points[:, own] - centre
+        places[:, own] += LEANING * rest @ np.linalg.eigh(rest.mean(0).T @ rest.mean(0))[1][:, -FLAT:]
+    return places
+
+
+def _is_mapped(space: Space, groups: np.ndarray) -> bool:
+    return space.rank > FLAT + 1 and len(np.unique(groups[space.tied])) > FLAT + 1
 
 
 def _clouds(
-    fit: Posterior, side: int, dimensions: Sequence[int] | None, raw: bool
-) -> tuple[list[Points], list[int]]:
-    rank = fit.draws.rank
-    shown = list(range(min(rank, 2))) if dimensions is None else np.ravel(dimensions).tolist()
+    fit: Posterior, side: int, dimensions: Sequence[int] | None, raw: bool, groups: np.ndarray
+) -> tuple[list[Points], list[int], list[str]]:
+    """Each regime's draws, facing the regime before; the dimensions shown; and each panel's note."""
+    spaces = fit.segmented.regimes(side)
+    rank = fit.draws.rank if raw else max(fit.draws.rank, *(space.rank - 1 for space in spaces))
+    shown = list(range(min(rank, FLAT))) if dimensions is None else np.ravel(dimensions).tolist()
     if not (1 <= len(set(shown)) == len(shown) <= 2 and all(type(d) is int and 0 <= d < rank for d in shown)):
         raise InputError(f"dimensions={dimensions!r} cannot be drawn. Give one or two of 0 to {rank - 1}.")
-    drawn = fit.segmented.draws.partners if side else fit.segmented.draws.positions
-    clouds = list(drawn[0].swapaxes(0, 1)) if raw else _oriented(fit.segmented.regimes(side))
-    return [cloud[..., shown].astype(float) for cloud in clouds], shown
-
-
-def _note_hidden(ax: Axes, regime: Geometry, n_shown: int) -> None:
-    """Say why groups may overlap in a panel, or why every node is at the origin."""
-    if regime.rank == 0 or regime.n_dimensions > n_shown:
-        note = f"{n_shown} of {regime.n_dimensions} dimensions" if regime.rank else "No latent structure"
-        note = "No ties" if regime.idle.any() and not regime.present.any() else note
-        ax.set_title(f"{ax.get_title()}\n{note}", fontsize=ax.title.get_fontsize())
-
-
-def _axis_name(fit: Posterior, raw: bool = False) -> str:
-    return "Dimension" if raw else "Latent direction" if fit.segmented.uneven else "Latent axis"
+    drawn, notes = fit.segmented.draws.partners if side else fit.segmented.draws.positions, []
+    clouds: list[Points] = []
+    for regime, (space, own) in enumerate(zip(spaces, groups, strict=True)):
+        points, size = _spread_out(space), space.rank - 1
+        note = f"{len(shown)} of {size} dimensions" * (size > len(shown))
+        if raw:
+            points = drawn[0, :, regime].astype(float)
+        elif dimensions is None and _is_mapped(space, own):
+            points, note = _mapped(points, np.where(space.tied, own, ABSENT)), f"A map of {size} dimensions"
+        points = padded(points, max(rank, points.shape[2]))[..., shown]
+        if clouds and dimensions is None and not raw:
+            points = points @ rotation(points.mean(0), clouds[-1].mean(0))
+        clouds.append(points)
+        notes.append(note if space.rank else "No latent structure" if space.tied.any() else "No ties")
+    return clouds, shown, notes
 
 
 def _frame(
-    axes: np.ndarray, fit: Posterior, side: int, shown: list[int], clouds: list[Points], name: str, pad: float
+    axes: np.ndarray,
+    fit: Posterior,
+    side: int,
+    shown: list[int],
+    clouds: list[Points],
+    notes: list[str],
+    name: str,
+    pad: float,
 ) -> None:
     """The same limits, titles and axis names on every regime's panel."""
     regimes = fit.segmented.regimes(side)
@@ -96,8 +122,7 @@ def _frame(
     low, high = (mean - spread).min(0), (mean + spread).max(0)
     reach = (0.5 + pad) * max((high - low).max(), 0.2 * np.abs(mean).max()) or 1.0
     for regime, ax in enumerate(axes):
-        regime_title(ax, fit, regime)
-        _note_hidden(ax, regimes[regime], len(shown))
+        regime_title(ax, fit, regime, notes[regime] and f"\n{notes[regime]}")
         for axis, limit, middle, dimension in zip(
             (ax.xaxis, ax.yaxis), (ax.set_xlim, ax.set_ylim), (low + high) / 2, shown, strict=False
         ):
@@ -139,23 +164,24 @@ def positions(
 ) -> np.ndarray:
     """The nodes' latent positions in each regime, with their groups and credible regions.
 
-    With uneven degrees it shows their directions from the origin, by which the groups were found. From 1,000
-    nodes on it shows the density of their means, and `labels=True` names the busiest few.
+    Nodes lie close together if their ties are alike up to their degrees. Beyond two dimensions and three
+    groups, the view is the one that spreads the groups around a circle. From 1,000 nodes on it shows the
+    density of their means, and `labels=True` names the busiest few.
 
     Args:
-        dimensions: one or two to show; the first two by default. With one, the nodes are sorted upwards.
+        dimensions: one or two principal axes to show. With one, the nodes are sorted upwards.
         n_groups, side: as in `Fit.groups`.
         labels: True names as many nodes as fit, False none, and a list those nodes.
-        raw: show the columns of U as they are. By default they are scaled by the root of their strength,
-            and each regime is turned to face the one before.
+        raw: show the columns of U as they are. By default each regime is turned to face the one before.
     """
     fit = as_fit(fit)
     at = fit.segmented.side_index(side)
-    (clouds, shown), groups = _clouds(fit, at, dimensions, raw), fit.groups(n_groups, side).labels
+    groups, name = fit.groups(n_groups, side).labels, "Dimension" if raw else "Latent axis"
+    clouds, shown, notes = _clouds(fit, at, dimensions, raw, groups)
     if is_crowded(fit.network):
         interval(np.zeros(1), level)  # refuses a bad level at any size
         axes = panels(ax, len(clouds), (PANEL[0] + 0.4, PANEL[1]))
-        _frame(axes, fit, at, shown, clouds, _axis_name(fit, raw), pad=0.08)
+        _frame(axes, fit, at, shown, clouds, notes, name, pad=0.08)
         for panel, cloud, group, degrees in zip(axes, clouds, groups, fit.segmented.degrees[at], strict=True):
             mean = np.where(group[:, None] == ABSENT, np.nan, cloud.mean(0))
             draw_crowd(panel, mean, group)
@@ -177,8 +203,8 @@ def positions(
             _ellipses(panel, cloud[:, present], group[present], level)
         draw_nodes(panel, mean, group)
         name_nodes(panel, mean, fit.segmented.nodes(at), labels)
-        group_legend(panel, group)
-    _frame(axes, fit, at, shown, clouds, _axis_name(fit, raw), pad=0.08)
+        group_legend(panel, group, sizes=True)
+    _frame(axes, fit, at, shown, clouds, notes, name, pad=0.08)
     return axes
 
 
@@ -197,9 +223,9 @@ def density(
 
     fit = as_fit(fit)
     at = fit.segmented.side_index(side)
-    clouds, shown = _clouds(fit, at, dimensions, raw=False)
+    clouds, shown, notes = _clouds(fit, at, dimensions, False, fit.groups(side=side).labels)
     axes = panels(ax, len(clouds), (3.5, 3.7))
-    _frame(axes, fit, at, shown, clouds, _axis_name(fit), pad=0.12)
+    _frame(axes, fit, at, shown, clouds, notes, "Latent axis", pad=0.12)
     clouds = [
         cloud[:, regime.present] for cloud, regime in zip(clouds, fit.segmented.regimes(at), strict=True)
     ]
@@ -229,20 +255,28 @@ def density(
     return axes
 
 
+def _first_rows(table: pd.DataFrame, number: int, top: int) -> pd.DataFrame:
+    """Of a break. Two sides take turns, so that the nodes that the text names for each come first."""
+    rows = table[table["break"] == number]
+    if "side" not in rows:
+        return rows.head(top)
+    return rows.take(np.lexsort([rows.groupby("side").cumcount(), ~rows["moved"].astype(bool)])).head(top)
+
+
 def movement(fit: Posterior | Comparison, *, top: int = 12, level: float = 0.9, ax: Any = None) -> np.ndarray:
-    """For each break, the `top` nodes that moved most. A filled mark is a clear move."""
+    """For each break, the first `top` nodes of `changes().nodes`. A filled mark changed its group."""
     fit = as_fit(fit)
     if not isinstance(top, Integral) or top < 1:
         raise InputError(f"top={top!r} cannot be used. Give a whole number that is at least 1.")
     table, texts = fit.changes(level=level).nodes, time_texts(fit.network.times)
-    height = 1.1 + 0.17 * min(top, fit.network.n_nodes * len(fit.segmented.side_names))
+    height = 1.25 + 0.17 * min(top, fit.network.n_nodes * len(fit.segmented.side_names))
     axes, colour = panels(ax, max(fit.n_breaks, 1), (3.3, height)), style(0)["color"]
-    order = move_order(fit.segmented)
     if not fit.n_breaks:
         return notice(axes, "No break")
     for number, (panel, index) in enumerate(zip(axes, fit.break_index, strict=False), 1):
-        rows = table[table["break"] == number].nlargest(top, order) if len(table) else table
-        panel.set_title(f"Break at {texts[index]}", fontsize=9)
+        rows = _first_rows(table, number, top)
+        moved = table.loc[table["break"] == number, "moved"].sum()
+        panel.set_title(f"Break at {texts[index]}\n{moved:,} changed group", fontsize=9)
         if is_crowded(fit.network) and not rows["movement"].any():
             notice(axes[number - 1 :], "No node can be told\nto have moved")
             continue

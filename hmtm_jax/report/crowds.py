@@ -5,7 +5,8 @@ import pandas as pd
 
 from hmtm_jax.plot.excerpt import busiest
 from hmtm_jax.results.answer.posterior import Posterior
-from hmtm_jax.results.structure.groups import ABSENT, list_nodes
+from hmtm_jax.results.structure.groups import list_nodes
+from hmtm_jax.results.structure.membership import ABSENT
 from hmtm_jax.results.structure.tables import by_side
 
 NAMED = 5  # of a group's nodes, which fit on one line

@@ -7,7 +7,7 @@ import pandas as pd
 
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.data.notes import count
-from hmtm_jax.report.text import comparison_tables, criterion_words, no_break
+from hmtm_jax.report.text import comparison_tables, criterion_words, no_break, was_found
 from hmtm_jax.results.answer.cautions import Answer
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.posterior import Posterior
@@ -49,7 +49,9 @@ def headline(fit: Posterior) -> str:
 
 def choice(result: Comparison) -> str:
     """How the number of breaks was chosen, as plain text."""
-    if len(result) == 1 and (scan := result.best.scan) and scan.n_breaks in result:
+    if result.settings.dates is not None:
+        return "These dates were given, and no others were fitted."
+    if len(result) == 1 and was_found(result):
         return "The scan against churn found this number of breaks, and no other was fitted."
     if len(result) == 1:
         return "This is the only number of breaks that was fitted."

@@ -39,7 +39,7 @@ def all_breaks(result: Comparison) -> pd.DataFrame:
 
 SHEETS: dict[str, Callable[[Comparison], pd.DataFrame]] = {
     "breaks.csv": lambda result: result.best.breaks(),
-    "comparison.csv": lambda result: result.compare(),
+    "comparison.csv": lambda result: result.table(),
     "all_breaks.csv": all_breaks,
     "timeline.csv": _timeline,
     "regimes.csv": lambda result: result.best.regimes(),

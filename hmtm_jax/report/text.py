@@ -30,15 +30,19 @@ def describe_fit(fit: Posterior) -> str:
     """The break dates with their probabilities and intervals."""
     if fit.n_breaks == 0:
         return no_break(fit)
-    return "\n".join(
-        [f"{count_breaks(fit.n_breaks)}. A new regime starts at:", *describe_dates(fit.breaks())]
-    )
+    dates = describe_dates(fit.breaks(), given=fit.settings.dates is not None)
+    return "\n".join([f"{count_breaks(fit.n_breaks)}. A new regime starts at:", *dates])
 
 
 def no_break(fit: Posterior) -> str:
     """The finding of a fit without breaks, which may be drift."""
     found = fit.scan is not None and fit.scan.n_breaks == 0 and fit.scan.finding()
     return found or "No break: one regime throughout."
+
+
+def was_found(result: Comparison) -> bool:
+    """Whether the best fit has the dates that the scan found."""
+    return bool(result.best.scan and result.settings.dates is None and result.scan.n_breaks in result)
 
 
 def criterion_words(result: Comparison) -> str:
@@ -63,7 +67,7 @@ def format_comparison(table: pd.DataFrame) -> pd.DataFrame:
 
 def comparison_tables(result: Comparison) -> dict[str, pd.DataFrame]:
     """What chose the number of breaks, and apart from it the criteria that did not, by their headings."""
-    table, criterion = format_comparison(result.compare()), result.settings.criterion
+    table, criterion = format_comparison(result.table()), result.settings.criterion
     chose = [name for name in _CHOOSING[criterion] if name in table]
     others = table.drop(columns=chose)
     if criterion == "churn":
@@ -71,7 +75,7 @@ def comparison_tables(result: Comparison) -> dict[str, pd.DataFrame]:
             "" if has_converged(*worst(f.diagnostics())) else "not converged" for f in result.values()
         ]
         others = others if others["chains"].any() else others.drop(columns="chains")
-    if len(result) == 1 and not (result.best.scan and result.scan.n_breaks in result):
+    if len(result) == 1 and not was_found(result):
         return {"The criteria of the only fit": table[chose].join(others)}
     tables = {"What chose the number of breaks": table[chose]}
     if len(result) > 1 or "log_marginal" in others:  # the other criteria say nothing without a rival
@@ -82,9 +86,10 @@ def comparison_tables(result: Comparison) -> dict[str, pd.DataFrame]:
 def describe_result(result: Answer) -> str:
     """The answer first, then the comparison, each fit's dates, and the warnings."""
     network, settings, best = result.network, result.settings, result.best
+    rank = f"{best.draws.rank} (auto)" if settings.rank == "auto" else settings.rank
     lines = [
         f"{count_nodes(network)}, {network.n_layers} layers ({label_text(network.times[0])} to "
-        f"{label_text(network.times[-1])}); rank {settings.rank}, {settings.sampler} sampler, "
+        f"{label_text(network.times[-1])}); rank {rank}, {settings.sampler} sampler, "
         f"{settings.chains} chains of {best.draws.acceptance.shape[1]} draws",
         "",
         describe_fit(best),

@@ -5,12 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.dates.segmentations import Segment
 from hmtm_jax.devices.lanes import Lane
 from hmtm_jax.devices.program import Problem, Program, stack, take
 from hmtm_jax.sampler.chain import Chain, Schedule, Shape, Sweep, advance, start_adaptation
-from hmtm_jax.sampler.hmm import IMPOSSIBLE
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.positions import CHEAP_NODES
 from hmtm_jax.sampler.prepare import make_candidate, make_state
@@ -39,13 +37,13 @@ class Sweeper:
         problem: Problem,
         settings: Settings,
         sweep: Sweep,
-        dates: dict[int, Dates] | None = None,
         *,
+        given_dates: bool = False,
         hops: bool = True,
         between: int | None = None,
         most_breaks: int = 0,
     ) -> None:
-        self.settings, self.sweep, self.dates = settings, sweep, dates
+        self.settings, self.sweep = settings, sweep
         self.regimes = max(settings.breaks[-1], most_breaks) + 1
         chains = len(settings.breaks) * settings.chains
         width = problem.placement.width(chains, self.regimes * problem.regime_bytes())
@@ -62,7 +60,7 @@ class Sweeper:
         longest = min(longest, max(CALL_BYTES // draw_bytes, 1 if problem.placement.on_cpu else STRETCH))
         stretch = 1 if between or longest < STRETCH else STRETCH
         self.longest = longest - longest % stretch
-        self.shape = Shape(self.lane.regimes, stretch, min(between or CAPACITY, self.longest))
+        self.shape = Shape(self.lane.regimes, stretch, min(between or CAPACITY, self.longest), given_dates)
         # A hop widens the product with the data by a column. A small network pays that even without
         # peaks, so that its program can compile while they are sought.
         self._always_hops = hops and problem.n_nodes <= CHEAP_NODES
@@ -73,22 +71,18 @@ class Sweeper:
         effects = as_effects(problem.layers, np.zeros((self.regimes, count_effects(problem.layers))))
         positions = np.zeros((self.regimes, problem.rank, problem.n_nodes))
         state = make_state(positions, [], problem.n_layers, **effects._asdict())
-        chain = self._chain(state, self.settings.breaks[0], [0])
+        chain = self.chain(state, 0, positions if problem.kind.whole else None)
         item = stack([chain if hops else chain._replace(peaks=None)] * self.lane.chains)
         schedule = Schedule._make(np.zeros(len(Schedule._fields), np.int32))
         return Program(advance, problem, schedule, item, self.lanes, (self.sweep, self.shape))
 
-    def _chain(self, state: Any, n_breaks: int, entropy: list[int]) -> Any:
-        seed: Any = np.random.SeedSequence([self.settings.seed, *entropy]).generate_state(2)
+    def chain(self, state: Any, number: int, anchors: Any = None) -> Any:
+        """The chain of this number that starts at a state, for the candidate with that state's breaks."""
+        n_breaks = int((state.ends < self.problem.n_layers).sum())
+        seed: Any = np.random.SeedSequence([self.settings.seed, 0, n_breaks + 1, number]).generate_state(2)
         candidate = make_candidate(self.settings.priors, self.problem.n_layers, n_breaks)
         peaks: Any = np.zeros((self.regimes, PEAKS, self.problem.n_nodes)), np.zeros((self.regimes, PEAKS))
-        scores: Any = None
-        if self.dates is not None:
-            given = self.dates[n_breaks].log_scores
-            scores = np.zeros((self.regimes - 1, self.problem.n_layers))
-            scores[:n_breaks] = np.maximum(given - given.max(1, keepdims=True), IMPOSSIBLE)
-        anchor = None if self.dates is None else state
-        return Chain(seed, candidate, state, start_adaptation(state), peaks, scores, anchor)
+        return Chain(seed, candidate, state, start_adaptation(state), peaks, anchors)
 
     def start(
         self, modes: list[Mode], intercept: float, number: int, peaks: dict[Segment, Found] | None = None
@@ -99,7 +93,7 @@ class Sweeper:
             state = scattered(
                 state, modes, np.random.default_rng([self.settings.seed, 4, len(modes), number])
             )
-        chain = self._chain(state, len(modes) - 1, [0, len(modes), number])
+        chain = self.chain(state, number)
         for m, mode in enumerate(modes):
             if peaks and mode.segment in peaks:
                 chain.peaks[0][m], chain.peaks[1][m] = peaks[mode.segment]
@@ -115,7 +109,7 @@ class Sweeper:
             schedule,
             take(chains if hops else chains._replace(peaks=None), seating.chains),
         )
-        state, adaptation, anchor = take(moved, seating.places)
+        state, adaptation = take(moved, seating.places)
         kept = slice(max(int(schedule.last - schedule.origin), 0) // int(schedule.thin))
-        chains = chains._replace(state=state, adaptation=adaptation, anchor=anchor)
+        chains = chains._replace(state=state, adaptation=adaptation)
         return chains, take(draws, (*seating.places, kept))

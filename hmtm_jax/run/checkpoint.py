@@ -17,7 +17,6 @@ import numpy as np
 from hmtm_jax.churn.findings import Findings
 from hmtm_jax.correction.balance import Scales, scales_of_version_4
 from hmtm_jax.data.network import Network
-from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.dates.segmentations import Segment
 from hmtm_jax.errors import InputError, RunWarning
 from hmtm_jax.evidence.chart import Chart
@@ -31,7 +30,7 @@ from hmtm_jax.settings import Settings
 from hmtm_jax.stacks import SparseStack
 from hmtm_jax.writing import is_writer, whole_file
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 SECONDS_APART = 1.0  # less is not worth saving
 COST_SHARE = 0.05  # of the run's time that writing may take
 _MAY_CHANGE = ("draws", "criterion", "evidence")
@@ -54,7 +53,10 @@ def read_checkpoint(
         ) from error
     if version > FORMAT_VERSION:
         raise InputError(f"The checkpoint {path} has the newer format {version}. Upgrade hmtm-jax.")
-    header["identity"] = {"balance": False, "sparse": False} | header["identity"]  # both came with version 4
+    # The first two came with version 4, and the last with version 6.
+    header["identity"] = {"balance": False, "sparse": False, "anchored": False} | header["identity"]
+    if version < 6:  # a chain then left its given dates now and then, and kept its state at them apart
+        arrays |= {name.replace("anchor.", "state."): x for name, x in arrays.items() if "anchor." in name}
     return header, arrays
 
 
@@ -76,12 +78,13 @@ class Checkpoint:
         network: Network,
         settings: Settings,
         dtype: np.dtype,
-        dates: dict[int, Dates] | None = None,
+        dates: dict[int, tuple[int, ...]] | None = None,
         findings: Findings | None = None,
     ) -> None:
         self.path, self._findings = Path(path).expanduser(), findings
         options = {name: value for name, value in settings.to_dict().items() if name not in _MAY_CHANGE}
-        options["dates"] = dates and [list(map(int, dates[k].index)) for k in settings.breaks]
+        # In place of the labels that a user may have named, the indices for every number of breaks
+        options["dates"] = dates and [list(map(int, dates[k])) for k in settings.breaks]
         self.identity = json.loads(
             json.dumps(
                 {"data": _digest(network), "sparse": network.sparse, "precision": dtype.name, **options}
@@ -120,9 +123,8 @@ class Checkpoint:
         if self._saved is None:
             return None
         arrays, own = self._saved[1], {}
-        for ends, variances in zip(
-            arrays.get("anchor.ends", ()), arrays.get("anchor.rule_variance", ()), strict=True
-        ):
+        given = zip(arrays["state.ends"], arrays["state.rule_variance"], strict=True)
+        for ends, variances in given if self.identity["dates"] else ():
             for segment, on in zip(pairwise([0, *ends.tolist()]), switched_on(variances), strict=True):
                 own[segment] = int(on.sum())
         return arrays["state.positions"].shape[-2], own
@@ -140,23 +142,17 @@ class Checkpoint:
             )
         for k, kept in store.kept(header["sweeps"]).items():
             for name, array in kept.items():
-                array[...] = arrays.pop(f"draws.{k}.{name}")
+                lacking = name == "rule_term" and header["checkpoint_version"] < 6
+                array[...] = np.nan if lacking else arrays.pop(f"draws.{k}.{name}")
 
         def read(kind: Any, prefix: str) -> Any:
             return kind(*(arrays.get(f"{prefix}.{name}") for name in kind._fields))
 
         seeds: Any = arrays["seed"]
         peaks: Any = arrays["peaks"], arrays["peak_weights"]
-        scores: Any = arrays.get("date_scores")
-        chains = Chain(
-            seeds,
-            read(Candidate, "candidate"),
-            read(State, "state"),
-            read(Adaptation, "adaptation"),
-            peaks,
-            scores,
-            None if scores is None else read(State, "anchor"),
-        )
+        anchors: Any = arrays.get("anchors")
+        parts = read(Candidate, "candidate"), read(State, "state"), read(Adaptation, "adaptation")
+        chains = Chain(seeds, *parts, peaks, anchors)
         # Version 1 held charts of another kind. Its chains go on, and the table is made again.
         if header["plan"] is None or header["checkpoint_version"] == 1:
             return Progress(header["sweeps"], chains)
@@ -189,8 +185,8 @@ class Checkpoint:
         }
         arrays = {"seed": groups.pop("seed")}
         arrays["peaks"], arrays["peak_weights"] = groups.pop("peaks")
-        if (scores := groups.pop("date_scores")) is not None:
-            arrays["date_scores"] = scores
+        if (anchors := groups.pop("anchors")) is not None:
+            arrays["anchors"] = anchors
         if self.scales is not None:
             arrays["node_scales"] = self.scales
         if progress.table is not None:
@@ -198,8 +194,6 @@ class Checkpoint:
             groups |= {name: groups["table"].pop(name) for name in ("chart", "gaussian")}
         if self._findings is not None:
             groups["scan"] = vars(self._findings)
-        if groups["anchor"] is None:
-            del groups["anchor"]
         for prefix, group in groups.items():
             arrays |= {
                 f"{prefix}.{name}": x

@@ -1,14 +1,11 @@
 """From a finished run, in the sampler's units, to each candidate's draws and evidence."""
 
-import warnings
-
 import numpy as np
 
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.draws.align import align
 from hmtm_jax.draws.record import UNKNOWN, Draws, Evidence
-from hmtm_jax.errors import RunWarning
-from hmtm_jax.run.engine import Engine, Progress
+from hmtm_jax.run.engine import MACHINE_FAULTS, Engine, Progress, warn_of_evidence
 from hmtm_jax.run.store import Kept
 from hmtm_jax.sampler.state import switched_on
 
@@ -46,6 +43,8 @@ def in_data_units(kept: Kept, problem: Problem, scale: float, trimmed: bool = Fa
         column_positions=w.mT if problem.kind.two_sided else None,
         reciprocity=kept.get("reciprocity"),
         coefficients=restore("coefficients", 1) / units if len(units) else None,
+        # The draws in a checkpoint before version 6 have none.
+        rule_term=kept["rule_term"] if np.isfinite(kept.get("rule_term", np.nan)).all() else None,
     )
     variance = draws.layer_variance()
     draws.log_likelihood[:] = -(count * np.log(2 * np.pi * variance) + draws.log_likelihood / variance) / 2
@@ -58,14 +57,14 @@ def in_data_units(kept: Kept, problem: Problem, scale: float, trimmed: bool = Fa
 
 
 def _evidence(engine: Engine, progress: Progress) -> dict[int, Evidence]:
-    """NaN if it is not wanted, and after Ctrl-C or any error, since the draws are still worth having."""
+    """NaN if it is not wanted, and after Ctrl-C or a machine's fault: the draws are still worth having."""
     try:
-        return engine.evidence(progress) if engine.settings.evidence else engine.without_evidence()
+        if engine.settings.evidence:
+            return engine.evidence(progress)
     except KeyboardInterrupt:
         pass
-    except Exception as error:
-        message = f"The draws are kept, but the marginal likelihood failed. {type(error).__name__}: {error}"
-        warnings.warn(message, RunWarning, stacklevel=2)
+    except MACHINE_FAULTS as error:
+        warn_of_evidence(error)
     return dict.fromkeys(engine.priors, UNKNOWN)
 
 

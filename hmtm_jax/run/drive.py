@@ -9,7 +9,7 @@ from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.errors import RunWarning
 from hmtm_jax.run.checkpoint import Checkpoint
 from hmtm_jax.run.collect import collect, in_data_units
-from hmtm_jax.run.engine import Engine, Progress
+from hmtm_jax.run.engine import MACHINE_FAULTS, Engine, Progress
 
 FEWEST_DRAWS = 4  # an interrupted run with fewer has nothing to summarise
 ROUND = 100  # draws between two looks at whether there are enough; fewer would say too little of the mixing
@@ -20,12 +20,12 @@ Enough = Callable[[Draws], bool]
 def run_all(
     engines: list[Engine], checkpoint: Checkpoint | None, show: bool, scale: float, enough: Enough | None
 ) -> dict[int, tuple[Draws, Evidence]]:
-    """Each engine's draws and evidence, by number of breaks. Ctrl-C or an error spares those finished."""
+    """Each engine's draws and evidence, by number of breaks. Ctrl-C or a machine's fault keeps those done."""
     found: dict[int, tuple[Draws, Evidence]] = {}
     for engine in engines:
         try:
             progress = drive(engine, checkpoint, show, scale, enough)
-        except (KeyboardInterrupt, Exception) as error:
+        except (KeyboardInterrupt, *MACHINE_FAULTS) as error:
             if not found:
                 raise
             if isinstance(error, Exception):

@@ -4,6 +4,7 @@ Every random number is a function of the seed and the sweep's number, so a run g
 however it is cut into calls, stopped and resumed.
 """
 
+import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,12 +15,16 @@ import numpy as np
 from hmtm_jax.dates.segmentations import PathPrior, Segmentation, segments_of
 from hmtm_jax.devices.program import Problem, take
 from hmtm_jax.draws.record import UNKNOWN, Evidence
+from hmtm_jax.errors import InputError, RunWarning
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.store import Sizes, Store
 from hmtm_jax.run.thinning import PROBE, SHORTEST_PROBE, choose_thinning, most_thinning
 from hmtm_jax.sampler.chain import Schedule
 from hmtm_jax.settings import Settings
 from hmtm_jax.starts.modes import mean_layer
+
+# After these a run keeps what it has. Any other exception is a bug, and is raised.
+MACHINE_FAULTS = MemoryError, OSError, jax.errors.JaxRuntimeError, InputError
 
 
 class Plan(NamedTuple):
@@ -47,8 +52,13 @@ def generator(seed: int, *purpose: int) -> np.random.Generator:
     return np.random.default_rng([seed, 2, *purpose])
 
 
+def warn_of_evidence(error: Exception) -> None:
+    message = f"The draws are kept, but the marginal likelihood failed. {type(error).__name__}: {error}"
+    warnings.warn(message, RunWarning, stacklevel=3)
+
+
 class Engine(ABC):
-    """Sweeps all chains of all candidates. A subclass says where they start, and finds the evidence."""
+    """Sweeps all chains of all candidates. A subclass says where they start."""
 
     def __init__(self, problem: Problem, settings: Settings, sweeper: Sweeper) -> None:
         self.problem, self.settings, self.sweeper = problem, settings, sweeper
@@ -65,12 +75,8 @@ class Engine(ABC):
     def begin(self) -> Progress:
         """Place the chains."""
 
-    @abstractmethod
     def evidence(self, progress: Progress) -> dict[int, Evidence]:
-        """Each candidate's, for the layers in the sampler's units."""
-
-    def without_evidence(self) -> dict[int, Evidence]:
-        """What is known of each candidate if its marginal likelihood is not wanted."""
+        """Each candidate's, for the layers in the sampler's units, if the run itself yields it."""
         return dict.fromkeys(self.priors, UNKNOWN)
 
     def thinned_for(self, progress: Progress) -> list[int]:

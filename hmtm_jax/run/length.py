@@ -4,12 +4,11 @@ import math
 
 from hmtm_jax.run.chains import STRETCH
 from hmtm_jax.run.thinning import most_thinning
-from hmtm_jax.settings import DRAWS, WARMUP, WARMUP_AT_DATES
+from hmtm_jax.settings import DRAWS, USUAL_RANK, WARMUP, WARMUP_AT_DATES
 from hmtm_jax.stacks import LayerStack
 
 FEWEST_DRAWS = 100  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
-KEPT = 12_000_000  # positions of a node in each chain's draws; four chains then take 0.6 GB
-USUAL_RANK = 3  # for which that holds. A higher one keeps fewer.
+KEPT = 12_000_000  # positions of a node in each chain's draws at the usual rank; four then take 0.6 GB
 FEWEST_WARMUP = 20  # the chains start as far from the mode as draws lie, and only tune their steps
 DENSE_WARMUP = 50  # sweeps are dear, and chains that have not settled by then only run for longer
 

@@ -1,7 +1,7 @@
 """From corrected layers to a problem on the devices, refusing what cannot be fitted."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from hmtm_jax.memory import memory_limit
 from hmtm_jax.priors import standard_deviation
 from hmtm_jax.run.store import Sizes, stored_values
 from hmtm_jax.sampler.prepare import float_type, make_layers, make_prior, make_sparse_layers
-from hmtm_jax.sampler.state import Model
+from hmtm_jax.sampler.state import Layers, Model
 from hmtm_jax.settings import Settings
 from hmtm_jax.stacks import LayerOperator, LayerStack
 from hmtm_jax.stacks.lowrank import LowRankStack
@@ -66,11 +66,14 @@ def make_problem(
     settings: Settings,
     data_shards: int | None,
     covariates: Sequence[Float[np.ndarray, "#time row column"]] = (),
+    complete: Callable[[Layers], Layers] | None = None,
 ) -> Problem:
-    """Scale the layers, so that the sampler never sees their units, and place them."""
+    """Scale the layers, so that the sampler never sees their units, `complete` them, and place them."""
     kind = {"directed": not (layers.symmetric or layers.two_mode), "two_mode": layers.two_mode}
-    size = float_type().itemsize * (
-        math.prod(layers.shape) * (2 - layers.complete) + sum(x.size for x in covariates)
+    size = (
+        float_type().itemsize
+        * (math.prod(layers.shape) * (2 - layers.complete) + sum(x.size for x in covariates))
+        * (2 if complete else 1)
     )
     if sparse := isinstance(layers, LowRankStack):
         size = TIE_BYTES * (2 - layers.symmetric) * int(layers.ties.tied_cells.sum())
@@ -84,6 +87,7 @@ def make_problem(
             data = make_sparse_layers(layers, scale, where.split)
         else:
             data = make_layers(layers.dense(), scale, covariates=covariates, **kind)
+        data = complete(data) if complete else data
         count, rank = (
             layers.observed_cells / (1 + layers.symmetric),
             settings.highest_rank(min(layers.shape[1:])),

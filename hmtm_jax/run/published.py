@@ -1,10 +1,7 @@
 """A run of the paper's algorithm, which makes no search and gives no evidence."""
 
-import numpy as np
-
 from hmtm_jax.dates.segmentations import even_segments
 from hmtm_jax.devices.program import Problem, stack
-from hmtm_jax.draws.record import Evidence
 from hmtm_jax.run.chains import Sweeper
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.sampler.published import PublishedSweep
@@ -32,6 +29,3 @@ class Published(Engine):
             for chain, path in starts
         ]
         return Progress(0, stack(chains))
-
-    def evidence(self, progress: Progress) -> dict[int, Evidence]:
-        return dict.fromkeys(self.priors, Evidence(np.nan, np.nan, np.nan))

@@ -13,21 +13,21 @@ from hmtm_jax.correction.balance import Scales
 from hmtm_jax.correction.pipeline import corrected
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
-from hmtm_jax.dates.distribution import Dates
+from hmtm_jax.dates.segmentations import segments_of
 from hmtm_jax.draws.record import Draws, Evidence
 from hmtm_jax.errors import InputError
 from hmtm_jax.priors import mean_square
 from hmtm_jax.run.checkpoint import Checkpoint
 from hmtm_jax.run.drive import run_all
-from hmtm_jax.run.given import given_dates
+from hmtm_jax.run.given import Given, given_dates
 from hmtm_jax.run.length import sparse_draws
 from hmtm_jax.run.problem import check_memory, check_variation, make_problem
 from hmtm_jax.run.published import Published
-from hmtm_jax.run.ranks import with_own_ranks
+from hmtm_jax.run.ranks import Segments, with_own_ranks
 from hmtm_jax.run.searched import SearchedDates
 from hmtm_jax.sampler.prepare import float_type
-from hmtm_jax.settings import Settings
-from hmtm_jax.stacks import LayerOperator
+from hmtm_jax.settings import Settings, is_crowded, is_dear
+from hmtm_jax.stacks import DenseStack, LayerOperator
 
 # With fewer nodes too few eigenvalues are left to judge a dimension by, and one that fits noise still mixes.
 FEWEST_NODES = 15
@@ -44,7 +44,7 @@ class Sampled(NamedTuple):
 def sample(
     network: Network,
     settings: Settings,
-    dates: dict[int, Dates] | None = None,
+    dates: Given | None = None,
     chosen: int | None = None,
     *,
     findings: Findings | None = None,
@@ -60,7 +60,7 @@ def sample(
 
     The thinning then suits the `chosen` number of breaks, or else the largest. The others may be `brief`.
     Columns without support are then switched off, unless `every_column` is to be fitted or nodes are few.
-    The chains end early if their draws are `enough`. If `capped`, their size decides how many are kept.
+    Dear chains end early if their draws are `enough`. If `capped`, their size decides how many are kept.
     """
 
     def for_rank(rank: int) -> Settings:
@@ -90,19 +90,24 @@ def sample(
             "Use correction='none'."
         )
 
-    problem = make_problem(layers, scale, settings, data_shards, fields)
     chosen = settings.breaks[-1] if chosen is None else chosen
+    # Sparse layers have no room for stand-ins. A few nodes' layers are made dense to have them.
+    small = settings.anchored and not is_crowded(network)
+    held = DenseStack(layers.dense(), layers.symmetric, layers.two_mode) if small else layers
+    lasting, best = Segments(held, fields, settings, scale), dates and segments_of(dates[chosen], len(layers))
+    complete = partial(lasting.made_whole, best) if best and settings.anchored else None
+    problem = make_problem(lasting.layers, scale, settings, data_shards, fields, complete)
     every_column |= min(layers.shape[1:]) < FEWEST_NODES
-    if settings.rank == "auto" or (dates is not None and not every_column):
-        best, begun = dates[chosen] if dates else None, saved.ranks() if saved else None
-        problem = with_own_ranks(problem, layers, settings, best, begun)
+    if settings.rank == "auto" or settings.anchored or (best and not every_column):
+        problem = with_own_ranks(problem, lasting, best or None, saved.ranks() if saved else None)
     if settings.rank == "auto":  # only now is the size of a draw known
         settings = for_rank(problem.rank)
     if dates is not None:
-        engines = given_dates(problem, settings, dates, chosen, brief)
+        engines = given_dates(problem, settings, dates, chosen, brief, lasting)
     else:
         engines = [(SearchedDates if settings.sampler == "exact" else Published)(problem, settings)]
     covariates, store = given and Covariates(given.names, fields), engines[0].store
+    enough = enough if is_dear(network, problem.rank) else None
     found = run_all(engines, saved, progress, scale, enough and partial(enough, layers, covariates))
     settings = replace(settings, breaks=tuple(sorted(found)), thin=store.thin, draws=store.settings.draws)
     return Sampled(settings, layers, covariates, scales, found)

@@ -34,6 +34,8 @@ def _shapes(settings: Settings, n_breaks: int, sizes: Sizes) -> dict[str, tuple[
         "residual_squares": (n_layers,),
         "acceptance": (regimes, rank),
     }
+    if settings.criterion == "churn":
+        shapes["rule_term"] = (n_layers,)
     if directed:
         shapes["reciprocity"] = (regimes,)
     if covariates:

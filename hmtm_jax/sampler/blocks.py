@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from hmtm_jax.sampler.hmm import draw_dates, draw_ends
+from hmtm_jax.sampler.gaussian import multiply
+from hmtm_jax.sampler.hmm import draw_ends
 from hmtm_jax.sampler.likelihood import Collapsed, collapse, noise_term
 from hmtm_jax.sampler.noise import Noise, gamma, normal
 from hmtm_jax.sampler.projection import Projection
@@ -24,6 +25,18 @@ from hmtm_jax.sampler.state import (
 def collapse_rules(state: State, target: Target, projection: Projection) -> Collapsed:
     """Prepare the integral over the rules at the current state."""
     return collapse(projection, state.intercept, layer_precision(state, target.model), state.rule_variance)
+
+
+def rule_term(state: State, target: Target, projection: Projection) -> Float[Array, " time"]:
+    """log p(B_t | θ) - log p(B_t | v_t, θ): what integrating a layer's own rules out adds to its likelihood.
+
+    It is log p(v_t | θ) - log p(v_t | B_t, θ), in which no large terms cancel.
+    """
+    collapsed, variance = collapse_rules(state, target, projection), state.rule_variance[..., None]
+    deviation = state.rules[None] - state.rule_mean[..., None]
+    slope = collapsed.linear - multiply(collapsed.quadratic, state.rules[None]) - deviation / variance
+    squares = (collapsed.posterior.whiten(slope) ** 2 - deviation**2 / variance).sum(1)
+    return own(membership(state), squares / 2 - collapsed.posterior.log_shrinkage)
 
 
 def _regress(state: State, target: Target, projection: Projection) -> Products:
@@ -83,16 +96,6 @@ def draw_breaks(noise: Noise, state: State, target: Target, collapsed: Collapsed
     weight = precision * state.noise_variance[:, None]
     state = draw_path(noise, state, target, emission + (prior.nu0 * jnp.log(weight) - prior.nu1 * weight) / 2)
     return state._replace(layer_weight=own(membership(state), weight))
-
-
-def draw_given_breaks(noise: Noise, state: State, target: Target, reach: Float[Array, "break time"]) -> State:
-    """S from given dates, as `filter_dates` leaves them. A layer keeps its precision."""
-    ends = draw_dates(noise.path, reach, target.candidate.n_breaks, target.model.min_length)
-    moved = state._replace(ends=ends.astype(state.ends.dtype))
-    if not target.model.student_t:
-        return moved
-    weight = layer_precision(state, target.model) * state.noise_variance[:, None]
-    return moved._replace(layer_weight=own(membership(moved), weight))
 
 
 def draw_rules(noise: Noise, state: State, collapsed: Collapsed) -> State:

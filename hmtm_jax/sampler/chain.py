@@ -10,15 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from hmtm_jax.sampler.anchor import draw_anchored_intercept, move_anchor
 from hmtm_jax.sampler.exact import Draw, Tuning, unless
-from hmtm_jax.sampler.hmm import filter_dates
 from hmtm_jax.sampler.padding import CHAIN_AXIS, Pool, make_pool
 from hmtm_jax.sampler.positions import LONGEST_STEP
 from hmtm_jax.sampler.state import Candidate, Layers, Model, Prior, State, Target
 from hmtm_jax.sampler.turns import Peaks
 
-DWELL = 4  # sweeps between draws of given dates, in which the regimes catch up with them
 TARGET_ACCEPTANCE = 0.75  # about the best for Hamiltonian steps
 _FIRST_STEP = math.log(0.6)
 
@@ -42,8 +39,7 @@ class Chain(NamedTuple):
     state: State
     adaptation: Adaptation
     peaks: tuple[Float[Array, "regime peak node"], Float[Array, "regime peak"]] | None = None
-    date_scores: Float[Array, "break time"] | None = None
-    anchor: State | None = None  # with `date_scores`: see `move_anchor`
+    anchors: Float[Array, "regime rank node"] | None = None  # see `Target`
 
 
 class Shape(NamedTuple):
@@ -52,6 +48,7 @@ class Shape(NamedTuple):
     room: int  # only so many real regimes of a lane are moved
     stretch: int  # the sweeps in one `lax.scan`
     capacity: int  # the draws that one call can bring back
+    given_dates: bool  # each chain keeps the breaks at which it starts
 
 
 class Schedule(NamedTuple):
@@ -72,7 +69,7 @@ def start_adaptation(state: State) -> Adaptation:
 
 def advance(
     sweep: Sweep, shape: Shape, layers: Layers, prior: Prior, model: Model, schedule: Schedule, lanes: Chain
-) -> tuple[tuple[State, Adaptation, State | None], Draw]:
+) -> tuple[tuple[State, Adaptation], Draw]:
     """Sweep chains with the axes (lane, chain), where a lane is one device's share.
 
     Returns them with `capacity` draws each, of which only those that the schedule reached are valid.
@@ -83,39 +80,31 @@ def advance(
     from numpyro.infer.hmc_util import dual_averaging
 
     _, update_average = dual_averaging(gamma=0.15)
-    (_, width, regimes), pools, reach = lanes.state.ends.shape, None, None
+    (_, width, regimes), pools = lanes.state.ends.shape, None
     if shape.room < width * regimes:
         pools = jax.vmap(lambda n_breaks: make_pool(n_breaks, regimes, shape.room))(lanes.candidate.n_breaks)
-    if lanes.date_scores is not None:
-        reach = jax.vmap(jax.vmap(lambda scores: filter_dates(scores, model.min_length)))(lanes.date_scores)
 
-    def step(index: Array, moving: tuple, chain: Chain, reach: Array | None, pool: Pool | None) -> tuple:
-        (state, adaptation, anchor), warming = moving, index < schedule.warmup
+    def step(index: Array, moving: tuple, chain: Chain, pool: Pool | None) -> tuple:
+        (state, adaptation), warming = moving, index < schedule.warmup
         key = jax.random.fold_in(jax.random.wrap_key_data(chain.seed, impl="threefry2x32"), index)
         log_step = jnp.where(warming, adaptation.log_step, adaptation.mean_log_step)
-        # Given dates stay at their start up to the first draw, so that some draw has the best ones.
-        hold = ((index < schedule.warmup + schedule.thin) | (index % DWELL > 0)) & (reach is not None)
         step_size = jnp.minimum(jnp.exp(log_step), LONGEST_STEP)
-        tuning = Tuning(step_size, hold, warming, chain.peaks and Peaks(*chain.peaks), pool, reach)
-        target = Target(layers, prior, chain.candidate, model)
-        start = state if anchor is None else unless(hold, state, anchor)
-        if anchor is not None and model.intercept:
-            key, own_key = jax.random.split(key)
-            anchor, start = draw_anchored_intercept(own_key, anchor, start, target, pool)
-            tuning = tuning._replace(hold_intercept=True)
-        moved, draw = sweep(key, start, target, tuning)
+        peaks = chain.peaks and Peaks(*chain.peaks)
+        settling = layers.kind.whole and index < schedule.warmup // 4  # such chains start at no point fit
+        tuning = Tuning(step_size, jnp.array(False), warming, peaks, pool, settling, shape.given_dates)
+        moved, draw = sweep(key, state, Target(layers, prior, chain.candidate, model, chain.anchors), tuning)
         shortfall = TARGET_ACCEPTANCE - draw.acceptance.min(1)
         shortfall = jnp.where(log_step > math.log(LONGEST_STEP), jnp.maximum(shortfall, 0), shortfall)
         tuned = Adaptation(*update_average(shortfall, (*adaptation, _FIRST_STEP))[:4])
-        after = moved, unless(~warming, adaptation, tuned), anchor and move_anchor(anchor, moved)
+        after = moved, unless(~warming, adaptation, tuned)
         return unless(index >= schedule.last, moving, after), _used(draw, model)
 
-    axes: Any = (None, 0, 0, 0, pools and Pool(None, 0))  # type: ignore[arg-type]
-    step_all = jax.vmap(jax.vmap(step, axes, axis_name=CHAIN_AXIS), (None, 0, 0, 0, 0))
+    axes: Any = (None, 0, 0, pools and Pool(None, 0))  # type: ignore[arg-type]
+    step_all = jax.vmap(jax.vmap(step, axes, axis_name=CHAIN_AXIS), (None, 0, 0, 0))
 
     def record(carry: tuple, _: None) -> tuple[tuple, None]:
         index, moving, kept = carry
-        moving, draw = step_all(index, moving, lanes, reach, pools)
+        moving, draw = step_all(index, moving, lanes, pools)
         # Each sweep overwrites the draw that it leads up to. The spare last row takes the ignored ones.
         row = jnp.maximum(index - schedule.origin, 0) // schedule.thin
         row = jnp.where(index < schedule.last, row, shape.capacity)
@@ -123,13 +112,14 @@ def advance(
         return (index + 1, moving, jax.tree.map(write, kept, draw)), None
 
     state = lanes.state
-    blank = _used(Draw(state, state.layer_weight, state.rule_mean), model)
+    rule_term = state.layer_weight if shape.given_dates else None
+    blank = _used(Draw(state, state.layer_weight, state.rule_mean, rule_term), model)
     _, moving, kept = jax.lax.while_loop(
         lambda carry: carry[0] < schedule.last,
         lambda carry: jax.lax.scan(record, carry, length=shape.stretch)[0],
         (
             schedule.first,
-            (state, lanes.adaptation, lanes.anchor),
+            (state, lanes.adaptation),
             jax.tree.map(lambda x: jnp.zeros((shape.capacity + 1, *x.shape), x.dtype), blank),
         ),
     )

@@ -12,9 +12,10 @@ from hmtm_jax.sampler.likelihood import residual_squares
 from hmtm_jax.sampler.noise import draw_noise
 from hmtm_jax.sampler.padding import Pool
 from hmtm_jax.sampler.positions import draw_positions
-from hmtm_jax.sampler.projection import reweigh
+from hmtm_jax.sampler.projection import Projection, measure, reweigh, weigh
 from hmtm_jax.sampler.reciprocity import draw_reciprocity
-from hmtm_jax.sampler.state import State, Target
+from hmtm_jax.sampler.spins import spin_positions
+from hmtm_jax.sampler.state import State, Target, membership
 from hmtm_jax.sampler.turns import Peaks, turn_positions
 
 Tree = TypeVar("Tree")
@@ -28,8 +29,9 @@ class Tuning(NamedTuple):
     warming: Bool[Array, ""]  # the draws of this sweep are discarded
     peaks: Peaks | None = None
     pool: Pool | None = None
-    dates: Float[Array, "break time"] | None = None  # from `filter_dates`, in place of the model's own
-    hold_intercept: bool = False  # sample given the current β; fixed when the sweep is compiled
+    # Also accept any move that raises the density. Far from the mode, an exact step would have to be tiny.
+    settling: Bool[Array, ""] | bool = False
+    given_dates: bool = False  # the breaks never move; fixed when the sweep is compiled
 
 
 class Draw(NamedTuple):
@@ -38,23 +40,25 @@ class Draw(NamedTuple):
     state: State
     residual_squares: Float[Array, " time"]  # RSS_t
     acceptance: Float[Array, "regime rank"]  # of each column of U
+    rule_term: Float[Array, " time"] | None = None  # at given dates: see `blocks.rule_term`
 
 
 def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tuple[State, Draw]:
     """Update every parameter once, leaving the posterior invariant.
 
     The order matters. The first blocks integrate V out, so V is drawn afresh before any block that
-    conditions on it. The incoming V and μ_v are never read.
+    conditions on it. The incoming μ_v is never read, and V only for whole layers.
     """
     noise = draw_noise(key, state)
-    if tuning.dates is not None:
-        state = unless(
-            tuning.hold_breaks, state, blocks.draw_given_breaks(noise, state, target, tuning.dates)
+    if target.layers.kind.whole:
+        state, projection = spin_positions(
+            key, state, target, tuning.pool, tuning.given_dates, tuning.settling
         )
-    state, projection = turn_positions(
-        noise, state, target, tuning.peaks, tuning.pool, tuning.dates is not None
-    )
-    if target.model.intercept and not tuning.hold_intercept:
+    else:
+        state, projection = turn_positions(
+            noise, state, target, tuning.peaks, tuning.pool, tuning.given_dates
+        )
+    if target.model.intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
     if target.layers.covariates:
         state = blocks.draw_coefficients(noise, state, target, projection)
@@ -62,7 +66,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     collapsed = blocks.collapse_rules(state, target, projection)
     state = blocks.draw_rule_mean(noise, state, collapsed)
     state = blocks.draw_stay(noise, state, target)
-    if tuning.dates is None:
+    if not tuning.given_dates:
         state = unless(tuning.hold_breaks, state, blocks.draw_breaks(noise, state, target, collapsed))
     state = blocks.draw_rules(noise, state, collapsed)
     state = blocks.draw_rule_spread(noise, state, target)
@@ -75,8 +79,22 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
         state = blocks.draw_noise_level(noise, state, target)
     else:
         state = blocks.draw_noise_variance(noise, state, target, squares)
-    moved, acceptance = draw_positions(noise, state, target, tuning.step_size, tuning.pool)
-    return draw_absent_nodes(key, moved, target), Draw(state, squares, acceptance)
+    moved, acceptance = draw_positions(noise, state, target, tuning.step_size, tuning.pool, tuning.settling)
+    return draw_absent_nodes(key, moved, target), _record(state, target, tuning, projection, acceptance)
+
+
+def _record(state: State, target: Target, tuning: Tuning, projection: Projection, acceptance: Array) -> Draw:
+    """Its likelihood is that of the observed cells. Stand-ins belong to the prior."""
+    if (seen := target.layers.seen) is not None:
+        forms = None
+        if seen.values is None:  # zeros have added nothing to the forms, which spares a pass
+            seen, known = seen._replace(values=target.layers.values), projection.statistics
+            forms = projection.linear[:, None, None] if known is None else known.forms
+        owner = membership(state).argmax(0) if tuning.given_dates and len(state.ends) > 1 else None
+        projection = weigh(seen, measure(seen, state.positions, forms, owner), state.effects)
+        target = target._replace(layers=seen)
+    rule_term = blocks.rule_term(state, target, projection) if tuning.given_dates else None
+    return Draw(state, residual_squares(state, target.layers, projection), acceptance, rule_term)
 
 
 def sweep_with_hubs(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tuple[State, Draw]:

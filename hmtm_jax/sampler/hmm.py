@@ -30,10 +30,11 @@ def draw_ends(
     onward = jnp.cumsum(jnp.where(before, 0, lead), 1)
     backward = jax.lax.cumsum(jnp.where(before, lead, 0), 1, reverse=True)
     scores = jnp.pad(onward[:, :-1], ((0, 0), (1, 0))) - backward
-    return draw_dates(uniform, filter_dates(scores, min_length), n_breaks, min_length).astype(anchor.dtype)
+    reaches = _filter_dates(scores, min_length)
+    return _draw_dates(uniform, reaches, n_breaks, min_length).astype(anchor.dtype)
 
 
-def filter_dates(scores: Float[Array, "break time"], min_length: int) -> Float[Array, "break time"]:
+def _filter_dates(scores: Float[Array, "break time"], min_length: int) -> Float[Array, "break time"]:
     """The log mass of the first m breaks all being made by each layer, if log p = Σ_m scores[m, end_m].
 
     That takes one cumulative log-sum-exp per break rather than a step per layer.
@@ -48,7 +49,7 @@ def filter_dates(scores: Float[Array, "break time"], min_length: int) -> Float[A
     return jax.lax.scan(filter_break, jnp.zeros(times, scores.dtype), scores)[1]
 
 
-def draw_dates(
+def _draw_dates(
     uniform: Float[Array, " regime"],
     reaches: Float[Array, "break time"],
     n_breaks: Int[Array, ""],
@@ -57,8 +58,6 @@ def draw_dates(
     """Draw where each regime ends, backward from the last of `n_breaks`, from the filtered masses."""
     regimes, times = len(uniform), reaches.shape[1]
     time, last = jnp.arange(times), jnp.full((), times, jnp.int32)
-    if regimes == 1:
-        return last[None]
 
     def draw_break(following: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         index, reach, variate = step

@@ -34,7 +34,7 @@ def slide_along_ridges(key: PRNGKeyArray, state: State, target: Target, pool: Po
     """
     size, rank, _ = state.positions.shape
     uniform = open_uniform(key, (size, 2 + rank + POINTS), state.positions.dtype)
-    regimes = Regimes.of(state, target.model)
+    regimes = Regimes.of(state, target)
     positions, stretch = for_real_regimes(partial(_slide, target), pool, regimes, uniform)
     return match_rules(state._replace(positions=positions), stretch)
 

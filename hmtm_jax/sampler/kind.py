@@ -19,6 +19,7 @@ class Kind:
 
     rows: int | None = None  # the length of U, if W follows it
     directed: bool = False  # both sides are the same nodes
+    whole: bool = False  # every cell has a value, on the diagonal too, if only a stand-in
 
     @property
     def two_sided(self) -> bool:
@@ -27,7 +28,7 @@ class Kind:
     @property
     def hollow(self) -> bool:
         """Whether the diagonal is left out."""
-        return self.directed or not self.two_sided
+        return (self.directed or not self.two_sided) and not self.whole
 
     @property
     def sides(self) -> tuple[slice, ...]:

@@ -153,10 +153,15 @@ def _differentiable_forms(matrices: SparseMatrices, *ends: Vectors) -> Float[Arr
     return forms(*ends)
 
 
-def forms(matrices: Matrices, left: Vectors, right: Vectors) -> Float[Array, "regime vector time"]:
-    """left'M_t right."""
+def forms(
+    matrices: Matrices, left: Vectors, right: Vectors, owner: Array | None = None
+) -> Float[Array, "regime vector time"]:
+    """left'M_t right. Given each layer's `owner`, they need be right for that regime alone."""
     if isinstance(matrices, SparseMatrices):
         return _differentiable_forms(matrices, left, right)
+    if owner is not None and len(matrices) > 1:
+        found = (left[owner].mT * einsum("tij,trj->tir", matrices, right[owner])).sum(1).T
+        return jnp.broadcast_to(found[None], (len(left), *found.shape))
     return einsum("mri,mrit->mrt", left, _images(matrices, right))
 
 

@@ -67,7 +67,8 @@ def _cut(stream: Float[Array, "... variate"], shapes: list[tuple[int, ...]]) -> 
 
 def open_uniform(key: PRNGKeyArray, shape: tuple[int, ...], dtype: jnp.dtype) -> Float[Array, "..."]:
     """Uniform variates that are never 0 or 1."""
-    return jax.random.uniform(key, shape, dtype) + jnp.finfo(dtype).eps / 2
+    half = jnp.finfo(dtype).eps / 2  # JAX's own may lie on a grid of this step, or of twice it
+    return jnp.minimum(jax.random.uniform(key, shape, dtype) + half, 1 - half)
 
 
 def normal(uniform: Float[Array, "*batch"]) -> Float[Array, "*batch"]:

@@ -53,6 +53,11 @@ def log_prior_of(kind: Kind, sums: Any, nodes: int, xp: ModuleType = jnp) -> Any
     return xp.zeros_like(sums[..., 0]) if kind.two_sided else log_position_prior(sums, nodes, xp)
 
 
+def kinetic_cost(gain: Array, settling: Any) -> Array:
+    """What a move's gain in kinetic energy counts against it. See `Tuning.settling`."""
+    return gain if settling is False else jnp.where(settling, jnp.minimum(gain, 0), gain)
+
+
 def orthonormalise(vectors: Float[Array, "regime rank node"]) -> Float[Array, "regime rank node"]:
     """Gram-Schmidt, in the order of the columns."""
     done: list[Column] = []
@@ -112,6 +117,8 @@ def _one_sided_likelihood(
 
     # For complete data the sums over dyads are sums over all cells, less the diagonal.
     summed = sum_layers(ties, pull, regimes.effects.coefficients)
+    if target.layers.kind.whole:  # the fitted layers' size is then the same for any orthonormal positions
+        return lambda u: (apply(summed, u), jnp.zeros_like(u), None)
     strength = (pull[:, None] * regimes.rules).sum(-1)
     diagonal = (strength[..., None] * others**2).sum(1)
     own_strength = _dot(strength, chosen[None])
@@ -159,7 +166,7 @@ def _two_sided_likelihood(
             jnp.zeros_like(u) + apply_counts(quartic, w**2),
             jnp.zeros_like(w) + apply_counts(quartic.mT, u**2),
         )
-        both = join([apply_counts(mutual, u * w)] * 2) if kind.directed else None
+        both = join([jnp.zeros_like(u) + apply_counts(mutual, u * w)] * 2) if kind.directed else None
         return join([apply(summed, w), apply(summed, u, transposed=True)]), join(list(squares)), both
 
     return forces
@@ -192,6 +199,7 @@ def _move_column(
     momentum: Column,
     uniform: Float[Array, "regime 2"],
     step_size: Float[Array, " regime"],
+    settling: Any,
 ) -> tuple[Float[Array, "regime rank node"], Float[Array, " regime"]]:
     """One Hamiltonian move of the one-hot `chosen` column in every regime, along great circles."""
     kind, size = target.layers.kind, momentum.shape[-1]
@@ -203,6 +211,8 @@ def _move_column(
     pull = regimes.weight * rule
     make_likelihood = _two_sided_likelihood if kind.two_sided else _one_sided_likelihood
     likelihood = make_likelihood(regimes, target, pull, others, chosen)
+
+    anchor = None if regimes.anchors is None else (regimes.anchors * chosen[None, :, None]).sum(1)
 
     def log_prior(total: Float[Array, "regime 1"]) -> Float[Array, "regime 1"]:
         return log_prior_of(kind, other_sums + total * chosen[None], nodes)[:, None]
@@ -220,14 +230,16 @@ def _move_column(
         forces = likelihood(u)
         total = u.sum(-1, keepdims=True)
         prior, slope = jax.jvp(log_prior, (total,), (jnp.ones_like(total),))
-        gradient = free(forces[0] - cubic(u, *forces[1:]) + slope)
+        gradient = free(forces[0] - cubic(u, *forces[1:]) + (slope if anchor is None else slope + anchor))
         return forces, prior, gradient - u * along(u, gradient)
 
     # The data give each direction a precision near Σ λ v², and the sphere alone gives N.
-    seen = target.layers.n_dyads[None] / kind.cells(size)
+    seen = target.layers.share(size)[None]
     strength = _dot(pull, rule * seen)
     if regimes.effects.reciprocity is not None:
         strength /= 1 - regimes.effects.reciprocity[:, None] ** 2
+    if anchor is not None:
+        strength += jnp.sqrt(_dot(anchor, anchor) / len(kind.sides))
     scale = jax.lax.rsqrt(strength + kind.total(np.ones((1, size), strength.dtype)))
     step = step_size[:, None] * (1 - uniform[:, :1] ** 4)  # now and then short, for stiff corners
     steps = 2 if CHEAP_NODES < nodes <= MANY_NODES else 4
@@ -253,7 +265,9 @@ def _move_column(
     # The log likelihood can be millions of nats, so its change is formed from differences.
     linear, *rest = jax.tree.map(jnp.add, before[0], after[0])
     slope = linear / 2 - cubic(start + end, *rest) / 4
-    change = _dot(end - start, slope) + after[1] - before[1] - _dot(last - first, last + first) / 2
+    slope = slope if anchor is None else slope + anchor
+    change = _dot(end - start, slope) + after[1] - before[1]
+    change -= kinetic_cost(_dot(last - first, last + first) / 2, settling)
     probability = jnp.where(jnp.isnan(change), 0, jnp.exp(jnp.minimum(change, 0)))
     column = free(jnp.where(uniform[:, 1:] < probability, end, start))
     column *= jax.lax.rsqrt(along(column, column))
@@ -261,7 +275,12 @@ def _move_column(
 
 
 def draw_positions(
-    noise: Noise, state: State, target: Target, step_size: Float[Array, " regime"], pool: Pool | None = None
+    noise: Noise,
+    state: State,
+    target: Target,
+    step_size: Float[Array, " regime"],
+    pool: Pool | None = None,
+    settling: Any = False,
 ) -> tuple[State, Float[Array, "regime rank"]]:
     """Each column of U_m | the other columns and everything else, by Hamiltonian Monte Carlo.
 
@@ -270,7 +289,7 @@ def draw_positions(
 
     def move_columns(regimes: Regimes, momentum: Array, uniform: Array, step: Array) -> tuple[Array, Array]:
         def move(positions: Array, column: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            return _move_column(regimes._replace(positions=positions), target, *column, step)
+            return _move_column(regimes._replace(positions=positions), target, *column, step, settling)
 
         identity = jnp.eye(momentum.shape[1], dtype=momentum.dtype)
         columns = identity, normal(momentum).swapaxes(0, 1), uniform.swapaxes(0, 1)
@@ -278,6 +297,6 @@ def draw_positions(
         return positions, acceptance.T
 
     positions, acceptance = for_real_regimes(
-        move_columns, pool, Regimes.of(state, target.model), noise.momentum, noise.leapfrog, step_size
+        move_columns, pool, Regimes.of(state, target), noise.momentum, noise.leapfrog, step_size
     )
     return state._replace(positions=positions), acceptance

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -74,6 +75,25 @@ def make_sparse_layers(layers: LowRankStack, scale: float, split: Split) -> Laye
         products = np.array([[[count, total], [total, own]] for own in last], dtype)
     fields: list[Any] = [*make_matrices(layers, scale, dtype, split), count, total, energy]
     return Layers(*fields, partners=None if partners.all() else partners, kind=kind, products=products)  # type: ignore[misc]
+
+
+def made_whole(seen: Any, stand_ins: Stack | None) -> Layers:
+    """Layers of NumPy arrays, with these values in the cells that they do not observe, or else with zeros.
+
+    The counts of dyads stay those of the observed ones, so that stand-ins are no evidence on the noise.
+    """
+    kind = replace(seen.kind, whole=True)
+    if stand_ins is None:
+        return seen._replace(observed=None, partners=None, kind=kind, seen=seen._replace(values=None))
+    values, covariates = aligned_empty(seen.values.shape, seen.values.dtype), seen.covariates
+    np.add(seen.values, stand_ins, out=values)
+    if seen.lone is not None:
+        values += seen.lone.values
+        covariates = tuple(map(np.add, covariates, seen.lone.covariates))
+    whole: Any = assemble(kind, Ties(values, None, covariates), None, None)  # type: ignore[arg-type]
+    if whole.products is not None:
+        whole.products[:, 0, 0] = seen.products[: len(whole.products), 0, 0]
+    return whole._replace(n_dyads=seen.n_dyads, seen=seen)
 
 
 def assemble(kind: Kind, ties: Any, lone: Any, partners: Any) -> Layers:

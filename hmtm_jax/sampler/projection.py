@@ -6,15 +6,17 @@ such terms, which `terms` lists and `term_weights` weighs.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from hmtm_jax.sampler.matrices import Matrices, Summed, Vectors, combine, forms, half_forms
+from hmtm_jax.sampler.matrices import Matrices, Summed, Vectors, combine, cross_forms, forms, half_forms
 from hmtm_jax.sampler.state import Effects, Layers, Scalar, Ties
+
+FEW_REGIMES = 8  # up to here, one product with all their columns is quicker than one for each layer
 
 
 class Statistics(NamedTuple):
@@ -93,13 +95,17 @@ def sum_layers(ties: Ties, weight: Float[Array, "regime time"], coefficients: An
     return summed
 
 
-def _form(layers: Layers, matrices: Matrices | None, left: Vectors, right: Vectors) -> Array:
+def _form(
+    layers: Layers, matrices: Matrices | None, left: Vectors, right: Vectors, owner: Array | None
+) -> Array:
     """The sum of left_i M_ij right_j over each layer's dyads. None stands for a complete layer of ones."""
     kind = layers.kind
     if matrices is None:
         total = left.sum(-1) * right.sum(-1) - ((left * right).sum(-1) if kind.hollow else 0)
         return (total if kind.two_sided else total / 2)[..., None]
-    return forms(matrices, left, right) if kind.two_sided else half_forms(matrices, left)
+    if not kind.two_sided and owner is None:
+        return half_forms(matrices, left)
+    return forms(matrices, left, right, owner) * (1 if kind.two_sided else 0.5)
 
 
 def over_fields(
@@ -116,12 +122,40 @@ def over_fields(
     return jnp.stack([of_term(*term) for term in terms(layers)], 1)
 
 
+def crossed(
+    layers: Layers, vectors: Vectors, member: Bool[Array, "regime time"] | None
+) -> Float[Array, "regime term field vector vector time"]:
+    """The forms of every pattern u_r w_s'. Given `member`, they need be right for its layers alone."""
+    owner, two_sided = None, layers.kind.two_sided
+    if member is not None and len(member) > FEW_REGIMES:
+        owner = member.argmax(0)
+
+    def form(matrices: Matrices, left: Vectors, right: Vectors, flipped: bool) -> Array:
+        found = cross_forms(matrices, left, right, not two_sided, owner)
+        return found.swapaxes(1, 2) if flipped else found if two_sided else found / 2
+
+    return over_fields(layers, vectors, form)
+
+
+def net_of_effects(layers: Layers, forms: Float[Array, "regime term field ..."], effects: Effects) -> Array:
+    """The forms of the layers less the effect of their covariates, in the errors' own inner product."""
+    by_field = weighted(term_weights(layers, effects.reciprocity), forms)
+    return weighted(field_weights(layers, effects.coefficients), by_field)
+
+
 def measure(
-    layers: Layers, positions: Vectors, forms: Float[Array, "regime term field rank time"] | None = None
+    layers: Layers,
+    positions: Vectors,
+    forms: Float[Array, "regime term field rank time"] | None = None,
+    owner: Array | None = None,
 ) -> Statistics:
-    """The statistics for any positions, orthonormal or not. Pass the forms if they are known."""
+    """The statistics for any positions, orthonormal or not. Pass the forms if they are known.
+
+    Given each layer's `owner`, they need be right for that regime alone.
+    """
+    form = partial(_form, layers, owner=owner)
     if forms is None:
-        forms = over_fields(layers, positions, lambda matrices, *ends: _form(layers, matrices, *ends[:2]))
+        forms = over_fields(layers, positions, lambda matrices, *ends: form(matrices, *ends[:2]))
     (u, w), rank = layers.kind.ends(positions), positions.shape[1]
     first, second = np.triu_indices(rank)
     place = np.zeros((rank, rank), int)
@@ -130,11 +164,11 @@ def measure(
     def gram(ties: Ties, flipped: bool) -> Array:
         pairs = ((u, w), (w, u)) if flipped else ((u, u), (w, w))
         if ties.observed is None:
-            return _form(layers, None, *(a[:, :, None] * b[:, None] for a, b in pairs))
-        return _form(layers, ties.observed, *(a[:, first] * b[:, second] for a, b in pairs))[:, place]
+            return form(None, *(a[:, :, None] * b[:, None] for a, b in pairs))
+        return form(ties.observed, *(a[:, first] * b[:, second] for a, b in pairs))[:, place]
 
     # The pairs that are observed both ways are symmetric, so flipping leaves their ones as they are.
-    ones = [_form(layers, ties.observed, u, w) for ties, _ in terms(layers)]
+    ones = [form(ties.observed, u, w) for ties, _ in terms(layers)]
     return Statistics(forms, jnp.stack(ones, 1), jnp.stack([gram(*term) for term in terms(layers)], 1))
 
 

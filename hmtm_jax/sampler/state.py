@@ -48,6 +48,12 @@ class Layers(NamedTuple):
     # Each term of the inner products among a layer of ones, B_t and the covariates. None without `Effects`.
     products: Float[Array, "term field field time"] | None = None
     lone: Ties | None = None  # directed ties whose reverse is unobserved; the three arrays above omit them
+    # If the kind is `whole`: the layers without their stand-ins. Where those are zeros, it lacks `values`.
+    seen: Any = None
+
+    def share(self, nodes: int) -> Float[Array, " time"]:
+        """Of each layer's cells, those that have a value."""
+        return jnp.ones_like(self.n_dyads) if self.kind.whole else self.n_dyads / self.kind.cells(nodes)
 
     @property
     def pairs(self) -> Float[Array, " time"]:
@@ -103,6 +109,8 @@ class Target(NamedTuple):
     prior: Prior
     candidate: Candidate
     model: Model
+    # With whole layers: the prior on each column of U and W gains the factor exp(anchor · column).
+    anchors: Float[Array, "regime rank node"] | None = None
 
 
 class State(NamedTuple):
@@ -173,13 +181,14 @@ class Regimes(NamedTuple):
     rule_variance: Float[Array, "regime rank"]
     intercept: Float[Array, "regime 1 1"]
     effects: Effects
+    anchors: Float[Array, "regime rank node"] | None
 
     @classmethod
-    def of(cls, state: State, model: Model) -> "Regimes":
+    def of(cls, state: State, target: Target) -> "Regimes":
         size = len(state.ends)
         rules = jnp.broadcast_to(state.rules, (size, *state.rules.shape))
         intercept = jnp.broadcast_to(state.intercept, (size, 1, 1))
-        precision = layer_precision(state, model)
+        precision = layer_precision(state, target.model)
         return cls(
             state.positions,
             membership(state),
@@ -188,6 +197,7 @@ class Regimes(NamedTuple):
             state.rule_variance,
             intercept,
             state.effects,
+            target.anchors,
         )
 
     @property

@@ -13,24 +13,13 @@ from jaxtyping import Array, Bool, Float
 
 from hmtm_jax.sampler.kind import Kind, join
 from hmtm_jax.sampler.likelihood import collapse
-from hmtm_jax.sampler.matrices import Matrices, cross_forms
 from hmtm_jax.sampler.noise import Noise, normal
 from hmtm_jax.sampler.padding import Pool, for_real_regimes
 from hmtm_jax.sampler.positions import log_prior_of
-from hmtm_jax.sampler.projection import (
-    Projection,
-    field_weights,
-    measure,
-    over_fields,
-    project,
-    term_weights,
-    weigh,
-    weighted,
-)
+from hmtm_jax.sampler.projection import Projection, crossed, measure, net_of_effects, project, weigh
 from hmtm_jax.sampler.state import Layers, Regimes, State, Target
 
 HOP_SHARE = 0.9  # of the proposals at rank two, in a regime with peaks; more columns need more rotations
-FEW_REGIMES = 8  # up to here, one product with all their columns is quicker than one for each layer
 SHARPNESS = 16.0  # of the soft choice of the peak that U is at
 
 
@@ -132,7 +121,7 @@ def turn_positions(
         return _turn(target.layers, regimes, uniform, hop, hops, own_layers and pool is None)
 
     positions, projection = for_real_regimes(
-        turn, pool, Regimes.of(state, target.model), noise.turn, noise.hop, peaks and peaks[:2]
+        turn, pool, Regimes.of(state, target), noise.turn, noise.hop, peaks and peaks[:2]
     )
     return state._replace(positions=positions), projection
 
@@ -156,16 +145,10 @@ def _turn(
         mirror, log_ratio = _propose_hop(kind, hop[..., : peaks.weight.shape[1]], positions, peaks)
         mirror, log_ratio = jnp.where(hopping[:, None], mirror, 0), jnp.where(hopping, log_ratio, 0)
 
-    def form(matrices: Matrices, left: Array, right: Array, flipped: bool) -> Array:
-        owner = member.argmax(0) if own_layers and size > FEW_REGIMES else None
-        found = cross_forms(matrices, left, right, not kind.two_sided, owner)
-        return found.swapaxes(1, 2) if flipped else found if kind.two_sided else found / 2
-
     # <B_t, u_r w_s'>, with the mirror n as one more column, gives h after any rotation or reflection.
     vectors = positions if peaks is None else jnp.concatenate([positions, mirror[:, None]], 1)
-    forms, count = over_fields(layers, vectors, form), vectors.shape[1]
-    cross = weighted(term_weights(layers, effects.reciprocity), forms[..., :rank, :rank, :])
-    cross = weighted(field_weights(layers, effects.coefficients), cross)
+    forms, count = crossed(layers, vectors, member if own_layers else None), vectors.shape[1]
+    cross = net_of_effects(layers, forms[..., :rank, :rank, :], effects)
     identity = jnp.broadcast_to(jnp.eye(rank, count, dtype=cross.dtype), (size, rank, count))
     rotations = _propose_rotation(kind, uniform, cross, regimes.weight)
     # Each side's new columns, as combinations of the old ones and the mirror.

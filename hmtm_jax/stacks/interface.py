@@ -17,6 +17,7 @@ Field = Float[np.ndarray, " pair"]
 Times = slice | Int[np.ndarray, " chosen"]
 Nodes = Int[np.ndarray, " chosen"]
 Factors = Float[np.ndarray, "time term node"]
+Images = Float[np.ndarray, "time node vector"]
 Margins = tuple[Float[np.ndarray, "time row"], Float[np.ndarray, "time column"]]
 
 
@@ -95,6 +96,10 @@ class LayerOperator(ABC):
     @abstractmethod
     def summed(self) -> Any:
         """The sum of the layers: an array or a SciPy operator, with `@` and `.T`."""
+
+    @abstractmethod
+    def images(self, vectors: Float[np.ndarray, "node vector"], transposed: bool = False) -> Images:
+        """Each layer, or its transpose, times the vectors."""
 
     @abstractmethod
     def totals(self) -> Float[np.ndarray, " time"]: ...
@@ -184,6 +189,9 @@ class LayerStack(LayerOperator):
 
     def totals(self) -> Float[np.ndarray, " time"]:
         return np.array([self.layer(t).sum() for t in range(len(self))])
+
+    def images(self, vectors: Float[np.ndarray, "node vector"], transposed: bool = False) -> Images:
+        return np.array([(x.T if transposed else x) @ vectors for x in map(self.layer, range(len(self)))])
 
     def margins(self, function: Callable[[Any], Any]) -> Margins:
         """The sums by row and by column of a function of each layer, which must keep zero at zero."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # its parts load on first use
 from jaxtyping import Float, Int
 
-from hmtm_jax.stacks.interface import Factors, LayerOperator, LayerStack, Margins, Nodes, Times
+from hmtm_jax.stacks.interface import Factors, Images, LayerOperator, LayerStack, Margins, Nodes, Times
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +63,15 @@ class LowRankStack(LayerOperator):
         left, right = (side.reshape(-1, side.shape[2]) for side in (self.left, self.right))
         total = wrap(self.ties.summed()) - wrap(left.T) @ wrap(right)
         return total if self.two_mode else total + wrap(scipy.sparse.diags_array(self._diagonal().sum(0)))
+
+    def images(self, vectors: Float[np.ndarray, "node vector"], transposed: bool = False) -> Images:
+        found, (near, far) = (
+            self.ties.images(vectors, transposed),
+            (self.left, self.right)[:: 1 - 2 * transposed],
+        )
+        for image, first, second, diagonal in zip(found, near, far, self._diagonal(), strict=True):
+            image -= first.T @ (second @ vectors) - (0 if self.two_mode else diagonal[:, None] * vectors)
+        return found
 
     def totals(self) -> Float[np.ndarray, " time"]:
         products = (self.left.sum(2, float) * self.right.sum(2, float)).sum(1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from hmtm_jax.dates.segmentations import Segment
 from hmtm_jax.devices.program import Problem
 from hmtm_jax.sampler.state import Layers, Model, Prior
-from hmtm_jax.starts.modes import Mode, describe, mean_dyad
+from hmtm_jax.starts.modes import Mode, describe, mean_dyad, orthonormal
 from hmtm_jax.starts.optimise import Effort, PointFit, Start, fit_segments
 from hmtm_jax.starts.windows import Windowed, window
 
@@ -24,10 +24,6 @@ MODES = 4  # the most that are kept for one segment; each costs a chart of the e
 MARGIN = 6.0  # nats below a segment's best mode, where another holds 0.2% of its evidence
 
 Request = tuple[Segment, Float[np.ndarray, "rank node"] | str]
-
-
-def orthonormal(columns: Float[np.ndarray, "... rank node"]) -> Float[np.ndarray, "... rank node"]:
-    return np.linalg.qr(columns.mT)[0].mT
 
 
 def _cross(modes: list[Mode]) -> Float[np.ndarray, "rank node"]:

@@ -180,6 +180,12 @@ def start_state(problem: Problem, modes: list[Mode], regimes: int, intercept: fl
     )
 
 
+def orthonormal(columns: Float[np.ndarray, "... rank node"]) -> Float[np.ndarray, "... rank node"]:
+    """Gram-Schmidt, so that each column keeps its sign."""
+    basis, triangle = np.linalg.qr(columns.mT)
+    return basis.mT * np.where(np.diagonal(triangle, axis1=-2, axis2=-1) < 0, -1, 1)[..., None]
+
+
 def scattered(state: State, modes: list[Mode], rng: np.random.Generator) -> State:
     """With each column as far from its mode as a draw would be.
 
@@ -190,8 +196,7 @@ def scattered(state: State, modes: list[Mode], rng: np.random.Generator) -> Stat
         for side, overlap in zip(mode.kind.split(columns), mode.overlaps, strict=True):
             kept = np.maximum(overlap, 0.5)[:, None]  # a weak column still starts near its mode
             moved = np.sqrt(kept) * side + np.sqrt((1 - kept) / side.shape[1]) * rng.normal(size=side.shape)
-            basis, triangle = np.linalg.qr(moved.T)
-            side[:] = (basis * np.sign(triangle.diagonal())).T
+            side[:] = orthonormal(moved)
     return state._replace(positions=positions)  # type: ignore[arg-type]
 
 

@@ -9,8 +9,8 @@ from hmtm_jax.dates.segmentations import Segment
 from hmtm_jax.sampler.kind import join
 from hmtm_jax.sampler.noise import PEAKS
 from hmtm_jax.sampler.positions import CHEAP_NODES
-from hmtm_jax.starts.fits import FULL_STEPS, MARGIN, QUICK_STEPS, Fits, orthonormal
-from hmtm_jax.starts.modes import SAME, Mode
+from hmtm_jax.starts.fits import FULL_STEPS, MARGIN, QUICK_STEPS, Fits
+from hmtm_jax.starts.modes import SAME, Mode, orthonormal
 
 STARTS = 3 * PEAKS  # so that most of the peaks that are kept get a start
 LANDINGS = 4  # on the highest peak; a higher one that is as easy to reach would then hardly have been missed

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hmtm_jax.results.structure.kmeans import cluster, silhouette
 
 import hmtm_jax as hmtm
-from hmtm_jax.results.structure.kmeans import cluster, silhouette
 from tests.presentation.synthetic import regrouping, synthetic
 
 

@@ -9,13 +9,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from hmtm_jax.results.structure.geometry import mean_layer
 
 import hmtm_jax as hmtm
 from hmtm_jax import plot
+from hmtm_jax.plot.blocks import block_means
 from hmtm_jax.report.sheets import LONGEST_CELL, SHEETS, write_csv
 from hmtm_jax.results.checks.predictive import residual_check
-from hmtm_jax.results.structure.blocks import block_means
-from hmtm_jax.results.structure.geometry import mean_layer
 from hmtm_jax.stacks import DenseStack, SparseStack
 from tests.presentation.layout import drawn_texts, layout_faults
 from tests.presentation.synthetic import large_result, synthetic

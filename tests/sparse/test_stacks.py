@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from hmtm_jax.results.structure.means import margins, pair_means
 
 import hmtm_jax as hmtm
 from hmtm_jax.correction.dimensions import supported_rank
 from hmtm_jax.correction.pipeline import corrected
-from hmtm_jax.results.structure.means import margins, pair_means
 from hmtm_jax.stacks.spectrum import as_array, leading
 from tests.sparse.networks import KINDS, both_forms, regrouped
 

@@ -5,7 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hmtm_jax.correction.dimensions import supported_rank
+from hmtm_jax.correction.dimensions import supported_patterns
+from hmtm_jax.data.notes import count
+from hmtm_jax.priors import Priors
 from hmtm_jax.results.answer.comparison import Comparison, F
 from hmtm_jax.results.answer.notes import notes_of
 from hmtm_jax.results.answer.posterior import Posterior
@@ -17,14 +19,12 @@ from hmtm_jax.results.checks.convergence import (
     has_converged,
     worst,
 )
-from hmtm_jax.settings import MOST_DIMENSIONS, is_large
+from hmtm_jax.settings import MOST_DIMENSIONS
 
 CLEAR = 1.6  # times the bar of rank="auto", which the remains of the degree correction can just pass
 PLAUSIBLE = 0.1  # posterior probability
 WIDEST_DISAGREEMENT = 0.3
 ROUGHEST_EVIDENCE = 30.0  # nats
-BURST = 0.8  # of a rule's sum of squares in one layer, which is then twice as large as the others together
-SHORTEST_WITH_BURST = 4  # layers; in fewer, one is a fair part of the regime
 WIDEST_SEARCH_GAP = 10.0  # nats; two searches that reach one mode differ by less
 
 
@@ -45,10 +45,11 @@ class Answer(Comparison[F]):
 def _cautions(result: Comparison) -> list[str]:
     """Warnings from reading the data first, then about the run, the chains and the answer."""
     warnings = [*result.network.warnings, *_interrupted(result), *_no_evidence(result)]
+    warnings += _mimicked(result.best)
     if result.settings.criterion == "churn":
         warnings += result.scan.warnings
-        warnings += [*_unconverged(result.best), *_missed_by_search(result.best)]
-        return [*warnings, *_not_fitted(result), *_bursts(result.best), *_rank_too_low(result.best)]
+        warnings += [*_unconverged(result.best), *_idle_options(result), *_not_fitted(result)]
+        return [*warnings, *_rank_too_low(result.best)]
     probability = result.evidence_table()["probability"]
     plausible = [fit for k, fit in result.items() if fit is result.best or probability[k] > PLAUSIBLE]
     return [
@@ -65,7 +66,7 @@ def _cautions(result: Comparison) -> list[str]:
 
 
 def _not_fitted(result: Comparison) -> Iterator[str]:
-    if (found := result.scan.n_breaks) not in result:
+    if result.settings.dates is None and (found := result.scan.n_breaks) not in result:
         largest = " The best model is the largest one tried." * (found > max(result))
         yield (
             f"Against its churn the network has {count_breaks(found)}, and that number was not fitted."
@@ -79,13 +80,13 @@ def _supported_ranks(fit: Posterior, margin: float) -> dict[int, int]:
         return {}
     covariates = fit.covariates.values if fit.covariates else ()
     return {
-        span.start: supported_rank(
+        span.start: supported_patterns(
             fit.stack.take(span),
             MOST_DIMENSIONS,
             fit.settings.intercept,
             margin,
             covariates=[x if len(x) == 1 else x[span] for x in covariates],
-        )
+        ).rows.shape[1]
         for span in fit.segmented.spans
     }
 
@@ -100,26 +101,33 @@ def _rank_too_low(fit: Posterior) -> Iterator[str]:
         )
 
 
-def _bursts(fit: Posterior) -> Iterator[str]:
-    """A thin network's strongest pattern may be one hub's or clique's busy day."""
-    if not is_large(fit.network):
-        return
-    squares, bursts = (fit.segmented.draws.rules[0] ** 2).mean(0), set()
-    for span in fit.segmented.spans:
-        if len(own := squares[span]) >= SHORTEST_WITH_BURST:
-            bursts |= set(span.start + np.nonzero(own > BURST * own.sum(0))[0])
-    if bursts:
+def _idle_options(result: Comparison) -> Iterator[str]:
+    settings, usual = result.settings, Priors()
+    given = {
+        "start_breaks": settings.start_breaks,
+        "the prior on stays (a and b)": (settings.priors.a, settings.priors.b) != (usual.a, usual.b),
+    }
+    if idle := [name for name, value in given.items() if value]:
         yield (
-            "A dimension fits little but a single layer, at "
-            f"{list_times([fit.network.times[t] for t in sorted(bursts)])}. The groups and moves around it "
-            "partly describe that burst, and not its regime. The dates are not affected. Longer layers "
-            "(every) or fewer nodes (min_active) give each node more ties."
+            f"The dates are not the model's own, so {' and '.join(idle)} cannot affect them. Name the dates "
+            "with dates, or let the model find them with criterion='marginal'."
+        )
+
+
+def _mimicked(fit: Posterior) -> Iterator[str]:
+    table = fit.coefficients()
+    for name, rows in table[table["mean"].isna()].groupby("covariate", sort=False):
+        starts = list_times(fit.network.times[fit.segmented.spans[m].start] for m in rows["regime"])
+        yield (
+            f"The covariate {name!r} cannot be told from the nodes' positions and degrees in the "
+            f"regime{'s' * (len(rows) > 1)} starting at {starts}, so it has no coefficient there. Its effect "
+            "may be large, and is part of what the groups describe."
         )
 
 
 def _interrupted(result: Comparison) -> Iterator[str]:
     kept, asked = result.best.draws.acceptance.shape[1], result.settings.draws
-    if kept < asked:
+    if result.is_interrupted:
         yield (
             f"The run was interrupted after {kept} of {asked} draws per chain, and these results use those. "
             "Run it again to finish; with a checkpoint it goes on from where it stopped."
@@ -127,7 +135,7 @@ def _interrupted(result: Comparison) -> Iterator[str]:
 
 
 def _no_evidence(result: Comparison) -> Iterator[str]:
-    lacking = [k for k, fit in result.items() if np.isnan(fit.log_marginal)]
+    lacking = [k for k, fit in result.items() if np.isnan(fit.evidence.log_marginal)]
     if lacking and result.settings.sampler == "exact" and result.settings.evidence:
         unchosen = result.settings.criterion == "marginal" and len(result) > 1
         yield (
@@ -148,7 +156,12 @@ def _unconverged(fit: Posterior) -> Iterator[str]:
             "same dates."
         )
     r_hat, ess = worst(fit.diagnostics())
-    if np.isnan(r_hat):
+    if broken := int((~np.isfinite(fit.draws.log_likelihood).all((1, 2))).sum()):
+        yield (
+            f"{which}, the draws of {count(broken, 'chain')} are not finite, so no summary of this fit "
+            "can be trusted. More draws will not help. Try another seed, or JAX_ENABLE_X64=1."
+        )
+    elif np.isnan(r_hat):
         yield f"{which}, there are too few draws to compute R-hat or ESS. Raise draws."
     elif not has_converged(r_hat, ess):
         advice = f"{remedy}, or try another rank."
@@ -156,11 +169,6 @@ def _unconverged(fit: Posterior) -> Iterator[str]:
             advice = (
                 f"A regime supports fewer than {fit.draws.rank} dimensions, and one that fits only noise "
                 f"mixes slowly. {remedy}, or use rank='auto' (--rank auto), which leaves it out."
-            )
-        elif is_large(fit.network) and fit.network.missing_share:
-            advice = (
-                "A dimension can settle on nodes that are present only briefly, and more draws then do not "
-                "help. If so, read the network without absent."
             )
         yield (
             f"{which}, the chains have not converged well: R-hat reaches {r_hat:.2f} "
@@ -175,7 +183,11 @@ def _uncertain_choice(result: Comparison) -> Iterator[str]:
         return
     for k, fit in result.items():
         error = np.hypot(best.evidence.error, fit.evidence.error)
-        if fit is not best and error > 1 and not best.log_marginal - fit.log_marginal > 2 * error:
+        if (
+            fit is not best
+            and error > 1
+            and not best.evidence.log_marginal - fit.evidence.log_marginal > 2 * error
+        ):
             yield (
                 f"The marginal likelihoods of {best.n_breaks} and {count_breaks(k)} differ by less than "
                 f"twice their Monte Carlo error ({error:.1f}), so the choice between them could change with "
@@ -194,15 +206,7 @@ def _rough_evidence(fit: Posterior) -> Iterator[str]:
 
 
 def _missed_by_search(fit: Posterior) -> Iterator[str]:
-    if not (gap := fit.evidence.search_gap) > WIDEST_SEARCH_GAP:
-        return
-    if fit.scan is not None:
-        yield (
-            f"Two independent searches found different positions, {gap:,.0f} nats apart. All chains started "
-            "at the better ones, so R-hat cannot show that still better ones may have been missed. The dates "
-            "are not affected. Check that another seed gives the same groups."
-        )
-    else:
+    if (gap := fit.evidence.search_gap) > WIDEST_SEARCH_GAP:
         yield (
             f"With {count_breaks(fit.n_breaks)}, independent searches did not all reach the best dates found "
             f"(they fell short by {gap:.0f} nats or more), so still better ones may have been missed. Check "

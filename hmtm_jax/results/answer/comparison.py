@@ -54,15 +54,26 @@ class Comparison(Mapping[int, F]):
             return self[self.scan.findings.choose(list(self))]
         if self.settings.criterion == "waic":
             return min(self.values(), key=Posterior.waic)
-        return max(self.values(), key=lambda fit: np.nan_to_num(fit.log_marginal, nan=-np.inf))
+        return max(self.values(), key=lambda fit: np.nan_to_num(fit.evidence.log_marginal, nan=-np.inf))
+
+    @property
+    def awaits_evidence(self) -> bool:
+        """Whether the marginal likelihood is left until it is asked for, and has not been."""
+        return self.settings.evidence is None and bool(np.isnan(self.best.evidence.log_marginal))
+
+    @property
+    def is_interrupted(self) -> bool:
+        return self.best.draws.acceptance.shape[1] < self.settings.draws
 
     def evidence_table(self) -> pd.DataFrame:
         """The first columns of `compare`, which cost nothing."""
-        rows = [(fit.log_marginal, fit.evidence.error) for fit in self.values()]
+        rows = [(fit.evidence.log_marginal, fit.evidence.error) for fit in self.values()]
         table = pd.DataFrame(
             rows, index=pd.Index(list(self), name="n_breaks"), columns=["log_marginal", "log_marginal_error"]
         )
-        if self.settings.criterion == "churn":
+        if self.settings.dates is not None:
+            table["probability"] = np.nan
+        elif self.settings.criterion == "churn":
             findings = self.scan.findings
             weakest = [findings.z(fit.break_index).min() if k else np.nan for k, fit in self.items()]
             table.insert(0, "churn_score", [findings.score(k) for k in self])
@@ -74,8 +85,8 @@ class Comparison(Mapping[int, F]):
         table["gain"] = table["log_marginal"].diff()
         return table
 
-    def compare(self) -> pd.DataFrame:
-        """One row for each number of breaks. `probability` is that of the number, by the criterion."""
+    def table(self) -> pd.DataFrame:
+        """`Result.compare`, as far as it is known."""
         table = self.evidence_table()
         return table.join(pd.DataFrame([fit.scores for fit in self.values()], index=table.index))
 

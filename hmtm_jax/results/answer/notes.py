@@ -7,7 +7,7 @@ import numpy as np
 from hmtm_jax.data.notes import count
 from hmtm_jax.results.answer.comparison import Comparison
 from hmtm_jax.results.answer.words import list_times
-from hmtm_jax.settings import DRAWS, is_crowded, is_large
+from hmtm_jax.settings import DRAWS, is_dear, is_large
 
 
 def notes_of(result: Comparison) -> Iterator[str]:
@@ -30,7 +30,11 @@ def notes_of(result: Comparison) -> Iterator[str]:
             f"At this size only the fit with {count(best.n_breaks, 'break')} was sampled, for {sweeps}. "
             "Give breaks or draws for more."
         )
-    elif is_crowded(result.network) and settings.draws < DRAWS and best.scan is not None:
-        yield f"The chains ran for {sweeps}. At this size they end once they converge, unless draws is given."
-    if not settings.evidence:
+    elif is_dear(result.network, best.draws.rank) and settings.draws < DRAWS and best.scan is not None:
+        yield f"The chains ran for {sweeps}. So large a fit ends once they converge, unless draws is given."
+    if settings.dates is not None:
+        own = result.scan.break_times
+        at = f", at {list_times(own)}" * bool(own)
+        yield f"The dates were given. By itself the scan finds {count(len(own), 'break')}{at}."
+    if settings.evidence is False:
         yield "The marginal likelihood was left out. Give evidence=True (--evidence) to have it worked out."

@@ -13,20 +13,20 @@ from hmtm_jax.churn.scanning import Scan
 from hmtm_jax.churn.search import states_of
 from hmtm_jax.churn.series import Series
 from hmtm_jax.churn.states import by_layer, state_table
-from hmtm_jax.correction.balance import Scales, is_uneven, sides_of
+from hmtm_jax.correction.balance import Scales
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.data.network import check_dense
-from hmtm_jax.dates.distribution import date_table
+from hmtm_jax.dates.distribution import Dates, date_table
 from hmtm_jax.draws.record import Draws, Evidence
-from hmtm_jax.errors import InputError
 from hmtm_jax.results.checks import criteria
 from hmtm_jax.results.checks.convergence import convergence_table
 from hmtm_jax.results.checks.residuals import SerialDependence, leftover_structure, serial_dependence
 from hmtm_jax.results.structure import tables
 from hmtm_jax.results.structure.changes import Changes, find_changes
 from hmtm_jax.results.structure.effects import Effect, coefficient_table, find_effects
-from hmtm_jax.results.structure.groups import GroupCounts, Groups, find_groups, group_counts
+from hmtm_jax.results.structure.groups import GroupCounts, Groups, group_counts
+from hmtm_jax.results.structure.membership import find_membership
 from hmtm_jax.results.structure.segmented import Segmented
 from hmtm_jax.settings import Settings, is_large
 from hmtm_jax.stacks import DenseStack, LayerOperator
@@ -41,8 +41,8 @@ class Posterior:
 
     `stack` holds the layers that the model describes, and `covariates` are treated like them, so that
     stack = low rank + intercept + Σ coefficient * covariate + error. They are corrected and, if there are
-    `node_scales`, tie (i, j) is divided by those of i and j. With a `scan`, the dates were drawn from it, and
-    the regimes given the dates.
+    `node_scales`, tie (i, j) is divided by those of i and j. With a `scan`, the regimes were drawn at
+    one set of dates, and the dates' uncertainty is the scan's.
     """
 
     def __init__(
@@ -66,44 +66,35 @@ class Posterior:
         check_dense(self.network, purpose)
         return self.stack.dense()
 
-    def _in_data_units(
-        self, layers: Float[np.ndarray, "time node node"]
-    ) -> Float[np.ndarray, "time node node"]:
-        if self.node_scales is None:
-            return layers
-        return layers * np.outer(*sides_of(self.node_scales, layers.shape)).astype(layers.dtype)
-
     @property
     def layers(self) -> Float[np.ndarray, "time node node"]:
         """The corrected layers, in the units of the data."""
-        return self._in_data_units(self.all_pairs("An array of the corrected layers"))
+        return self.segmented.in_data_units(self.all_pairs("An array of the corrected layers"))
 
     @property
     def n_breaks(self) -> int:
         return self.draws.breaks.shape[-1]
 
-    @property
-    def log_marginal(self) -> float:
-        """The log marginal likelihood of the corrected layers, with every parameter integrated out.
-
-        If churn chose the dates, it is the joint probability of the layers and `break_index`.
-        """
-        return self.evidence.log_marginal
+    @cached_property
+    def _given(self) -> Dates | None:
+        """The dates, unless the chains drew them."""
+        if self.scan is None:
+            return None
+        if self.settings.dates is None:
+            return self.scan.findings.dates(self.n_breaks)
+        return Dates.certain(tuple(self.draws.breaks[0, 0].tolist()), self.network.n_layers)
 
     @cached_property
     def _segmentations(self) -> list[tuple[list[int], float]]:
+        if self._given is not None:
+            return self._given.likeliest()
         found, counts = np.unique(self.draws.breaks.reshape(self.draws.size, -1), axis=0, return_counts=True)
-        ranked = [(found[k].tolist(), counts[k] / counts.sum()) for k in np.argsort(-counts, kind="stable")]
-        if self.scan is None:
-            return ranked
-        # The most probable set is known exactly, and need not be the one that was drawn most.
-        best = list(self.scan.findings.dates(self.n_breaks).index)
-        return sorted(ranked, key=lambda row: row[0] != best)
+        return [(found[k].tolist(), counts[k] / counts.sum()) for k in np.argsort(-counts, kind="stable")]
 
     @property
     def break_index(self) -> list[int]:
         """The 0-based first layer of each new regime, in the most probable segmentation."""
-        return list(self._segmentations[0][0])
+        return list(self._segmentations[0][0] if self._given is None else self._given.index)
 
     @property
     def break_times(self) -> list[Any]:
@@ -113,8 +104,8 @@ class Posterior:
     @cached_property
     def _date_probability(self) -> Float[np.ndarray, "break time"]:
         """Exact if the dates were given, and otherwise a count of the draws."""
-        if self.scan is not None:
-            return np.exp(self.scan.findings.dates(self.n_breaks).log_scores)
+        if self._given is not None:
+            return np.exp(self._given.log_scores)
         times = self.network.n_layers
         counts = [
             np.bincount(drawn.ravel(), minlength=times) for drawn in np.moveaxis(self.draws.breaks, -1, 0)
@@ -133,7 +124,7 @@ class Posterior:
         return (np.c_[np.ones(len(begun)), begun] - np.c_[begun, np.zeros(len(begun))]).clip(0, 1)
 
     def segmentations(self) -> pd.DataFrame:
-        """Every set of breaks that the chains visited, most probable first."""
+        """The sets of breaks, most probable first: the likeliest by the scan, or all that the chains drew."""
         rows = [
             (index, [self.network.times[i] for i in index], share) for index, share in self._segmentations
         ]
@@ -162,19 +153,8 @@ class Posterior:
     @cached_property
     def segmented(self) -> Segmented:
         """The fit given its most probable breaks."""
-        is_corrected = self.settings.correction != "none"
-        strengths = None if self.scan is None else self.scan.findings.by_view(self.break_index)
-        return Segmented(
-            self.network,
-            self.stack,
-            is_corrected,
-            self.draws,
-            self.break_index,
-            strengths,
-            self.covariates,
-            self.node_scales is not None or is_uneven(self.network.stack),
-            self.node_scales,
-        )
+        parts = self.network, self.stack, self.settings, self.draws, self.break_index
+        return Segmented(*parts, self.covariates, self.node_scales)
 
     @property
     def U(self) -> Float[np.ndarray, "regime node rank"]:
@@ -197,7 +177,7 @@ class Posterior:
         return {}
 
     def groups(self, n_groups: GroupCounts = None, side: str | None = None) -> Groups:
-        """Each regime's groups, by k-means on the positions, given the most probable breaks.
+        """Each regime's groups, of nodes whose ties are alike up to their degrees.
 
         `n_groups` is one number, one per regime, or None to have it chosen. `side` is "sender" (the default)
         or "receiver" in a directed network, and "row" (the default) or "column" in a two-mode one.
@@ -206,7 +186,7 @@ class Posterior:
         nodes = self.segmented.nodes(at)
         counts = group_counts(n_groups, self.n_breaks + 1, len(nodes))
         if (at, counts) not in self._found:
-            self._found[at, counts] = find_groups(self.segmented.regimes(at), nodes, counts)
+            self._found[at, counts] = Groups(nodes, *find_membership(self.segmented.regimes(at), counts))
         return deepcopy(self._found[at, counts])
 
     def _groups_by_side(self, n_groups: GroupCounts) -> list[Groups]:
@@ -238,6 +218,7 @@ class Posterior:
         """Each covariate's coefficient in each regime, given the most probable breaks.
 
         The intervals are wider than the posterior's as far as ties persist or effects waver between layers.
+        A covariate that cannot be told from the regime's positions has NaN.
         """
         return coefficient_table(self._effects, self.covariates.names if self.covariates else (), level)
 
@@ -255,12 +236,20 @@ class Posterior:
     def fitted(self) -> Float[np.ndarray, "time node node"]:
         """The posterior mean of the corrected layers' expectation, given the most probable breaks."""
         check_dense(self.network, "fitted()")
-        return self._in_data_units(self.segmented.fitted())
+        return self.segmented.in_data_units(self.segmented.fitted())
+
+    def expected(self) -> Float[np.ndarray, "time node node"]:
+        """The ties that the model expects, in the units of the data: `fitted()` plus what was taken off.
+
+        It is NaN for a pair that the layer's regime never observes.
+        """
+        check_dense(self.network, "expected()")
+        return self.segmented.expected()
 
     def residuals(self) -> Float[np.ndarray, "time node node"]:
         """The corrected layers less `fitted()`. NaN where unobserved."""
         check_dense(self.network, "residuals()")
-        return self._in_data_units(self.stack.dense() - self.segmented.fitted())
+        return self.segmented.in_data_units(self.stack.dense() - self.segmented.fitted())
 
     @cached_property
     def serial_dependence(self) -> SerialDependence:
@@ -280,12 +269,11 @@ class Posterior:
         return self._diagnostics.copy()
 
     def waic(self, unit: str = "layer") -> float:
-        """WAIC on the deviance scale, from every draw, with one term per "layer" or per "dyad" and layer."""
-        if unit not in ("layer", "dyad"):
-            raise InputError(f"unit={unit!r} is not known. Use 'layer' or 'dyad'.")
-        if unit == "layer":
+        """WAIC on the deviance scale, with one term per "layer", per "pair", or per "dyad" and layer."""
+        if criteria.checked_unit("unit", unit) == "layer":
             return criteria.layer_waic(self.draws)
-        return criteria.dyad_criteria(self.draws, self.all_pairs("WAIC by dyad"), self.covariates)[0]
+        layers = self.all_pairs(f"WAIC by {unit}")
+        return criteria.cell_waic(self.draws, layers, self.covariates, by_pair=unit == "pair")
 
     @cached_property
     def scores(self) -> dict[str, float]:
@@ -302,5 +290,5 @@ class Posterior:
             "waic_dyad": waic_dyad,
             "dic": dic,
             "log_likelihood": float(self.draws.log_likelihood.sum(-1).mean()),
-            "average_loss": criteria.average_loss(self.draws),
+            "average_loss": criteria.average_loss(self._date_probability),
         }

@@ -9,11 +9,18 @@ from jaxtyping import Float, Int
 
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.draws.record import Draws
+from hmtm_jax.errors import InputError
 
 PIECE = 1 << 17  # values held at a time; small enough to stay in cache
 
 Layers = Float[np.ndarray, "time node node"]
 Residuals = list[Float[np.ndarray, "... time dyad"]]  # one array, or one for each direction
+
+
+def checked_unit(name: str, unit: str) -> str:
+    if unit not in ("layer", "pair", "dyad"):
+        raise InputError(f"{name}={unit!r} is not known. Use 'layer', 'pair' or 'dyad'.")
+    return unit
 
 
 def _waic_terms(log_likelihood: Float[np.ndarray, "chain draw ..."]) -> np.ndarray:
@@ -24,7 +31,7 @@ def _waic_terms(log_likelihood: Float[np.ndarray, "chain draw ..."]) -> np.ndarr
 
 def layer_waic(draws: Draws) -> float:
     """WAIC with one term per layer, as in the paper."""
-    return float(_waic_terms(draws.log_likelihood).sum())
+    return float(_waic_terms(draws.layer_terms()).sum())
 
 
 def dyads(draws: Draws) -> tuple[Int[np.ndarray, " dyad"], ...]:
@@ -72,6 +79,20 @@ def dyad_log_likelihood(
     return (_log_density(residuals, *errors) for residuals in _residual_pieces(draws, layers, covariates))
 
 
+def pair_log_likelihood(
+    draws: Draws, layers: Layers, covariates: Covariates | None = None
+) -> Iterator[Float[np.ndarray, "chain draw dyad"]]:
+    """The same, summed over the layers. NaN for a pair that is never observed."""
+    for piece in dyad_log_likelihood(draws, layers, covariates):
+        yield np.where(np.isnan(piece[0, 0]).all(0), np.nan, np.nansum(piece, 2))
+
+
+def cell_waic(draws: Draws, layers: Layers, covariates: Covariates | None, by_pair: bool) -> float:
+    """WAIC with one term per observed dyad and layer, or per pair through all layers."""
+    pieces = (pair_log_likelihood if by_pair else dyad_log_likelihood)(draws, layers, covariates)
+    return float(sum(np.nansum(_waic_terms(piece)) for piece in pieces))
+
+
 def dyad_criteria(
     draws: Draws, layers: Layers, covariates: Covariates | None = None, share: float = 1.0
 ) -> tuple[float, float]:
@@ -97,6 +118,8 @@ def dyad_criteria(
     )
 
 
-def average_loss(draws: Draws) -> float:
-    """The posterior variance of a break's index, averaged over the breaks. NaN with no breaks."""
-    return float(draws.breaks.var((0, 1)).mean()) if draws.breaks.shape[-1] else np.nan
+def average_loss(probability: Float[np.ndarray, "break time"]) -> float:
+    """The variance of a break's index, averaged over the breaks. NaN with no breaks."""
+    time = np.arange(probability.shape[1])
+    squares = (time - (probability @ time)[:, None]) ** 2
+    return float((probability * squares).sum(1).mean()) if len(probability) else np.nan

@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.draws.record import Draws
+from hmtm_jax.results.checks.replicates import replicate
 from hmtm_jax.stacks import LayerOperator
 
 REPLICATES = 100
@@ -47,21 +48,9 @@ def predictive_check(draws: Draws, stack: LayerOperator, covariates: Covariates 
     layers = stack.at(*ends).reshape(-1, len(rows), len(columns)).astype(float)
     counted = ~np.isnan(layers) & draws.modelled(rows, columns)
     seen = (1 + draws.is_symmetric) * counted.sum((1, 2))
-    regimes, spread = draws.regimes()[0], np.sqrt(draws.layer_variance()[0])
-    cells = covariates and covariates.cells(*ends)
     replicated = []
-    for draw in range(draws.size):
-        at = 0, draw, regimes[draw]
-        positions, partners = draws.positions[at][:, rows].astype(float), draws.partners[at][:, columns]
-        drawn = (positions * draws.rules[0, draw, :, None]) @ partners.mT
-        drawn += 0 if draws.intercept is None else draws.intercept[0, draw]
-        if draws.coefficients is not None:
-            drawn += (draws.coefficients[at][:, None] @ cells).reshape(drawn.shape)
-        noise = rng.standard_normal(drawn.shape)
-        if draws.reciprocity is not None:
-            alike = draws.reciprocity[at][:, None, None]
-            noise = np.triu(noise) + np.tril(alike * noise.mT + np.sqrt(1 - alike**2) * noise, -1)
-        drawn = (drawn + spread[draw, :, None, None] * noise) * counted
+    for one in np.eye(draws.size, dtype=bool):
+        drawn = replicate(draws.pick(one[None], 1), rows, columns, covariates, rng)[0, 0] * counted
         replicated.append(
             [*_statistics(drawn + drawn.mT if draws.is_symmetric else drawn, seen, draws).values()]
         )

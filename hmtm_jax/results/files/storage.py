@@ -26,7 +26,7 @@ from hmtm_jax.stacks.lowrank import LowRankStack
 from hmtm_jax.writing import is_writer, whole_file
 
 FORMAT = "hmtm_jax result"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LAYER_AXES = ("time", "node", "other_node")
@@ -46,6 +46,7 @@ _DRAW_AXES = {
     "column_positions": ("regime", "other_node", "rank"),
     "reciprocity": ("regime",),
     "coefficients": ("regime", "covariate"),
+    "rule_term": ("time",),
 }
 # The arrays of the scan's findings. Its other fields are attributes.
 _SCAN_AXES = {
@@ -57,6 +58,7 @@ _SCAN_AXES = {
     "passing": ("passing_layer",),
     "states": ("regime",),
     "variation": ("source",),
+    "named": ("named_date", "fact"),
 }
 _TIE_FIELDS = "tie_time", "tie_node", "tie_other_node", "weight", "scaled_weight"
 _SCAN_NUMBERS = [name for name in Findings.__dataclass_fields__ if name not in _SCAN_AXES]

@@ -1,23 +1,21 @@
 """What changed at each break: the latent space, the rules, the effects, the noise, groups and nodes."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Int
-from scipy.special import ndtri
 
 from hmtm_jax.churn.states import returns
 from hmtm_jax.data.labels import label_text
 from hmtm_jax.results.structure import contrast
 from hmtm_jax.results.structure.effects import Effect
-from hmtm_jax.results.structure.geometry import Geometry, Sides
-from hmtm_jax.results.structure.groups import ABSENT, Groups
-from hmtm_jax.results.structure.observed import Shift, Verdict, review
+from hmtm_jax.results.structure.groups import Groups
+from hmtm_jax.results.structure.regrouping import MOVED, events
 from hmtm_jax.results.structure.segmented import Segmented
 from hmtm_jax.results.structure.sentences import Row, describe
+from hmtm_jax.results.structure.space import Sides, Space
 from hmtm_jax.results.structure.tables import by_side, estimate, interval
 from hmtm_jax.settings import is_crowded
 
@@ -26,9 +24,6 @@ LEAST_ANGLE = 5.0  # degrees
 LEAST_RATIO = 1.1  # a smaller relative change is not named, however sure
 LEAST_RECIPROCITY = 0.1  # a smaller change of the correlation is not named
 SURE = 0.99  # that no effect is named by chance at a break
-LEAST_MOVE = 0.6  # radii of the cloud of nodes
-MOVE_OVER_ERROR = 3.0
-LEAST_PART = 0.15  # of a group, to count as one side of a split or merger; or half an equal part, if less
 
 _COLUMNS = {
     "breaks": "break time kind angle angle_lower angle_upper angle_by_chance strength_ratio "
@@ -36,7 +31,7 @@ _COLUMNS = {
     "n_moved description",
     "rules": "break dimension_before dimension_after overlap before after change change_lower change_upper",
     "groups": "break event group parts probability nodes part_nodes",
-    "nodes": "break node movement movement_lower movement_upper moved group_before group_after",
+    "nodes": "break node probability movement movement_lower movement_upper moved group_before group_after",
     "effects": "break covariate before after change change_lower change_upper changed",
 }
 
@@ -47,12 +42,12 @@ class Changes:
 
     Attributes:
         breaks: one row per break: its `kind`, the `angle` in degrees by which the latent space turned, the
-            ratios (after / before) of the rules' strength and of the noise's standard deviation, and a
+            ratios (after / before) of the ties' strength and of the noise's standard deviation, and a
             `description`.
         rules: the mean generation rule of each dimension, before and after.
         groups: the groups that split and those formed by a merger, with their nodes.
-        nodes: every node with a position on both sides, with those that moved most first. In a large
-            network with uneven degrees, that is judged by `movement_lower`.
+        nodes: every node that is on both sides, with the `probability` that it changed its group. It `moved`
+            if that is over a half. Those that moved come first, surest first, and then the farthest.
         effects: each covariate's coefficient, before and after, and whether it clearly `changed`.
 
     In a directed or two-mode network, `groups` and `nodes` have a column `side`, and `angle` is that of the
@@ -99,9 +94,9 @@ def find_changes(
         own = [row for row in rows[name] if row.get("side") == side]
         return pd.DataFrame(own, columns=_COLUMNS[name].split())
 
-    events = by_side(fit, [table("groups", side) for side in range(len(groups))])
+    regrouped = by_side(fit, [table("groups", side) for side in range(len(groups))])
     movers = by_side(fit, [pd.concat(own or [table("nodes")], ignore_index=True) for own in moves])
-    return Changes(table("breaks").set_index("break"), table("rules"), events, movers, table("effects"))
+    return Changes(table("breaks").set_index("break"), table("rules"), regrouped, movers, table("effects"))
 
 
 def _at_break(
@@ -109,32 +104,19 @@ def _at_break(
 ) -> tuple[dict[str, list[Row]], list[pd.DataFrame]]:
     """The break's rows of the short tables, and each side's table of nodes."""
     before, after = fit.sides[number - 1 : number + 1]
-    shifted = _effects(fit, effects, number, level)
-    row = {"time": fit.network.times[fit.break_index[number - 1]], **_measures(fit, number, level)}
+    shifted, nodes, regrouped = _effects(fit, effects, number, level), [], []
+    for side, own in enumerate(groups):
+        nodes.append(_moves(before[side], after[side], own, number, level))
+        regrouped += [event | {"side": side} for event in events(own, before[side], after[side], number)]
+    moved = [list(table.loc[table["moved"], "node"]) if len(table) else [] for table in nodes]
+    row: Row = {"time": fit.network.times[fit.break_index[number - 1]], "n_moved": sum(map(len, moved))}
+    row |= _measures(fit, number, level, row["n_moved"] > 0)
     if row["kind"] not in ("structure", "rules") and any(effect["changed"] for effect in shifted):
         row["kind"] = "effect"
-    verdict = Verdict(row["kind"])
-    if fit.strengths is not None and row["kind"] != "effect":
-        verdict = review(row["kind"], fit.strengths[number - 1], *fit.around(number), fit.is_corrected)
-    row["kind"] = verdict.kind
-    reshaped = verdict.kind in ("structure", "rules") and verdict.sentence is None
-    nodes, events = [], []
-    for side, own in enumerate(groups):
-        shift = verdict.shifts[side] if verdict.shifts else None
-        nodes.append(_moves(before[side], after[side], own, number, level, reshaped, shift, move_order(fit)))
-        events += [event | {"side": side} for event in _events(own, number)] if reshaped else []
-    moved = [list(table.loc[table["moved"], "node"]) if len(table) else [] for table in nodes]
-    row["n_moved"], row["crowded"] = sum(map(len, moved)), is_crowded(fit.network)
-    row["tied"] = _tied(fit, number) if row["crowded"] else None
-    found = {"rules": _rules(fit, number, level), "groups": events, "effects": shifted}
-    ranks = before[0].rank, after[0].rank
-    row["description"] = describe(row, found, moved, ranks, fit.side_names, level, verdict.sentence)
+    row["crowded"], row["tied"] = is_crowded(fit.network), _tied(fit, number)
+    found = {"rules": _rules(fit, number, level), "groups": regrouped, "effects": shifted}
+    row["description"] = describe(row, found, moved, (before[0].rank, after[0].rank), fit.side_names, level)
     return found | {"breaks": [row]}, nodes
-
-
-def move_order(fit: Segmented) -> str:
-    """The column that ranks the nodes. Of thousands, the least certain would seem to move most."""
-    return "movement_lower" if fit.uneven and is_crowded(fit.network) else "movement"
 
 
 def _tied(fit: Segmented, number: int) -> tuple[int, int, int]:
@@ -144,10 +126,10 @@ def _tied(fit: Segmented, number: int) -> tuple[int, int, int]:
     return tied[0].sum(), tied[1].sum(), tied.all(0).sum()
 
 
-def _measures(fit: Segmented, number: int, level: float) -> Row:
+def _measures(fit: Segmented, number: int, level: float, any_moved: bool) -> Row:
     """The row of `Changes.breaks`, and some more facts for its description."""
     before, after = fit.sides[number - 1 : number + 1]
-    earlier, later = (np.linalg.norm(regime[0].strength, axis=1) for regime in (before, after))
+    earlier, later = before[0].strength, after[0].strength
     strength_ratio, noise_ratio = (
         later / np.where(earlier > 0, earlier, np.nan),
         after[0].noise / before[0].noise,
@@ -157,7 +139,7 @@ def _measures(fit: Segmented, number: int, level: float) -> Row:
         turns = list(map(contrast.turn, before, after))
         margins = [angle.mean() / max(OVER_CHANCE * chance, LEAST_ANGLE) for angle, chance in turns]
         (angle, chance), turned = turns[np.argmax(margins)], np.flatnonzero(np.greater(margins, 1)).tolist()
-        kind = _kind(fit, number, bool(turned), strength_ratio, noise_ratio)
+        kind = "structure" if turned or any_moved else _kind(before, after, strength_ratio, noise_ratio)
     reciprocity = _reciprocity(fit, number)
     return {
         "kind": "reciprocity" if reciprocity and kind in ("noise", "unclear") else kind,
@@ -199,7 +181,7 @@ def _effects(fit: Segmented, effects: list[Effect], number: int, level: float) -
     return [dict(zip(keys, row, strict=True)) for row in zip(names, *columns, strict=True)]
 
 
-def _comparable(before: Geometry, after: Geometry) -> bool:
+def _comparable(before: Space, after: Space) -> bool:
     """Whether more nodes are on both sides than there are dimensions. Any fewer fit any space."""
     return bool((before.present & after.present).sum() > max(before.rank, after.rank))
 
@@ -210,60 +192,44 @@ def _differs(ratio: contrast.PerDraw) -> bool:
 
 
 def _kind(
-    fit: Segmented, number: int, turned: bool, strength_ratio: contrast.PerDraw, noise_ratio: contrast.PerDraw
+    before: Sides, after: Sides, strength_ratio: contrast.PerDraw, noise_ratio: contrast.PerDraw
 ) -> str:
-    """The deepest change that is clear: "structure", "scale", "rules" or "noise"; otherwise "unclear"."""
-    before, after = fit.regimes()[number - 1 : number + 1]
-    same = proportional = False
-    if fit.is_corrected and before.is_steady and after.is_steady:
-        # Among equally strong groups, noise decides what the correction takes from each layer. That turns
-        # the corrected layers although the network is as it was, so the observed layers have a veto.
-        same, proportional = contrast.observed_likeness(*fit.around(number))
-    if not same and (before.has_signal or after.has_signal):
-        if (turned and not proportional) or not (before.rank and after.rank):
-            return "structure"
-        distance, by_chance = contrast.pattern_distance(*fit.sides[number - 1 : number + 1])
-        if distance.mean() > max(OVER_CHANCE * by_chance, LEAST_RATIO - 1):
-            alike = _differs(noise_ratio) and not _differs(strength_ratio / noise_ratio)
-            return "scale" if alike else "rules"
+    """The deepest change that is clear, in a latent space that has not turned."""
+    if not (before[0].rank and after[0].rank):
+        return (
+            "structure"
+            if before[0].rank or after[0].rank
+            else "noise"
+            if _differs(noise_ratio)
+            else "unclear"
+        )
+    distance, by_chance = contrast.pattern_distance(before, after)
+    if distance.mean() > max(OVER_CHANCE * by_chance, LEAST_RATIO - 1):
+        return "rules"
+    if _differs(strength_ratio):
+        together = _differs(noise_ratio) and (strength_ratio.mean() > 1) == (noise_ratio.mean() > 1)
+        return "scale" if together else "rules"
     return "noise" if _differs(noise_ratio) else "unclear"
 
 
-def _moves(
-    before: Geometry,
-    after: Geometry,
-    groups: Groups,
-    number: int,
-    level: float,
-    reshaped: bool,
-    shift: Shift | None,
-    order: str,
-) -> pd.DataFrame:
+def _moves(before: Space, after: Space, groups: Groups, number: int, level: float) -> pd.DataFrame:
     if not _comparable(before, after):
         return pd.DataFrame()
-    if shift is None:
-        move, nodes = contrast.displacement(before, after), np.flatnonzero(before.present & after.present)
-        columns = estimate("movement", np.linalg.norm(move, axis=2), level)
-        length, error = np.linalg.norm(move.mean(0), axis=1), np.sqrt(move.var(0).sum(1))
-        moved = reshaped & (length > np.maximum(MOVE_OVER_ERROR * error, max(LEAST_MOVE, length.max() / 2)))
-    else:  # a degree needs no position, so idle nodes have one too
-        nodes = np.flatnonzero(before.observed & after.observed)
-        size, margin = np.abs(shift.change[nodes]), ndtri((1 + level) / 2) * shift.error[nodes]
-        columns = {
-            "movement": size,
-            "movement_lower": np.maximum(size - margin, 0),
-            "movement_upper": size + margin,
-        }
-        moved = shift.is_clear[nodes]
+    nodes = np.flatnonzero(before.present & after.present)
+    probability, (old, new) = groups._moves[number - 1, nodes], groups.labels[number - 1 : number + 1, nodes]
+    movement = estimate("movement", np.linalg.norm(contrast.displacement(before, after), axis=2), level)
     table = {
         "break": number,
         "node": [groups.nodes[node] for node in nodes],
-        **columns,
-        "moved": moved,
-        "group_before": groups.labels[number - 1, nodes],
-        "group_after": groups.labels[number, nodes],
+        "probability": probability,
+        **movement,
+        "moved": probability > MOVED,
+        "group_before": old,
+        "group_after": new,
     }
-    return pd.DataFrame(table).take(np.argsort(-columns[order], kind="stable"))
+    return pd.DataFrame(table).take(
+        np.lexsort([-movement["movement_lower"], -probability.round(2), ~table["moved"]])
+    )
 
 
 def _rules(fit: Segmented, number: int, level: float) -> list[Row]:
@@ -291,38 +257,3 @@ def _rules(fit: Segmented, number: int, level: float) -> list[Row]:
         for r, s in zip(*scipy.optimize.linear_sum_assignment(overlap, maximize=True), strict=True)
         if first[..., r].any() or second[..., s].any()
     ]
-
-
-def _events(groups: Groups, number: int) -> Iterator[Row]:
-    """A group splits if it supplies most of two later groups. A merger is the same, backwards."""
-    shared = (groups.labels[number - 1 : number + 1] != ABSENT).all(0)
-    for event, one, many in (("split", number - 1, number), ("merge", number, number - 1)):
-        for group in np.unique(groups.labels[one, shared]):
-            whole = shared & (groups.labels[one] == group)
-            heirs = np.unique(groups.labels[many, whole])
-            least = min(LEAST_PART, 0.5 / len(heirs)) * whole.sum()
-            parts = {
-                int(part): np.flatnonzero(whole & members)
-                for part in heirs
-                for members in [shared & (groups.labels[many] == part)]
-                if (size := (whole & members).sum()) > members.sum() / 2 and size >= least
-            }
-            if len(parts) > 1:
-                yield {
-                    "event": event,
-                    "group": int(group),
-                    "parts": list(parts),
-                    "probability": _event_probability(groups, one, many, list(parts.values())),
-                    "nodes": [groups.nodes[node] for node in np.flatnonzero(whole)],
-                    "part_nodes": [[groups.nodes[node] for node in part] for part in parts.values()],
-                }
-
-
-def _event_probability(groups: Groups, one: int, many: int, parts: list[np.ndarray]) -> float:
-    """The share of draws in which the parts' majorities are together on one side and apart on the other."""
-
-    def distinct(regime: int) -> np.ndarray:
-        majorities = [{np.bincount(draw[part]).argmax() for part in parts} for draw in groups._drawn[regime]]
-        return np.array([len(found) for found in majorities])
-
-    return float(np.mean((distinct(one) == 1) & (distinct(many) == len(parts))))

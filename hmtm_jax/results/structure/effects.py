@@ -11,11 +11,12 @@ import pandas as pd
 import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Float
 
-from hmtm_jax.results.structure.geometry import mean_layer
 from hmtm_jax.results.structure.segmented import Segmented
+from hmtm_jax.results.structure.space import mean_layer, worth
 from hmtm_jax.results.structure.tables import interval
 
-HIGHEST_CORRELATION = 0.9  # of one layer's estimate with the next
+# Of a covariate's variance, outside the positions' span. With less, its coefficient rests on a few odd pairs.
+LEAST_OWN = 0.25
 
 PerCovariate = Float[np.ndarray, " covariate"]
 
@@ -23,7 +24,7 @@ PerCovariate = Float[np.ndarray, " covariate"]
 class Effect(NamedTuple):
     """One regime's coefficients, or their change from one regime to the next."""
 
-    draws: Float[np.ndarray, "draw covariate"]
+    draws: Float[np.ndarray, "draw covariate"]  # NaN for one that cannot be told from the positions
     influence: Float[np.ndarray, "covariate pair"]  # of each pair's residuals on the estimate
     wavering: PerCovariate  # the variance that the layers add, beyond that of their cells
     doubt: PerCovariate  # wavering² over its degrees of freedom
@@ -56,23 +57,29 @@ def find_effects(fit: Segmented) -> list[Effect]:
 
 def _effect(fit: Segmented, regime: int, residuals: Float[np.ndarray, "time row column"]) -> Effect:
     draws, span = fit.draws, fit.spans[regime]
-    assert fit.covariates is not None and draws.coefficients is not None
+    assert (
+        fit.covariates is not None and fit.network.covariates is not None and draws.coefficients is not None
+    )
     coefficients, modelled = draws.coefficients[0, :, regime].astype(float), draws.modelled()
     precision = (1 / draws.layer_variance()[0].astype(float)).mean(0)
     reciprocity = 0.0 if draws.reciprocity is None else float(draws.reciprocity[0, :, regime].mean())
     rows, columns = (_basis(x[0, :, regime].mean(0)) for x in (draws.positions, draws.partners))
     size = coefficients.shape[1]
     # What the regime's positions or a layer's rules could fit as well says nothing about a coefficient.
-    mean = np.nan_to_num([mean_layer(x[span] if len(x) > 1 else x)[0] for x in fit.covariates.values])
+    mean = np.nan_to_num([mean_layer(x[span] if len(x) > 1 else x) for x in fit.covariates.values])
     beside = mean - rows @ (rows.T @ mean)
     lasting = mean - beside + beside @ columns @ columns.T
     information, by_cell = np.zeros((2, size, size))
+    own_squares, all_squares = np.zeros((2, size))
     by_pair, by_layer = np.zeros((size, *modelled.shape)), []
     for time in range(span.start, span.stop):
         if not (seen := modelled & ~np.isnan(residuals[time])).any():
             continue
         own = (fit.covariates.layer(time) - lasting) * ~np.isnan(residuals[time])
         own = (own - rows @ (rows.T @ own @ columns) @ columns.T) * seen
+        given = fit.network.covariates.layer(time)[:, seen]
+        own_squares += (fit.in_data_units(own) ** 2).sum((1, 2))
+        all_squares += given.var(1) * seen.sum()
         weighted = own * precision[time]
         if draws.is_directed:
             weighted = np.where(
@@ -91,6 +98,7 @@ def _effect(fit: Segmented, regime: int, residuals: Float[np.ndarray, "time row 
     wavering, freedom = _wavering(
         np.reshape(by_layer, (-1, size)) @ solve.T, (solve @ by_cell * solve).sum(1)
     )
+    coefficients = np.where(own_squares < LEAST_OWN * all_squares, np.nan, coefficients)
     return Effect(coefficients, solve @ by_pair[:, modelled], wavering, wavering**2 / freedom)
 
 
@@ -105,11 +113,8 @@ def _wavering(
     if (n := len(influence)) < 2:
         return np.zeros_like(from_cells), np.ones_like(from_cells)
     centred = influence - influence.mean(0)
-    squares = np.maximum((centred**2).sum(0), 1e-300)
-    lagged = (centred[1:] * centred[:-1]).sum(0) / squares
-    correlation = np.clip(lagged + (1 + 3 * lagged) / n, 0, HIGHEST_CORRELATION)  # less Kendall's bias
-    worth = np.maximum(n * (1 - correlation) / (1 + correlation), 2)  # in independent layers
-    return np.maximum(squares * n / (n - 1) - from_cells, 0) * (n - 1) / (worth - 1), worth - 1
+    freedom = worth(centred, 0) - 1
+    return np.maximum((centred**2).sum(0) * n / (n - 1) - from_cells, 0) * (n - 1) / freedom, freedom
 
 
 def coefficient_table(effects: list[Effect], names: tuple[str, ...], level: float) -> pd.DataFrame:

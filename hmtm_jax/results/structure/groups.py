@@ -1,4 +1,4 @@
-"""Groups of nodes in each regime, by k-means on their latent positions."""
+"""Groups of nodes in each regime, as the user sees them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,18 +7,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Float, Int
 
 from hmtm_jax.data.labels import Label, label_text
 from hmtm_jax.data.notes import count, some
 from hmtm_jax.errors import InputError
 from hmtm_jax.memory import memory_limit
-from hmtm_jax.results.structure.geometry import Geometry
-from hmtm_jax.results.structure.kmeans import cluster, cluster_draws, nearest
+from hmtm_jax.results.structure.membership import ABSENT
 from hmtm_jax.settings import CROWD
-
-ABSENT = -1
 
 GroupCounts = int | Sequence[int | None] | None
 
@@ -29,8 +25,8 @@ class Groups:
 
     Attributes:
         nodes: the node labels.
-        labels: each node's group in each regime, or -1 where the node is never observed. In a large
-            network with uneven degrees it is also -1 where the node has no tie.
+        labels: each node's group in each regime, or -1 where the node is never observed. From 1,000
+            nodes it is also -1 where the node has no tie. Below that, such nodes form a group.
         separation: each regime's mean silhouette width. Below about 0.6 the groups are cuts through a
             continuum. NaN for a single group.
     """
@@ -39,6 +35,7 @@ class Groups:
     labels: Int[np.ndarray, "regime node"]
     separation: Float[np.ndarray, " regime"]
     _drawn: Int[np.ndarray, "regime draw node"]
+    _moves: Float[np.ndarray, "break node"]
 
     @property
     def n_groups(self) -> list[int]:
@@ -128,33 +125,3 @@ def group_counts(n_groups: Any, n_regimes: int, n_nodes: int) -> tuple[int | Non
             f"for each of the {count(n_regimes, 'regime')}, or None to have it chosen."
         )
     return tuple(None if k is None else int(k) for k in counts)
-
-
-def find_groups(regimes: Sequence[Geometry], nodes: list[Label], counts: Sequence[int | None]) -> Groups:
-    """Cluster each regime's sure positions, which the others join. Then cluster every draw's alike."""
-    labels = np.full((len(regimes), len(nodes)), ABSENT)
-    drawn = np.full((len(regimes), len(regimes[0].axes), len(nodes)), ABSENT, np.int32)
-    separation = np.full(len(regimes), np.nan)
-    for index, (regime, k) in enumerate(zip(regimes, counts, strict=True)):
-        if not regime.present.any():
-            continue
-        points = regime.places(regime.present)
-        means, sure = points.mean(0), regime.surely_placed(points, max(k or 0, 3))
-        own, separation[index] = cluster(means[sure], k or (None if regime.nodes_differ else 1))
-        found = nearest(means, means[sure], own, points.var(0).mean(1))
-        found[sure] = own
-        drawn[index][:, regime.present] = cluster_draws(points, found)
-        labels[index, regime.present] = _numbered(found, labels[max(index - 1, 0), regime.present])
-    return Groups(nodes, labels, separation, drawn)
-
-
-def _numbered(labels: Int[np.ndarray, " node"], previous: Int[np.ndarray, " node"]) -> np.ndarray:
-    """Give groups the numbers of their predecessors, and the others free numbers in order of first node."""
-    in_order = np.array(list(dict.fromkeys(labels.tolist())))
-    earlier = np.unique(previous[previous != ABSENT])
-    shared = (labels == in_order[:, None]).astype(int) @ (previous[:, None] == earlier)
-    pairs = zip(*scipy.optimize.linear_sum_assignment(shared, maximize=True), strict=True)
-    numbers = {in_order[row]: earlier[column] for row, column in pairs if shared[row, column]}
-    free = (number for number in range(len(labels) + len(earlier)) if number not in earlier)
-    numbers |= {group: next(free) for group in in_order if group not in numbers}
-    return np.array([numbers[group] for group in labels])

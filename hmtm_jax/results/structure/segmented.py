@@ -8,15 +8,17 @@ import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.correction.balance import Scales, sides_of
+from hmtm_jax.correction.pipeline import corrected
 from hmtm_jax.data import Label, Network
 from hmtm_jax.data.covariates import Covariates
 from hmtm_jax.draws.record import Draws
 from hmtm_jax.errors import InputError
-from hmtm_jax.results.structure.geometry import GEOMETRY_DRAWS, Geometry, Layers, Sides, geometry
-from hmtm_jax.settings import is_crowded
+from hmtm_jax.results.structure.space import Layers, Sides, Space, find_spaces, mean_layer
+from hmtm_jax.settings import Settings, is_crowded
 from hmtm_jax.stacks import DenseStack, LayerOperator, LayerStack
 
 TABLE_DRAWS = 1000  # behind the means and intervals of U and V
+SPACE_DRAWS = 200  # behind the groups and the changes
 FITTED_DRAWS = 100  # behind a posterior mean of the fitted layers
 NODE_DRAWS = 1_000_000  # nodes times draws behind a summary, which bounds its time and memory
 FEWEST_DRAWS = 40  # with which a 90% interval still has two draws beyond each end
@@ -24,7 +26,7 @@ _BY_REGIME = (
     *("positions", "column_positions", "rule_mean", "rule_variance"),
     *("noise_variance", "reciprocity", "coefficients", "stay"),
 )
-_BY_LAYER = ("rules", "log_likelihood", "layer_weight")
+_BY_LAYER = ("rules", "log_likelihood", "layer_weight", "rule_term")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +35,10 @@ class Segmented:
 
     network: Network
     layers: LayerOperator
-    is_corrected: bool  # whether a null model was taken off the network to give the layers
+    settings: Settings
     all_draws: Draws
     break_index: list[int]
-    strengths: Float[np.ndarray, "break view"] | None = None  # z² above churn, if churn chose the breaks
     covariates: Covariates | None = None  # corrected like the layers
-    uneven: bool = False  # the degrees differ so much that nodes are compared by their directions
     node_scales: Scales | None = None  # by which the layers were balanced
 
     @property
@@ -72,7 +72,7 @@ class Segmented:
     def sample(self, most: int) -> Draws:
         """Up to `most` draws given the breaks, as one chain.
 
-        With many uncertain breaks, hardly a draw has all of them. But given the breaks the regimes are
+        Where the chains drew the breaks, hardly a draw has all of them. But given the breaks the regimes are
         independent, apart from the intercept, so each is taken from the draws that have its own two ends.
         """
         same = self.all_draws.breaks == self.break_index
@@ -101,32 +101,63 @@ class Segmented:
         margins = self.network.stack.margins(abs)[: len(self.side_names)]
         return [np.array([side[span].sum(0) for span in self.spans]) for side in margins]
 
-    def _activity(self, regime: int, layers: LayerOperator) -> list[Float[np.ndarray, " node"]]:
-        """For each side, the mean size of each node's ties, over its scale."""
-        scales = (1, 1) if self.node_scales is None else sides_of(self.node_scales, layers.shape)
-        return [
-            degree[regime] / np.maximum(partners.sum(0), 1) / scale
-            for degree, partners, scale in zip(self.degrees, layers.partners(), scales, strict=False)
-        ]
+    @cached_property
+    def _layer_units(self) -> Float[np.ndarray, " time"]:
+        """By which `common_scale` divided each layer."""
+        if not self.settings.common_scale:
+            return np.ones(len(self.layers))
+        given, scales = self.network.covariates, False if self.node_scales is None else self.node_scales
+        named = dict(zip(given.names, given.values, strict=True)) if given else {}
+        plain = corrected(self.network.stack, named, self.settings.correction, False, scales).layers
+        before, after = (layers.squares()[0].sum(1) for layers in (plain, self.layers))
+        return np.sqrt(np.divide(before, after, out=np.ones(len(after)), where=after > 0))
+
+    def _net_of_covariates(self, regime: int) -> tuple[LayerStack, LayerOperator]:
+        """A regime's layers in the model's units, before and after the correction."""
+        span, kind = self.spans[regime], (self.layers.symmetric, self.layers.two_mode)
+        ties, layers = self.network.stack.take(span), self.layers.take(span)
+        scales = sides_of(
+            np.ones(sum(layers.shape[1:])) if self.node_scales is None else 1 / self.node_scales, layers.shape
+        )
+        if self.node_scales is not None or self.settings.common_scale:
+            ties = ties.scaled(*scales, 1 / self._layer_units[span])
+        if self.covariates and self.network.covariates and self.draws.coefficients is not None:
+            slopes = self.draws.coefficients[0, :, regime].mean(0)
+            given, fitted = (
+                np.nan_to_num([np.tensordot(slopes, x.layer(t), 1) for t in range(span.start, span.stop)])
+                for x in (self.network.covariates, self.covariates)
+            )
+            given = (given - given.mean((1, 2), keepdims=True)) * np.outer(*scales)
+            return DenseStack(ties.dense() - given, *kind), DenseStack(layers.dense() - fitted, *kind)
+        if self.network.sparse and not is_crowded(self.network):
+            return DenseStack(ties.dense(), *kind), DenseStack(layers.dense(), *kind)
+        return ties, layers
 
     @cached_property
     def sides(self) -> list[Sides]:
-        """Each regime's geometry.
+        """Each regime's latent spaces."""
+        draws, crowded = self.sample(self._affordable(SPACE_DRAWS)), is_crowded(self.network)
+        return [
+            find_spaces(draws, m, span, *self._net_of_covariates(m), crowded)
+            for m, span in enumerate(self.spans)
+        ]
 
-        In a crowd with uneven degrees, nodes without a tie can be the majority. Their directions are pure
-        uncertainty, so they are left out.
-        """
-        only_tied = self.uneven and is_crowded(self.network)
-        draws = self.sample(self._affordable(GEOMETRY_DRAWS))
-        sides = []
-        for regime, span in enumerate(self.spans):
-            layers = self.layers.take(span)
-            activity = self._activity(regime, layers) if self.uneven else None
-            sides.append(geometry(draws, layers, regime, span, activity, only_tied))
-        return sides
-
-    def regimes(self, side: int = 0) -> list[Geometry]:
+    def regimes(self, side: int = 0) -> list[Space]:
         return [sides[side] for sides in self.sides]
+
+    def in_data_units(self, layers: Layers) -> Layers:
+        """Undo the balance."""
+        if self.node_scales is None:
+            return layers
+        return layers * np.outer(*sides_of(self.node_scales, layers.shape)).astype(layers.dtype)
+
+    def expected(self) -> Layers:
+        """See `Fit.expected`."""
+        units = self._layer_units[:, None, None].astype(self.layers.dtype)
+        taken = self.network.stack.dense() - self.in_data_units(self.layers.dense()) * units
+        for span in self.spans:
+            np.copyto(taken[span], mean_layer(taken[span]), where=np.isnan(taken[span]), casting="same_kind")
+        return taken + self.in_data_units(self.fitted()) * units
 
     def fitted(self) -> Layers:
         return self.sample(FITTED_DRAWS).mean_fitted(self.layers.dtype, self.covariates)
@@ -145,16 +176,3 @@ class Segmented:
         if draws.intercept is None:
             return layers
         return layers.less(np.full_like(left[:, :1], draws.intercept.mean()), np.ones_like(right[:, :1]))
-
-    def around(self, number: int) -> tuple[LayerStack, int]:
-        """The uncorrected layers of the regimes on both sides of a break, less the effect of the covariates.
-
-        Also returns how many of them come before the break.
-        """
-        before, after = self.spans[number - 1 : number + 1]
-        stack, covariates = self.network.stack.take(slice(before.start, after.stop)), self.network.covariates
-        if covariates is not None and self.draws.coefficients is not None:
-            own = self.draws.by_layer(self.draws.coefficients)[0].mean(0)
-            effects = [np.tensordot(own[t], covariates.layer(t), 1) for t in range(before.start, after.stop)]
-            stack = DenseStack(stack.dense() - effects, stack.symmetric, stack.two_mode)
-        return stack, after.start - before.start

@@ -20,10 +20,9 @@ def describe(
     ranks: tuple[int, int],
     sides: tuple[str, ...],
     level: float,
-    instead: str | None,
 ) -> str:
     """`row` is the break's, `found` holds its rows of other tables, and `moved` each side's clear movers."""
-    if row["tied"] and not all(row["tied"][:2]):
+    if not all(row["tied"][:2]):
         return _silence(*row["tied"][:2])
 
     def number(name: str, form: str) -> str:
@@ -31,8 +30,12 @@ def describe(
         return f"{mean} ({level:.0%} interval {lower} to {upper})"
 
     strength, noise = number("strength_ratio", "{:.2f}"), number("noise_ratio", "{:.2f}")
-    ratios = f"The rules' strength is multiplied by {strength}, and the noise by {noise}."
-    whose = " and ".join(f"{sides[side]}s'" for side in row["turned"]) + " " if len(sides) > 1 else ""
+    ratios = f"The ties' strength is multiplied by {strength}, and the noise by {noise}."
+    whose = (
+        " and ".join(f"{sides[side]}s'" for side in row["turned"]) + " "
+        if len(sides) > 1 and row["turned"]
+        else ""
+    )
     sentences = {
         "structure": [
             f"The {whose}latent space turned by {number('angle', '{:.0f}°')}, "
@@ -56,14 +59,10 @@ def describe(
         ratios = f"The noise is multiplied by {noise}."
         if row["kind"] == "structure":
             sentences = ["The latent structure vanished." if ranks[0] else "A latent structure appeared."]
-    if instead:
-        sentences = [instead]
-    if ranks[0] != ranks[1]:
-        sentences.append(f"The rank went from {ranks[0]} to {ranks[1]}.")
     for side, name in enumerate(sides):
         events = [event for event in found["groups"] if event["side"] == side]
         sentences += _regrouping(events, moved[side], name if len(sides) > 1 else None, row["crowded"])
-    if row["tied"] and row["tied"][2] < STAYING * max(row["tied"]):
+    if row["tied"][2] < STAYING * max(row["tied"]):
         sentences.append("Nodes with a tie: {:,} before, {:,} after, and {:,} in both.".format(*row["tied"]))
     return " ".join([*_named_first(row, found["effects"], level), *sentences, ratios])
 
@@ -101,7 +100,5 @@ def _regrouping(events: list[Row], moved: list[Any], side: str | None, crowded: 
             if event["event"] == "split"
             else f"{parts[0].upper()}{parts[1:]} merged into {noun} {group}."
         )
-    regrouped = {node for event in events for node in event["nodes"]}
-    retold = len(moved) > 6 and len(regrouped.intersection(moved)) > 0.8 * len(moved)
-    if moved and not retold:
-        yield f"Moved most{f' as {side}s' if side else ''}: {list_nodes(moved)}."
+    if moved:
+        yield f"{count(len(moved), side or 'node')} changed group: {list_nodes(moved)}."

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from hmtm_jax.errors import InputError
-from hmtm_jax.results.structure.geometry import Geometry
 from hmtm_jax.results.structure.segmented import Segmented
+from hmtm_jax.results.structure.space import Space
 
 
 def interval(values: Float[np.ndarray, "draw ..."], level: float) -> Float[np.ndarray, "3 ..."]:
@@ -47,7 +47,7 @@ def regimes(fit: Segmented, group_counts: list[list[int]], level: float) -> pd.D
     times, reciprocity, rows = fit.network.times, fit.draws.reciprocity, []
     any_idle = any(side.idle.any() for sides in fit.sides for side in sides)
 
-    def sizes(side: Geometry, prefix: str) -> dict[str, int]:
+    def sizes(side: Space, prefix: str) -> dict[str, int]:
         idle = {f"{prefix}_idle": int(side.idle.sum())} if any_idle else {}
         return {f"{prefix}_nodes": int(side.observed.sum())} | idle
 
@@ -64,12 +64,19 @@ def regimes(fit: Segmented, group_counts: list[list[int]], level: float) -> pd.D
             row |= sizes(other[0], f"n_{name}") | {f"n_{name}_groups": group_counts[1][m]}
         rows.append(
             row
-            | {"n_dimensions": regime.n_dimensions}
-            | estimate("strength", np.linalg.norm(regime.strength, axis=1), level)
+            | {"n_dimensions": max(regime.rank - (fit.settings.correction != "none"), 0)}
+            | estimate("strength", regime.strength, level)
             | estimate("noise", regime.noise, level)
             | ({} if reciprocity is None else estimate("reciprocity", reciprocity[0, :, m], level))
         )
     return pd.DataFrame(rows).rename_axis("regime")
+
+
+def _widened(drawn: Float[np.ndarray, "draw node rank"], rules: np.ndarray, space: Space) -> np.ndarray:
+    """The draws, spread at least as widely as the error of each node's mean ties implies."""
+    mean, strength = drawn.mean(0), (rules.astype(float) ** 2).mean((0, 1))
+    least = space.errors[:, None] / (strength + len(mean) * space.errors[:, None] + 1e-300)
+    return mean + (drawn - mean) * np.sqrt(np.maximum(least / drawn.var(0, float).clip(1e-30), 1))
 
 
 def positions(fit: Segmented, level: float) -> pd.DataFrame:
@@ -79,7 +86,8 @@ def positions(fit: Segmented, level: float) -> pd.DataFrame:
         nodes, parts = pd.Index(fit.nodes(side)), []
         for m, regime in enumerate(fit.regimes(side)):
             axes = {"regime": [m], "node": nodes[regime.present], "dimension": range(rank)}
-            parts.append(_long(values[0, :, m : m + 1].compress(regime.present, 2), level, **axes))
+            own = _widened(values[0, :, m], fit.draws.rules[0, :, fit.spans[m]], regime)
+            parts.append(_long(own[:, None, regime.present], level, **axes))
         tables.append(pd.concat(parts, ignore_index=True))
     return by_side(fit, tables)
 

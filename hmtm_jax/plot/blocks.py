@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from hmtm_jax.results.structure.groups import ABSENT
+from hmtm_jax.results.structure.membership import ABSENT
 from hmtm_jax.stacks import LayerOperator
 
 
