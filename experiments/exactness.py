@@ -144,7 +144,7 @@ def precision() -> pd.DataFrame:
         rows.append([nodes, share])
         for x64 in (False, True):
             with jax.enable_x64(x64):
-                short: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 20, "progress": False}
+                short: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 20, "rank": 2, "progress": False}
                 rows[-1] += hmtm.fit(layers + layers.mT, 0, correction="none", **short).best.evidence[:2]
     table = pd.DataFrame(rows, columns=["nodes", "signal", "float32", "its error", "float64", "error"])
     return table.assign(gap=table["float32"] - table["float64"])
@@ -155,7 +155,9 @@ def absent() -> pd.DataFrame:
     path = Path(os.environ["HMTM_DATA_DIR"]) / "LegisEdgelist.txt"
     network, tables = hmtm.read(path, time=0, source=1, target=2, weight=3, absent="unlisted"), []
     for criterion, seed in [("churn", 0), ("churn", 1), ("marginal", 0)]:
-        result = hmtm.fit(network, criterion=criterion, seed=seed, warmup=100, draws=100, progress=False)
+        result = hmtm.fit(
+            network, rank=2, criterion=criterion, seed=seed, warmup=100, draws=100, progress=False
+        )
         table = result.compare()[["log_marginal", "log_marginal_error"]].reset_index()
         tables.append(
             table.assign(criterion=criterion, seed=seed, dates=[f.break_index for f in result.values()])

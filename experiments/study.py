@@ -89,7 +89,15 @@ def from_the_model(seed: int, nodes: int = 12, times: int = 24) -> tuple[Layers,
 def cover(seed: int, options: dict[str, int]) -> dict[str, Any]:
     layers, index = from_the_model(seed)
     best = hmtm.fit(
-        layers, 1, priors=WEAK, correction="none", seed=seed, thin=1, progress=False, **options
+        layers,
+        1,
+        priors=WEAK,
+        criterion="marginal",
+        correction="none",
+        seed=seed,
+        thin=1,
+        progress=False,
+        **options,
     ).best
     interval = best.breaks().iloc[0]
     lower, upper = int(interval["lower"]), int(interval["upper"])

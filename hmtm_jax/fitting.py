@@ -29,7 +29,7 @@ from hmtm_jax.results.answer.words import list_times
 from hmtm_jax.results.checks.convergence import meets_aims
 from hmtm_jax.run.engine import MACHINE_FAULTS, warn_of_evidence
 from hmtm_jax.run.given import Given
-from hmtm_jax.run.length import dense_warmup, sparse_warmup
+from hmtm_jax.run.length import ANCHORED_WARMUP, dense_warmup, sparse_warmup
 from hmtm_jax.run.resumed import as_begun, begun_with
 from hmtm_jax.run.sampling import sample
 from hmtm_jax.sampler.prepare import float_type
@@ -195,6 +195,8 @@ def _for_given_dates(
         lean = {"warmup": sparse_warmup(network.stack, settings.breaks), "thin": 1, "evidence": False}
     elif own_length and is_crowded(network):
         lean = {"warmup": dense_warmup(network.stack)}
+    if settings.anchored and is_crowded(network):
+        lean["warmup"] = min(lean.get("warmup", settings.warmup), ANCHORED_WARMUP)
     return replace(settings, **{name: value for name, value in lean.items() if asked[name] is None})
 
 
@@ -212,7 +214,7 @@ def _sample(
     )
     fits = {k: Fit(network, layers, settings, *parts, covariates, scan, scales) for k, parts in found.items()}
     result = Result(fits, _versions())
-    if dates is not None and settings.evidence and not result.is_interrupted:
+    if dates is not None and settings.evidence:
         try:
             result.work_out_evidence()
         except KeyboardInterrupt:  # the draws are still worth having

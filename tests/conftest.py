@@ -30,7 +30,7 @@ def problem_of():
     defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
 
     def place(layers, form=None, **options):
-        settings = Settings.check(len(layers), min(layers.shape[1:]), **defaults | options)
+        settings = Settings.check(len(layers), min(layers.shape[1:]), **defaults | {"rank": 2} | options)
         directed, two_mode, covariates = map((form or {}).get, ("directed", "two_mode", "covariates"))
         stack = DenseStack(layers, not (directed or two_mode), bool(two_mode))
         return make_problem(stack, 1.0, settings, None, covariates or ())

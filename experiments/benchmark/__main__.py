@@ -23,7 +23,7 @@ import jax
 import numpy as np
 
 import hmtm_jax as hmtm
-from experiments.benchmark import ours, peer, sparse
+from experiments.benchmark import gpu, ours, peer, sparse
 from experiments.benchmark.commands import HERE, Timed, command, sweep_timer
 from experiments.exactness import identified, run_nuts
 from hmtm_jax.correction import correct
@@ -61,7 +61,7 @@ def sweeps() -> None:
     except (hmtm.InputError, OSError) as error:
         print(f"The postwar data are left out: {error}")
     for name, values in data.items():
-        seconds = ours.sweep_seconds(*ours.warmed_up(values, 100))
+        seconds = ours.sweep_seconds(*ours.warmed_up(values, 100, rank=2))
         say(
             f"Sweep, {name}",
             f"{peer_seconds(name) / seconds:.0f} times faster",
@@ -149,7 +149,7 @@ def efficiency() -> None:
         return min(float(sum(map(arviz.ess, x[:, None] if apart else [x]))) for x in quantities)
 
     values = planted()
-    result, seconds = ours.timed_fit(values)
+    result, seconds = ours.timed_fit(values, rank=2)
     ess = slowest({name: x.values for name, x in result[1].to_arviz().posterior.data_vars.items()})
     rate = ess / seconds
     print(f"Ours, all four candidates: ESS {ess:.0f} in {seconds:.1f} s")
@@ -272,7 +272,10 @@ if __name__ == "__main__":
             dense_sweep,
         )
     }
-    parts |= {part.__name__: lambda part=part: [say(*measure) for measure in part()] for part in sparse.PARTS}
+    parts |= {
+        part.__name__: lambda part=part: [say(*measure) for measure in part()]
+        for part in (*sparse.PARTS, gpu.gpu)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts)[:7], help=", ".join(parts))
     parser.add_argument(

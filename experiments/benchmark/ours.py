@@ -41,9 +41,7 @@ def warmed_up(values: Any, warmup: int, breaks: Any = range(4), **options: Any) 
 
     try:
         with mock.patch.object(drive, "collect", stop):
-            hmtm.fit(
-                values, breaks, warmup=warmup, draws=4, thin=1, criterion="churn", progress=False, **options
-            )
+            hmtm.fit(values, breaks, warmup=warmup, draws=4, thin=1, progress=False, **options)
     except StopIteration as stopped:
         return stopped.value
     raise RuntimeError("the fit collected nothing")
@@ -82,7 +80,7 @@ def timed_fit(values: Any, **options: Any) -> tuple[Any, float]:
     for _ in range(2):
         began = time.perf_counter()
         result = hmtm.fit(values, progress=False, **options)
-        result.compare()
+        result.compare(evidence=False)
     return result, time.perf_counter() - began
 
 
@@ -97,7 +95,7 @@ def traffic(network: Any) -> tuple[int, int, int]:
 
 def kernels(sweeper: Sweeper) -> tuple[int, int, int]:
     """In a compiled sweep: its kernels, their launches when inner loops are counted, and its plain copies."""
-    text = sweeper.program(True)._compiled.result()[0].as_text()
+    text = sweeper.program(False)._compiled.result()[0].as_text()
     bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%(\S+) [^\n]*\{$(.*?)^\}", text))
 
     def count(body: str) -> np.ndarray:

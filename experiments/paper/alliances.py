@@ -54,7 +54,7 @@ class SegmentFits:
         visited = self.whole.segmentations()
         return {
             "log_joint": joint,
-            "error": float(np.linalg.norm([self[segment]._evidence.error for segment in segments])),
+            "error": float(np.linalg.norm([self[segment].evidence.error for segment in segments])),
             "log_posterior": joint - self.whole.log_marginal,
             "share_of_draws": visited["probability"][visited["break_index"].map(list(breaks).__eq__)].sum(),
         }
@@ -65,7 +65,7 @@ def published_dates(study: Study, network: Network, paper: list[int]) -> pd.Data
     rows = []
     for name, start in (("equal regimes", None), ("the paper's dates", paper)):
         fit = study.fit(network, "published", len(paper), start_breaks=start, chains=STARTS).best
-        for drawn in fit._draws.breaks:
+        for drawn in fit.draws.breaks:
             found, counts = np.unique(drawn, axis=0, return_counts=True)
             rows.append((name, dates(network, found[counts.argmax()])))
     return pd.DataFrame(rows, columns=["start", "dates"]).value_counts().sort_index().to_frame("chains")

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from hmtm_jax.results.structure.kmeans import cluster
 from jaxtyping import Float, Int
+from scipy.cluster.vq import kmeans, vq
 
 import hmtm_jax as hmtm
 from experiments.paper.study import SAMPLERS, Study, grid, share_recovered
@@ -41,7 +41,8 @@ def positions(study: Study, values: np.ndarray) -> dict[str, Float[np.ndarray, "
 
 
 def three_groups(points: Float[np.ndarray, "node rank"]) -> Int[np.ndarray, " node"]:
-    return cluster(points.astype(float), 3)[0]
+    points = points / points.std(dtype=float)  # SciPy stops at an absolute tolerance
+    return vq(points, kmeans(points, 3, rng=0)[0])[0]
 
 
 def run(study: Study, networks: int = NETWORKS) -> None:

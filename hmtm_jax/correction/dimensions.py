@@ -20,6 +20,7 @@ BEYOND, FEW = 1.2, 5  # noise seldom passes BEYOND + FEW / N times the edge that
 FAINTEST = 0.01  # of the largest eigenvalue; without noise, what is smaller is no part of the picture
 ROUNDS = 8  # of balancing and of filling in, each of which settles in a few
 SETTLED = 0.002  # of the bar; a round that moves no eigenvalue by more is the last
+WELL_SEEN = 0.7  # of the best seen pattern. One with less fills in last, or it keeps up the gap that made it.
 PROBES = 8  # random vectors, whose images give a large matrix's sum of squares to within 2%
 USUAL_MOST = 12  # dimensions, at about ten times the cost of two
 GAP, STRONG = 1.5, 0.2  # a further one's eigenvalue over the next, and over the first
@@ -41,15 +42,25 @@ def supported_patterns(
     intercept: bool = False,
     margin: float = 1.0,
     *,
+    taper: bool = False,
     covariates: Sequence[Float[np.ndarray, "#time row column"]] = (),
 ) -> Patterns:
-    """For one regime's corrected layers and covariates. A `margin` raises the bar."""
+    """For one regime's corrected layers and covariates. A `margin` raises the bar.
+
+    A real network's spectrum may only tail off. With `taper`, it is then cut at the usual most.
+    """
     if covariates or math.prod(layers.shape[1:]) <= SMALL:
         excess, found = _whole_spectrum(layers.dense(), most, intercept, layers.two_mode, covariates)
     else:
-        excess, found = _leading_spectrum(layers, most, intercept)
+        excess, found = _leading_spectrum(layers, min(most, USUAL_MOST + 1), intercept)
+        if (
+            len(excess) > USUAL_MOST
+            and excess[-1] > margin
+            and (not taper or excess[-1] > STRONG * excess[0])
+        ):
+            excess, found = _leading_spectrum(layers, most, intercept)
     count = _last(excess > margin)
-    if count > USUAL_MOST:  # a spectrum that only tails off has no place to stop, and a gap is one
+    if taper and count > USUAL_MOST:
         gaps = (excess[:-1] > GAP * excess[1:]) & (excess[:-1] > STRONG * excess[0])
         count = max(USUAL_MOST, _last(gaps[:count]))
     return found._replace(rows=found.rows[:, :count], columns=found.columns[:, :count])
@@ -136,7 +147,7 @@ def _whole_spectrum(
     # The diagonal and the unobserved ties are filled in from the dimensions found so far, and the
     # covariates give back what they took of those.
     filled, before = np.zeros_like(mean), np.zeros(size)
-    for _ in range(ROUNDS):
+    for turn in range(ROUNDS):
         given_back = inverse @ np.tensordot(design, filled / weight) * (len(covariates) > 0)
         taken = np.tensordot(given_back, design, 1)
         known = (total + taken) / np.maximum(count, 1) * weight
@@ -145,7 +156,9 @@ def _whole_spectrum(
         kept = slice(_last((excess := _over_bar(sizes, edges, mean.size)) > 1))
         if np.abs(sizes - before).max() < SETTLED * max(min(edges, default=np.inf), FAINTEST * sizes[0]):
             break
-        filled, before = left[:, kept] * sizes[kept] @ right[kept], sizes
+        seen = (left[:, kept] ** 2 * ((count > 0) @ right[kept].T ** 2)).sum(0)
+        waiting = (seen < WELL_SEEN * seen.max(initial=0)) & (turn < ROUNDS // 3)
+        filled, before = left[:, kept] * (sizes[kept] * ~waiting) @ right[kept], sizes * (not waiting.any())
     sides = np.zeros((len(cells), size)), np.zeros((cells.shape[1], size))
     sides[0][present[0][:, 0]] = left / np.sqrt(rows)[:, None]
     sides[1][present[1][0]] = right.T / np.sqrt(columns)[:, None]

@@ -36,9 +36,11 @@ class Lasting:
     weights: Float[np.ndarray, "time rank"]
 
     @classmethod
-    def of(cls, layers: LayerOperator, covariates: Sequence[Stack], most: int, intercept: bool) -> "Lasting":
+    def of(
+        cls, layers: LayerOperator, covariates: Sequence[Stack], most: int, intercept: bool, taper: bool
+    ) -> "Lasting":
         """The patterns of the mean layer that stand above its noise, and that come from no single layer."""
-        *sides, coefficients = supported_patterns(layers, most, intercept, covariates=covariates)
+        *sides, coefficients = supported_patterns(layers, most, intercept, taper=taper, covariates=covariates)
         if covariates:
             effect = sum(slope * np.nan_to_num(x) for slope, x in zip(coefficients, covariates, strict=True))
             layers = DenseStack(layers.dense() - effect, layers.symmetric, layers.two_mode)

@@ -38,6 +38,7 @@ CPU_OPTIONS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # which makes three kernels of every long sum
     "xla_cpu_parallel_codegen_split_count": 4,
 }
+TUNED_CELLS = 100_000_000  # below it, trying a GPU's kernels costs a fit 10 to 20 s and saves it 1 or 2
 PEAKED_NODES = 500  # a side's, from which one start finds the mode that a dozen random ones would
 
 
@@ -209,7 +210,10 @@ class Compilation:
 
         def compile_and_keep() -> cache.Entry:
             on_cpu, cells = self.recipe.placement.on_cpu, self.arguments[0].values.size
-            made = lowered.compile(_cpu_options(len(self._devices), cells) if on_cpu else None), self._layout
+            options = _cpu_options(len(self._devices), cells) if on_cpu else {}
+            if self._devices[0].platform == "gpu" and cells < TUNED_CELLS:
+                options = {"xla_gpu_autotune_level": 0}
+            made = lowered.compile(options), self._layout
             if self._path:
                 cache.drop_jax_entries(self.recipe.function.__name__)
                 cache.save(self._path, made, lowered)

@@ -10,6 +10,7 @@ from hmtm_jax.stacks import LayerStack
 FEWEST_DRAWS = 100  # of each chain. Four such chains of nearly independent draws pass R-hat and ESS.
 KEPT = 12_000_000  # positions of a node in each chain's draws at the usual rank; four then take 0.6 GB
 FEWEST_WARMUP = 20  # the chains start as far from the mode as draws lie, and only tune their steps
+ANCHORED_WARMUP = 60  # such chains have one mode, and start beside it
 DENSE_WARMUP = 50  # sweeps are dear, and chains that have not settled by then only run for longer
 
 

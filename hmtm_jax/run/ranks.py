@@ -31,7 +31,10 @@ class Segments(dict[Segment, Lasting]):
     def __missing__(self, segment: Segment) -> Lasting:
         span, most = slice(*segment), self.settings.highest_rank(min(self.layers.shape[1:]))
         layers, covariates = self.layers.take(span), [x if len(x) == 1 else x[span] for x in self.covariates]
-        return self.setdefault(segment, Lasting.of(layers, covariates, most, self.settings.intercept))
+        return self.setdefault(
+            segment,
+            Lasting.of(layers, covariates, most, self.settings.intercept, self.settings.rank == "auto"),
+        )
 
     def passing(self, regimes: Segmentation) -> Float[np.ndarray, " time"]:
         return np.concatenate([self[regime].passing() for regime in regimes])

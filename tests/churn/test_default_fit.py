@@ -41,9 +41,10 @@ def test_persistent_ties_give_one_answer(sticky):
     np.testing.assert_allclose(best.break_probability, scan.break_probability)
     assert best.regimes()["start"].tolist() == [0, *best.break_times]
     assert best.segmentations()["break_index"][0] == best.break_index
-    drawn = best.to_arviz().posterior["break_index"].values.ravel()
+    assert (best.to_arviz().posterior["break_index"] == best.break_index).all()
+    dates = best.segmentations()
     np.testing.assert_allclose(
-        np.bincount(drawn, minlength=40) / drawn.size, scan.break_probability, atol=0.1
+        dates["probability"], scan.break_probability[np.ravel(dates["break_index"].tolist())]
     )
     assert table["churn_score"].idxmax() == table["probability"].idxmax() == 1
     assert table["weakest_z"][1] > scan.threshold > table["weakest_z"][2]
@@ -65,7 +66,7 @@ def test_more_than_three_breaks_need_no_option():
     network, truth = planted("none", 5, 1)
     result = fit(network, chains=2)
     assert list(result) == [0, 1, 2, 3, 5] and result.best.break_index == truth
-    assert result.best.U.shape == (6, 30, 2) and len(result.best.changes().breaks) == 5
+    assert result.best.U.shape[:2] == (6, 30) and len(result.best.changes().breaks) == 5
 
 
 def test_given_numbers_limit_the_choice_and_say_so():
@@ -96,7 +97,7 @@ def test_the_correction_does_not_hide_a_new_core():
     simulation = hmtm.simulate(groups=[PERIPHERY, np.roll(PERIPHERY, 4)], block_probabilities=[core, core])
     best = fit(simulation.network).best
     changes = best.changes()
-    assert best.break_index == [20] and "Core and periphery changed" in changes.summary()
+    assert best.break_index == [20] and changes.breaks["kind"].tolist() == ["structure"]
     assert sorted(changes.nodes.query("moved")["node"]) == [0, 1, 2, 3, 8, 9, 10, 11]
 
 

@@ -19,7 +19,7 @@ class Built(Exception):
     pass
 
 
-def exported(monkeypatch, nodes, full, sparse):
+def exported(monkeypatch, nodes, full, sparse, rank):
     """The sweep, search and annealing programs as text: lowered for CUDA and for TPU, and as traced."""
     values = hmtm.simulate(n_nodes=nodes, n_layers=10).network.values.astype(float)
     if sparse:
@@ -29,6 +29,8 @@ def exported(monkeypatch, nodes, full, sparse):
 
     def stop(engines, *_):
         engine = engines[0]
+        if engine.settings.anchored:
+            raise Built(engine.sweeper.program(False))
         problem = replace(engine.problem, window=None if full or sparse else 4)
         windowed = Fits(problem, None).program, Annealer(problem).program
         raise Built(engine.sweeper.program(True), *(w.programs[min(w.programs)] for w in windowed))
@@ -39,7 +41,9 @@ def exported(monkeypatch, nodes, full, sparse):
     monkeypatch.setattr(sampling, "run_all", stop)
     with pytest.raises(Built) as built, jax.numpy_rank_promotion("raise"):
         hmtm.fit(
-            values, **({"error": "student-t", "intercept": True, "criterion": "marginal"} if full else {})
+            values,
+            rank=rank,
+            **({"error": "student-t", "intercept": True, "criterion": "marginal"} if full else {}),
         )
     with jax.numpy_rank_promotion("raise"):
         return [
@@ -55,14 +59,14 @@ def exported(monkeypatch, nodes, full, sparse):
 
 
 @pytest.mark.parametrize(
-    ("full", "sparse"),
-    [(False, False), (True, False), (False, True)],
-    ids=["default", "marginal, masked, student-t and intercept", "sparse"],
+    ("full", "sparse", "rank"),
+    [(False, False, "auto"), (False, True, "auto"), (False, False, 2), (True, False, 2), (False, True, 2)],
+    ids=["default", "default, sparse", "rank 2", "marginal, masked, student-t and intercept", "sparse"],
 )
 @pytest.mark.slow
-def test_programs_suit_accelerators(monkeypatch, full, sparse):
+def test_programs_suit_accelerators(monkeypatch, full, sparse, rank):
     nodes, lengths = 37, set()
-    programs = exported(monkeypatch, nodes, full, sparse)
+    programs = exported(monkeypatch, nodes, full, sparse, rank)
     for text, traced in programs:
         assert "f64" not in text
         assert not re.search(r"callback|infeed|outfeed", text)

@@ -27,7 +27,7 @@ def engines(network, **options):
     with mock.patch.object(program, "_build"):
         with mock.patch.object(sampling, "run_all", stop):
             try:
-                hmtm.fit(network, **options)
+                hmtm.fit(network, rank=2, **options)
             except StopIteration:
                 return stop.call_args.args[0]
 
@@ -46,7 +46,7 @@ values[0, 0, 1] = values[0, 1, 0] = np.nan
 found = {}
 for name, options in {"default": {}, "shards": {"data_shards": 2}, "all": {"draws": 9}}.items():
     engine = engines(values, **options)[0]
-    whole, narrow = engine.table.annealer.problem, engine.sweeper.problem
+    whole, narrow = engine.starts.fits.problem, engine.sweeper.problem
     found[name] = {
         "devices": [whole.placement.mesh.size, narrow.placement.mesh.size],
         "buffers": [buffers(whole.layers), buffers(narrow.layers)],

@@ -9,7 +9,6 @@ import numpy as np
 
 import hmtm_jax as hmtm
 from hmtm_jax import fitting
-from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.settings import Settings
 
 SHORT = {"warmup": 150, "draws": 150, "thin": 1}
@@ -43,12 +42,9 @@ def mentions(result, words):
 
 
 def fit_at(layers, dates, chosen=None, checkpoint=None, **options):
-    """A fit whose dates are given: for each number of breaks a `Dates`, or dates that are certain."""
-    network = hmtm.read(layers)
-    dates = {len(d.index if isinstance(d, Dates) else d): d for d in dates}
-    dates = {k: d if isinstance(d, Dates) else Dates.certain(d, network.n_layers) for k, d in dates.items()}
+    """A fit of the paper's model, at these dates for each number of breaks."""
+    network, dates = hmtm.read(layers), {len(index): index for index in dates}
     defaults = {name: signature(hmtm.fit).parameters[name].default for name in Settings.__dataclass_fields__}
-    settings = Settings.check(
-        network.n_layers, min(network.values.shape[1:]), **defaults | options | {"breaks": list(dates)}
-    )
+    options = {"rank": 2, "evidence": True} | options | {"breaks": list(dates)}
+    settings = Settings.check(network.n_layers, min(network.values.shape[1:]), **defaults | options)
     return fitting._sample(network, settings, dates, chosen, checkpoint=checkpoint)

@@ -15,6 +15,7 @@ from hmtm_jax.run.engine import Engine
 from hmtm_jax.sampler import turns
 from hmtm_jax.sampler.noise import draw_noise
 from hmtm_jax.sampler.prepare import make_state, make_target
+from hmtm_jax.sampler.projection import FEW_REGIMES
 from hmtm_jax.sampler.state import membership
 from tests.fitting import shared
 from tests.fitting.shared import mentions
@@ -50,7 +51,7 @@ def test_a_crowded_run_ends_once_it_has_converged_and_no_sooner(network, monkeyp
     assert draws_of(whole)[1] == (4, 1000) and draws_of(early)[1] == (4, kept) and kept < 1000
     r_hat, ess = convergence.worst(early.best.diagnostics())
     assert r_hat <= 1.01 and ess >= 400 and not early.warnings and set(early) == {0, 1, 2, 3}
-    assert any(f"200 + {kept} sweeps" in note for note in early.notes)
+    assert any(f"60 + {kept} sweeps" in note for note in early.notes)
     assert (early.best.fitted() - whole.best.fitted()).std() < 0.01  # each is a mean of 100 draws
     early.save(tmp_path / "result.nc")
     assert not hmtm.load(tmp_path / "result.nc").warnings
@@ -98,7 +99,7 @@ def test_draws_do_not_depend_on_where_a_call_ends(network, monkeypatch):
 
 
 def test_many_regimes_are_projected_on_their_own_layers_alike(network):
-    regimes, rng = turns.FEW_REGIMES + 2, np.random.default_rng(0)
+    regimes, rng = FEW_REGIMES + 2, np.random.default_rng(0)
     positions = np.linalg.qr(rng.normal(size=(regimes, 30, 2)))[0].mT
     state, target = make_state(positions, range(4, 40, 4), 40), make_target(network.values, regimes - 1)
 

@@ -20,7 +20,7 @@ from hmtm_jax.devices import configure, program
 from hmtm_jax.devices.placement import Placement
 from hmtm_jax.draws.record import Evidence
 from hmtm_jax.errors import RunWarning
-from hmtm_jax.run import checkpoint
+from hmtm_jax.run import annealed, checkpoint
 from hmtm_jax.run.engine import Engine, Progress
 from hmtm_jax.run.given import GivenDates
 from hmtm_jax.run.searched import SearchedDates
@@ -28,14 +28,22 @@ from hmtm_jax.sampler import make_state
 from tests.fitting.shared import mentions
 
 NETWORK = hmtm.simulate("split", n_nodes=12, n_layers=12).network
-OPTIONS = {"breaks": [0, 1], "warmup": 0, "draws": 30, "thin": 1, "progress": False}
+OPTIONS = {
+    "breaks": [0, 1],
+    "warmup": 0,
+    "draws": 30,
+    "thin": 1,
+    "rank": 2,
+    "evidence": True,
+    "progress": False,
+}
 STEP = 10  # draws
 
 
 def begin(engine):
     regimes = engine.settings.breaks[-1] + 1
     state = make_state(np.zeros((regimes, 2, 12)), [], 12)
-    return Progress(0, program.stack([engine.sweeper._chain(state, 0, [0])]))
+    return Progress(0, program.stack([engine.sweeper.chain(state, 0)]))
 
 
 def step(engine, progress):
@@ -56,7 +64,14 @@ def made_up_chains(monkeypatch):
         monkeypatch.setattr(engine, "begin", begin)
         monkeypatch.setattr(engine, "step", step)
         monkeypatch.setattr(engine, "resumable", Engine.resumable)
-        monkeypatch.setattr(engine, "evidence", lambda self, _: dict.fromkeys(self.priors, Evidence(0, 0, 0)))
+    known = Evidence(0, 0, 0)
+    monkeypatch.setattr(SearchedDates, "evidence", lambda self, _: dict.fromkeys(self.priors, known))
+    monkeypatch.setattr(annealed, "evidence_at_dates", lambda *given: [known] * len(given[-1]))
+
+
+def failing_evidence(monkeypatch, error):
+    monkeypatch.setattr(SearchedDates, "evidence", mock.Mock(side_effect=error))
+    monkeypatch.setattr(annealed, "evidence_at_dates", mock.Mock(side_effect=error))
 
 
 def fit(fitter=hmtm.fit, **options):
@@ -72,11 +87,11 @@ def saved_draws(path):
         return file["draws.0.noise_variance"].shape[1]
 
 
-@pytest.mark.parametrize(("engine", "criterion"), [(GivenDates, "churn"), (SearchedDates, "marginal")])
-def test_an_error_in_the_evidence_keeps_the_draws(monkeypatch, tmp_path, engine, criterion):
+@pytest.mark.parametrize("criterion", ["churn", "marginal"])
+def test_an_error_in_the_evidence_keeps_the_draws(monkeypatch, tmp_path, criterion):
     sound, failures = fit(criterion=criterion)
     assert not failures and not mentions(sound, "NaN")
-    monkeypatch.setattr(engine, "evidence", mock.Mock(side_effect=MemoryError("no room to anneal")))
+    failing_evidence(monkeypatch, MemoryError("no room to anneal"))
     result, (failure,) = fit(criterion=criterion)
     assert "MemoryError: no room to anneal" in failure
     for k in sound:
@@ -86,25 +101,30 @@ def test_an_error_in_the_evidence_keeps_the_draws(monkeypatch, tmp_path, engine,
     assert mentions(result, "Nothing has chosen") == (criterion == "marginal")
     result.save(tmp_path / "result.nc")
     assert mentions(hmtm.load(tmp_path / "result.nc"), "could not be worked out")
+    failing_evidence(monkeypatch, ZeroDivisionError)  # a bug does not pass for a fault of the machine
+    with pytest.raises(ZeroDivisionError):
+        fit(criterion=criterion)
 
 
 def test_the_command_shows_the_cause(monkeypatch):
     monkeypatch.setattr(configure, "use_all_cores", lambda: None)
     monkeypatch.setattr("gc.freeze", lambda: None)
-    monkeypatch.setattr(GivenDates, "evidence", mock.Mock(side_effect=MemoryError("no room to anneal")))
+    failing_evidence(monkeypatch, MemoryError("no room to anneal"))
     assert "no room to anneal" in fit(fit_on_all_cores)[1][0]
 
 
 def test_an_error_in_the_losers_keeps_the_chosen_fit(monkeypatch):
-    def failing(engine):
-        return begin(engine) if engine.segments.chosen in engine.priors else 1 / 0
+    def failing(error, engine):
+        if engine.starts.chosen in engine.priors:
+            return begin(engine)
+        raise error
 
-    monkeypatch.setattr(GivenDates, "begin", failing)
+    monkeypatch.setattr(GivenDates, "begin", lambda engine: failing(MemoryError, engine))
     result, (failure,) = fit(breaks=None, draws=None)
-    assert list(result) == [result.scan.n_breaks] and "ZeroDivisionError" in failure
-    monkeypatch.setattr(GivenDates, "begin", lambda _: 1 / 0)
+    assert list(result) == [result.scan.n_breaks] and "MemoryError" in failure
+    monkeypatch.setattr(GivenDates, "begin", lambda engine: failing(ZeroDivisionError, engine))
     with pytest.raises(ZeroDivisionError):
-        fit()
+        fit(breaks=None, draws=None)
 
 
 def test_a_tpu_without_the_cpu_names_the_remedy(monkeypatch):

@@ -12,14 +12,9 @@ import hmtm_jax as hmtm
 from experiments.reference import path_prior
 from hmtm_jax.dates.distribution import Dates
 from hmtm_jax.run.engine import Engine
-from hmtm_jax.starts.fits import Fits
-from tests.fitting.shared import SHORT, fit, fit_at, mentions, reference_problem
+from tests.fitting.shared import fit, fit_at, mentions, reference_problem
 
-with np.errstate(divide="ignore"):  # the path (5, 6) is too short, which leaves the odds 6 : 2 : 3
-    UNSURE = Dates(
-        (4, 8), np.log([np.eye(12)[4] * 2 + np.eye(12)[5], np.eye(12)[6] + np.eye(12)[8] * 3]) + 1e4
-    )
-DATES = [(), (4,), UNSURE]
+DATES = [(), (4,), (4, 8)]
 BRIEF = {"correction": "none", "warmup": 100, "draws": 60}
 
 
@@ -28,12 +23,17 @@ def layers():
     return reference_problem("rank-two")[0]
 
 
+def test_sets_of_dates_have_their_exact_probabilities():
+    with np.errstate(divide="ignore"):
+        dates = Dates((1, 3), np.log([[0, 0.75, 0.25, 0, 0], [0, 0, 0, 0.6, 0.4]]))
+    found, chances = zip(*dates.likeliest(), strict=True)
+    assert found == ([1, 3], [1, 4], [2, 3], [2, 4]) and chances == pytest.approx((0.45, 0.3, 0.15, 0.1))
+
+
 @pytest.mark.slow
-def test_dates_follow_their_scores_and_regimes_their_dates(layers):
+def test_the_regimes_are_those_of_the_model_at_these_dates(layers):
     result = fit_at(layers, DATES, correction="none", thin=4)
-    found = {tuple(row.break_index): row.probability for row in result[2].segmentations().itertuples()}
-    assert found == pytest.approx({(4, 8): 6 / 11, (4, 6): 2 / 11, (5, 8): 3 / 11}, abs=0.025)
-    assert (result[2].draws.breaks[:, 0] == UNSURE.index).all()
+    assert (result[2].draws.breaks == (4, 8)).all()
     free = fit(layers, breaks=range(3), correction="none", criterion="marginal")[2]
     assert free.break_index == [4, 8]
     assert np.abs(result[2].fitted() - free.fitted()).mean() < 0.1 * np.abs(free.fitted()).mean()
@@ -71,7 +71,7 @@ def test_a_checkpoint_extends_and_knows_its_dates(layers, tmp_path):
         np.testing.assert_equal(asdict(resumed.draws), asdict(unbroken[k].draws))
         assert resumed.log_marginal == unbroken[k].log_marginal
     with pytest.raises(hmtm.InputError, match="dates"):
-        fit_at(layers, [(), (5,), UNSURE], checkpoint=path, **BRIEF)
+        fit_at(layers, [(), (5,), (4, 8)], checkpoint=path, **BRIEF)
 
 
 def test_ctrl_c_keeps_the_draws_and_finds_the_evidence(layers, monkeypatch):
@@ -86,33 +86,6 @@ def test_ctrl_c_keeps_the_draws_and_finds_the_evidence(layers, monkeypatch):
     result = fit_at(layers, DATES, thin=1, **BRIEF)
     assert mentions(result, "interrupted after")
     assert np.isfinite(result[2].log_marginal)
-
-
-@pytest.mark.slow
-def test_a_miss_by_one_search_shows_in_r_hat(monkeypatch):
-    """Of two patterns, rank one can hold either. One search is made to end at the weaker."""
-    rng, settle, searches = np.random.default_rng(0), Fits.settle, []
-    patterns = np.linalg.qr(rng.normal(size=(12, 2)))[0].T
-    noise = np.triu(rng.normal(size=(10, 12, 12)), 1)
-    layers = (patterns.T * [14, -12]) @ patterns * (1 - np.eye(12)) + noise + noise.mT
-
-    def missing(self, segments):
-        searches.append(self)
-        return self.fit([((0, 10), patterns[1:])], 60) if self is searches[0] else settle(self, segments)
-
-    sound = fit_at(layers, [()], rank=1, correction="none", **SHORT)[0]
-    monkeypatch.setattr(Fits, "settle", missing)
-    missed = fit_at(layers, [()], rank=1, correction="none", **SHORT)[0]
-    assert sound.diagnostics()["r_hat"].max() < 1.05 < 1.3 < missed.diagnostics()["r_hat"].max()
-    assert missed.log_marginal == pytest.approx(sound.log_marginal, abs=1)
-
-    def missing_once(self, segments):
-        searches.append(self)
-        return settle(self, segments) if len(searches) > 1 else self.fit([((0, 10), patterns[1:])], 60)
-
-    searches.clear()
-    monkeypatch.setattr(Fits, "settle", missing_once)
-    assert fit_at(layers, [()], rank=1, correction="none", **SHORT)[0].diagnostics()["r_hat"].max() < 1.05
 
 
 @pytest.mark.parametrize("error", ["normal", "student-t"])

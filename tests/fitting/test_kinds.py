@@ -36,7 +36,7 @@ def test_a_directed_network_with_a_covariate_and_gaps(flows):
     np.testing.assert_allclose(best.draws.coefficients.mean((0, 1))[:, 0], [-0.2, -0.8], atol=0.12)
     np.testing.assert_allclose(best.draws.reciprocity.mean((0, 1)), 0.5, atol=0.1)
     np.testing.assert_allclose(best.draws.noise_variance.mean((0, 1)), 0.09, rtol=0.2)
-    assert best.evidence.log_marginal > flows[0].evidence.log_marginal + 50 > -np.inf
+    assert best.log_marginal > flows[0].log_marginal + 50 > -np.inf
     assert best.evidence.error < 1.5
 
 

@@ -5,11 +5,20 @@ import pytest
 
 import hmtm_jax as hmtm
 from experiments.ranks import ranks, same_groups
-from hmtm_jax.correction.dimensions import supported_rank
+from hmtm_jax.correction.lasting import Lasting
 from tests.fitting.shared import SHORT, fit, fit_at, mentions, reference_problem
 
 GROUPS = [np.arange(30) // 10, np.arange(30) // 5]
 NETWORK = hmtm.simulate(groups=GROUPS).network
+
+
+def supported_rank(layers, most, intercept=False):
+    return Lasting.of(layers, (), most, intercept, True).rank
+
+
+def support(monkeypatch, rank):
+    """Make each regime's rank a function of its length."""
+    monkeypatch.setattr(Lasting, "rank", property(lambda self: rank(len(self.layers))))
 
 
 @pytest.mark.parametrize("criterion", ["churn", "marginal"])
@@ -35,12 +44,15 @@ def test_three_groups_become_six(criterion, tmp_path):
     assert best.to_arviz().posterior["U"].shape[2:] == (2, 30, after)
     result.save(tmp_path / "run.nc")
     assert hmtm.load(tmp_path / "run.nc").summary() == result.summary()
-    with pytest.raises(hmtm.InputError, match="one rank"):
-        result.compare(chib=True)
+    if criterion == "churn":  # which is sampled again at the paper's rank
+        assert np.isfinite(result.compare(chib=True, evidence=False)["chib_deviance"]).all()
+    else:
+        with pytest.raises(hmtm.InputError, match="one rank"):
+            result.compare(chib=True)
 
 
 def test_a_fixed_rank_that_leaves_structure_names_the_option():
-    (warning,) = (w for w in fit(NETWORK, criterion="churn", **SHORT).warnings if "rank='auto'" in w)
+    (warning,) = (w for w in fit(NETWORK, criterion="churn", rank=2, **SHORT).warnings if "rank='auto'" in w)
     assert "regime starting at 20" in warning
 
 
@@ -68,11 +80,10 @@ def test_absent_nodes_and_missing_ties_add_no_dimension():
 def test_columns_that_are_off_leave_the_model_of_the_lower_rank(monkeypatch):
     """One regime is held to rank one, and another to rank two, in a state with two columns."""
     layers, problem = reference_problem("rank-one")
-    monkeypatch.setattr(
-        "hmtm_jax.run.ranks.supported_rank", lambda part, *_, **__: 1 if len(part) == 10 else 2
-    )
+    support(monkeypatch, lambda length: 1 if length == 10 else 2)
     padded, plain = (
-        fit_at(layers, [(), (3,)], rank=rank, correction="none", thin=2)[0] for rank in ("auto", 1)
+        fit_at(layers, [(), (3,)], rank=rank, anchored=False, correction="none", thin=2)[0]
+        for rank in ("auto", 1)
     )
     assert padded.U.shape == plain.U.shape
     assert padded.log_marginal == pytest.approx(problem["models"]["0"]["log_marginal"], abs=0.4)
@@ -80,9 +91,9 @@ def test_columns_that_are_off_leave_the_model_of_the_lower_rank(monkeypatch):
     assert padded.waic() == pytest.approx(plain.waic(), abs=1)
 
 
-def test_the_default_switches_off_a_dimension_without_support_and_keeps_the_shapes():
+def test_a_given_rank_switches_off_a_dimension_without_support_and_keeps_the_shapes():
     network = hmtm.simulate("split").network
-    result = fit(network, criterion="churn", **SHORT)
+    result = fit(network, criterion="churn", rank=2, **SHORT)
     assert result.best.U.shape == (2, 30, 2) and ranks(result.best) == [1, 2]
     assert any("switched off" in note for note in result.notes)
     chose, others = result.summary().split("did not choose")
@@ -91,8 +102,6 @@ def test_the_default_switches_off_a_dimension_without_support_and_keeps_the_shap
 
 @pytest.mark.slow
 def test_no_loser_has_more_columns_than_the_chosen_fit(monkeypatch):
-    monkeypatch.setattr(
-        "hmtm_jax.run.ranks.supported_rank", lambda part, *_, **__: 2 if len(part) == 20 else 11
-    )
-    result = fit_at(NETWORK, [[20], [2, 20]], chosen=1, rank="auto", criterion="churn", **SHORT)
+    support(monkeypatch, lambda length: 2 if length == 20 else 11)
+    result = fit_at(NETWORK, [[20], [2, 20]], chosen=1, rank="auto", anchored=False, evidence=False, **SHORT)
     assert [ranks(own) for own in result.values()] == [[2, 2], [2, 2, 2]]

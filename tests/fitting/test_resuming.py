@@ -51,7 +51,7 @@ def unbroken(layers):
 
 def assert_same(first, second):
     for k in first:
-        np.testing.assert_equal(asdict(first[k]._draws), asdict(second[k]._draws))
+        np.testing.assert_equal(asdict(first[k].draws), asdict(second[k].draws))
         assert first[k].log_marginal == second[k].log_marginal
 
 
@@ -90,7 +90,7 @@ def test_a_saved_checkpoint_resumes(layers, tmp_path, monkeypatch, version):
     with np.load(path) as saved:
         earlier = saved["draws.1.ends"]
     monkeypatch.setattr(Engine, "begin", lambda _: pytest.fail("the run began again"))
-    breaks = fit(layers, checkpoint=path, **OPTIONS)[1]._draws.breaks
+    breaks = fit(layers, checkpoint=path, **OPTIONS)[1].draws.breaks
     assert breaks.shape[1] == 60
     np.testing.assert_array_equal(breaks[:, : earlier.shape[1]], earlier)
 
@@ -105,7 +105,7 @@ def test_ctrl_c_keeps_the_draws_so_far(layers, unbroken, monkeypatch):
 
     monkeypatch.setattr(Engine, "step", interrupted)
     result = fit(layers, **OPTIONS)
-    np.testing.assert_array_equal(result[1]._draws.breaks, unbroken[1]._draws.breaks[:, :20])
+    np.testing.assert_array_equal(result[1].draws.breaks, unbroken[1].draws.breaks[:, :20])
     assert mentions(result, "interrupted after 20 of 60")
 
 
@@ -117,7 +117,7 @@ def test_new_seeds_data_priors_and_lengths_compile_nothing(layers, unbroken):
     other = fit(
         layers[::-1] + 1, seed=5, priors={"v0": 7, "b": 1}, thin=2, **OPTIONS | {"draws": 1, "warmup": 9}
     )
-    assert other.best._draws.size == 4
+    assert other.best.draws.size == 4
     assert mentions(other, "too few draws")
     assert program._build.cache_info().misses == before
     assert not [event for event in events if "compile" in event]

@@ -115,9 +115,12 @@ def test_tables_agree_with_the_arrays(planted):
     fit = planted[1].best
     np.testing.assert_allclose(fit.positions()["mean"], fit.U.ravel(), atol=1e-5)
     np.testing.assert_allclose(fit.rules()["mean"], fit.V.ravel(), atol=1e-5)
-    assert fit.rules().query("time == 20")["regime"].tolist() == [1, 1]
-    in_use = fit.V.ravel() != 0  # the first regime's second dimension is switched off
-    assert in_use.sum() == 60 and ((fit.rules(0.5)["upper"] < fit.rules(0.9)["upper"]) == in_use).all()
+    assert fit.rules().query("time == 20")["regime"].tolist() == [1] * fit.draws.rank
+    in_use = fit.V.ravel() != 0  # the first regime has one dimension, and the others are switched off
+    assert (
+        in_use.sum() == 20 + 20 * fit.draws.rank
+        and ((fit.rules(0.5)["upper"] < fit.rules(0.9)["upper"]) == in_use).all()
+    )
     regimes = fit.regimes()
     assert regimes[["start", "end", "n_layers"]].to_numpy().tolist() == [[0, 19, 20], [20, 39, 20]]
     residuals = fit.residuals()[:, *np.triu_indices(30, 1)]

@@ -2,9 +2,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hmtm_jax.results.structure.kmeans import cluster, silhouette
 
 import hmtm_jax as hmtm
+from hmtm_jax.results.structure.partitions import silhouette
 from tests.presentation.synthetic import regrouping, synthetic
 
 
@@ -71,7 +71,7 @@ def test_absent_nodes_are_in_no_group():
 def test_groups_and_changes_depend_only_on_the_fitted_layers(planted):
     """Stretch and swap U's columns, as an unconstrained sampler may, and undo it in V."""
     fit = planted[1].best
-    stretch = np.random.default_rng(0).uniform(0.1, 10, (*fit.draws.acceptance.shape, 1, 2))
+    stretch = np.random.default_rng(0).uniform(0.1, 10, (*fit.draws.acceptance.shape, 1, fit.draws.rank))
     draws = replace(
         fit.draws,
         positions=(fit.draws.positions * stretch[:, :, None])[..., ::-1],
@@ -93,13 +93,55 @@ def test_each_regime_has_one_more_group_than_its_rank(counts):
 
 def test_silhouette_by_hand():
     points = np.array([0.0, 1.0, 5.0])
-    assert silhouette(np.abs(points[:, None] - points), np.array([0, 0, 1])) == pytest.approx(
-        (0.8 + 0.75) / 3
-    )
+    assert silhouette(points[:, None], np.array([0, 0, 1])) == pytest.approx((0.8 + 0.75) / 3)
 
 
-def test_the_chosen_number_follows_the_clusters():
-    rng = np.random.default_rng(0)
-    truth = np.repeat(np.arange(5), [20, 12, 8, 5, 3])
-    labels, _ = cluster(np.eye(5)[truth] + rng.normal(0, 0.05, (48, 5)), None)
-    assert same_partition(labels, truth)
+@pytest.mark.parametrize(
+    ("blocks", "sizes"),
+    [
+        ([[0.05, 0.4], [0.4, 0.05]], [24, 24]),
+        ([[0.7, 0.35], [0.35, 0.05]], [12, 36]),
+        ([[0.64, 0.32], [0.32, 0.16]], [12, 36]),
+        (0.05 + 0.6 * np.eye(5), [20, 12, 8, 5, 3]),
+        (0.8 * np.eye(2), [30, 18]),
+    ],
+    ids=["across", "core and periphery", "two levels of degree", "unequal", "the correction takes one off"],
+)
+def test_groups_of_every_shape_are_found(blocks, sizes):
+    truth = np.repeat(np.arange(len(sizes)), sizes)
+    network = hmtm.simulate(groups=[truth], block_probabilities=[blocks], n_layers=20).network
+    assert same_partition(synthetic(network, [], rank=len(sizes)).best.groups().labels[0], truth)
+
+
+def test_nodes_without_a_tie_and_a_lone_pair_join_no_bloc():
+    truth = np.repeat(np.arange(4), [14, 10, 2, 4])
+    values = np.tile((truth[:, None] == truth) * (truth < 3) * (1 - np.eye(30)), (8, 1, 1))
+    assert same_partition(synthetic(values, [], rank=1).best.groups().labels[0], truth)
+
+
+def test_a_weaker_change_gives_lower_probabilities_and_the_same_nodes_everywhere():
+    before = np.arange(30) // 10
+    after, surest = np.where(np.arange(30) < 3, 1, before), []
+    for within in (0.5, 0.11):
+        result = synthetic(hmtm.simulate(groups=[before, after], within=within).network, [20])
+        table = result.best.changes().nodes
+        surest.append(table.set_index("node")["probability"][[0, 1, 2]].min())
+        assert (table["moved"] == (table["probability"] > 0.5)).all()
+        named = [str(node) for node in table["node"][table["moved"]][:3]]
+        assert f"changed group: {', '.join(named)}" in result.best.changes().summary() or not named
+        assert [text.get_text() for text in hmtm.plot.movement(result)[0].get_yticklabels()][
+            : len(named)
+        ] == named
+    assert surest[0] > 0.99 and surest[1] < 0.9
+
+
+def test_persistent_ties_widen_the_stated_certainty():
+    widths = []
+    for persistence in (0, 0.8):
+        row = (
+            synthetic(hmtm.simulate("split", persistence=persistence).network, [20])
+            .best.changes()
+            .breaks.loc[1]
+        )
+        widths.append(row["angle_by_chance"])
+    assert widths[1] > 1.5 * widths[0]

@@ -15,7 +15,6 @@ from hmtm_jax.draws.align import align
 from hmtm_jax.report.sheets import COVARIATE_SHEETS, SHEETS
 from hmtm_jax.results.checks.criteria import dyad_log_likelihood, dyads
 from hmtm_jax.results.checks.predictive import predictive_check
-from hmtm_jax.stacks import DenseStack
 from tests.presentation.layout import layout_faults
 from tests.presentation.synthetic import kind_draws, of_any_kind
 
@@ -107,7 +106,7 @@ def test_movers_are_found_on_their_own_side(name, side, other):
     fit = example(name).best
     moved = fit.changes().nodes.query("moved")
     assert (sorted(moved["node"]), set(moved["side"])) == ([0, 1], {side})
-    assert f"Moved most as {side}s" in fit.changes().summary()
+    assert f"2 {side}s changed group" in fit.changes().summary()
     assert "reversed" not in fit.changes().summary()
     np.testing.assert_array_equal(fit.groups(side=side).labels, [THIRDS, MOVED])
     assert len(set(map(tuple, fit.groups(side=other).labels))) == 1
@@ -197,5 +196,7 @@ def test_a_node_can_be_absent_on_one_side_only():
     values = example("receivers").network.values.copy()
     values[8:, 5, :5] = values[8:, 5, 6:] = np.nan
     fit = example("receivers").best
-    segmented = replace(fit.segmented, layers=DenseStack(values, symmetric=False, two_mode=False))
+    segmented = replace(
+        fit.segmented, network=(network := hmtm.Network(values, directed=True)), layers=network.stack
+    )
     assert [side.present[5] for side in segmented.sides[1]] == [False, True]

@@ -9,13 +9,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from hmtm_jax.results.structure.geometry import mean_layer
 
 import hmtm_jax as hmtm
 from hmtm_jax import plot
 from hmtm_jax.plot.blocks import block_means
 from hmtm_jax.report.sheets import LONGEST_CELL, SHEETS, write_csv
 from hmtm_jax.results.checks.predictive import residual_check
+from hmtm_jax.results.structure.space import mean_layer
 from hmtm_jax.stacks import DenseStack, SparseStack
 from tests.presentation.layout import drawn_texts, layout_faults
 from tests.presentation.synthetic import large_result, synthetic
@@ -120,7 +120,7 @@ def test_nodes_without_a_tie_have_no_group_and_no_movement(result):
     assert fit.groups().n_groups == [3, 3] and (labels == truth).mean() > 0.98
     assert (labels[1, 800:] == -1).all() and nodes.max() < 800 and (nodes[:60] < 60).mean() > 0.9
     assert fit.regimes()[["n_nodes", "n_idle"]].to_numpy().tolist() == [[1200, 0], [1200, 400]]
-    assert fit.changes().nodes["movement_lower"].is_monotonic_decreasing
+    assert fit.changes().nodes["probability"].round(2).is_monotonic_decreasing
     assert "1,200 before, 800 after" in fit.changes().summary()
 
 
@@ -167,7 +167,7 @@ def test_block_means_are_those_of_the_observed_cells(kind):
 
 def test_fitted_ties_between_groups_are_in_the_units_of_the_data(result):
     fit = result.best
-    own, mean = fit.groups().labels[0] == 0, mean_layer(fit.fitted()[:LENGTH])[0]
+    own, mean = fit.groups().labels[0] == 0, mean_layer(fit.fitted()[:LENGTH])
     shown = plot.matrices(fit, values="fitted")[0].images[0].get_array()
     assert shown[0, 0] == pytest.approx(1000 * mean[np.ix_(own, own)].mean(), rel=0.05)
 
@@ -203,6 +203,5 @@ def test_one_fit_is_not_compared_with_itself(result):
 
 def test_uneven_degrees_are_drawn_as_directions():
     result = synthetic(hmtm.read(ties(moving(60)), sparse=False), [LENGTH])
-    panel = plot.positions(result)[0]
-    assert result.best.segmented.uneven and panel.get_xlabel() == "Latent direction 0"
-    assert 0.9 < np.median(np.linalg.norm(panel.collections[0].get_offsets(), axis=1)) <= 1
+    groups = [marks.get_offsets() for marks in plot.positions(result)[0].collections[1:]]
+    assert len(groups) == 3 and max(own.std(0).max() for own in groups) < 0.2 * np.vstack(groups).std()

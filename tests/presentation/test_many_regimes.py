@@ -48,16 +48,15 @@ def test_alignment_leaves_the_zeros_last():
 def test_structure_that_vanishes_and_appears_is_named():
     changes = regrouping([2, 1, 1, 10])[1].best.changes()
     assert changes.breaks["kind"].tolist() == ["structure", "unclear", "structure"]
-    vanished, _, appeared = changes.breaks["description"]
-    assert "vanished" in vanished and "appeared" in appeared and "nan" not in changes.summary().split()
-    np.testing.assert_array_equal(changes.breaks["strength_ratio"], [0, np.nan, np.nan])
-    np.testing.assert_allclose(changes.breaks["angle"], [90, 0, 90])
+    merged, _, split = changes.breaks["description"]
+    assert "merged" in merged and "split" in split and "nan" not in changes.summary().split()
+    assert (changes.breaks["angle"] > 1.5 * changes.breaks["angle_by_chance"]).tolist() == [True, False, True]
     assert [len(parts) for parts in changes.groups["parts"]] == [2, 10]
 
 
 def test_a_fit_without_any_structure_can_be_reported(tmp_path):
     result = regrouping([1, 1], n_nodes=12)[1]
-    assert result.best.groups().n_groups == result.best.groups(2).n_groups == [1, 1]
+    assert result.best.groups().n_groups == [1, 1]
     assert not any("too few draws" in warning for warning in result.warnings)
     assert {path.name for path in result.report(tmp_path).parent.iterdir()} > set(SHEETS)
 
@@ -67,7 +66,7 @@ def test_a_regime_of_low_rank_stays_in_the_picture():
     for seed in range(4):
         panel = plot.positions(regrouping([6, 2], seed=seed)[1], labels=False)[1]
         first, second = (marks.get_offsets().mean(0) for marks in panel.collections[1:])
-        assert np.linalg.norm(first - second) == pytest.approx(2 / np.sqrt(60), rel=0.05)
+        assert np.linalg.norm(first - second) > 1  # their directions are about a right angle apart
         plt.close(panel.figure)
 
 

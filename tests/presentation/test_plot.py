@@ -94,7 +94,7 @@ def test_options(planted):
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("positions", {"dimensions": (0, 2)}, "dimensions"),
+        ("positions", {"dimensions": (0, 9)}, "dimensions"),
         ("positions", {"labels": ["nobody"]}, "no node"),
         ("positions", {"ax": []}, "2 panel"),
         ("matrices", {"values": "raw"}, "values"),

@@ -215,8 +215,8 @@ def test_a_changed_draw_is_noticed(saved, result):
 
 def test_a_newer_format_is_named(saved):
     with h5netcdf.File(saved, "a") as file:
-        file.attrs["format_version"] = 5
-    with pytest.raises(hmtm.InputError, match=r"newer format version 5.*Upgrade"):
+        file.attrs["format_version"] = 6
+    with pytest.raises(hmtm.InputError, match=r"newer format version 6.*Upgrade"):
         hmtm.load(saved)
 
 

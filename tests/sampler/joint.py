@@ -41,6 +41,15 @@ def gram_schmidt(x):
     return (q * np.sign(np.diagonal(r, axis1=-2, axis2=-1))[:, :, None]).swapaxes(2, 3)
 
 
+def draw_positions(rng, kind, batch, sides, rank, priors):
+    if kind.two_sided:
+        return np.concatenate([gram_schmidt(rng.normal(size=(*batch, k, rank))) for k in sides], -1)
+    psi_u = inverse_gamma(rng, priors.u0, priors.u1, (*batch, 1, rank))
+    return gram_schmidt(
+        np.sqrt(psi_u) * (rng.normal(size=psi_u.shape) + rng.normal(size=(*batch, sides[0], rank)))
+    )
+
+
 def draw_joint(
     n,
     model,
@@ -56,18 +65,25 @@ def draw_joint(
     directed=False,
     columns=None,
     covariates=0,
+    anchored=False,
 ):
-    """`columns` makes the network two-mode. The first covariate is fixed in time, and the others vary."""
-    rng, kind = np.random.default_rng(0), Kind(nodes if directed or columns else None, directed)
+    """`columns` makes the network two-mode. The first covariate is fixed in time, and the others vary.
+
+    `anchored` layers are whole: they have a diagonal, on which an error has both of its ends.
+    """
+    rng, kind = np.random.default_rng(0), Kind(nodes if directed or columns else None, directed, anchored)
     regimes, shape = n_breaks + 1 + padding, (times, nodes, columns or nodes)
-    if kind.two_sided:
-        positions = np.concatenate(
-            [gram_schmidt(rng.normal(size=(n, regimes, k, rank))) for k in shape[1:]], -1
+    positions, anchors = draw_positions(rng, kind, (n, regimes), shape[1:], rank, priors), None
+    if anchored:  # by rejection
+        anchors = gram_schmidt(rng.normal(size=(1, regimes, positions.shape[3], rank)))[0] * 1.2
+        bound, due = (
+            np.sqrt(kind.total(anchors**2))[..., [0, -1][: len(kind.sides)]].sum((1, 2)),
+            np.ones((n, regimes), bool),
         )
-    else:
-        psi_u = inverse_gamma(rng, priors.u0, priors.u1, (n, regimes, 1, rank))
-        x = np.sqrt(psi_u) * (rng.normal(size=psi_u.shape) + rng.normal(size=(n, regimes, nodes, rank)))
-        positions = gram_schmidt(x)
+        while due.any():
+            fresh = draw_positions(rng, kind, (n, regimes), shape[1:], rank, priors)
+            positions[due] = fresh[due]
+            due &= np.log(rng.random(due.shape)) > (fresh * anchors).sum((2, 3)) - bound
     breaks, stay = draw_paths(rng, n, times, n_breaks, model.min_length, priors)
     regime = (np.arange(times)[None, :, None] >= breaks[:, None]).sum(2)
     pick = np.arange(n)[:, None], regime
@@ -98,12 +114,19 @@ def draw_joint(
     errors = mirrored(rng.normal(size=(n, *shape)))
     if directed:
         rho = state.reciprocity[pick][..., None, None]
-        errors = np.triu(errors) + np.tril(rho * errors.mT + np.sqrt(1 - rho**2) * errors)
+        errors = np.triu(errors, anchored) + np.tril(
+            rho * errors.mT + np.sqrt(1 - rho**2) * errors, -anchored
+        )
+    if anchored and not columns:
+        errors += np.eye(nodes) * rng.normal(size=errors.shape) * np.sqrt(1 + (rho if directed else 1))
+        seen |= np.eye(nodes, dtype=bool)
     values = fitted(state, kind, fields) + np.sqrt(sigma2[pick] / gamma)[..., None, None] * errors
     layers = batch_of_layers(kind, values, fields, seen, complete=not (hidden or absent))
     if absent:
         layers = layers._replace(partners=np.hstack([seen.sum(2), seen.sum(1)][: len(kind.sides)]) * 1.0)
-    return state, Target(layers, make_prior(priors), make_candidate(priors, times, n_breaks), model)
+    if anchored and not kind.two_sided:
+        layers = layers._replace(n_dyads=layers.n_dyads + nodes / 2)
+    return state, Target(layers, make_prior(priors), make_candidate(priors, times, n_breaks), model, anchors)
 
 
 def batch_of_layers(kind, values, covariates, seen, complete):
@@ -176,6 +199,8 @@ def statistics(state, target):
         found["reciprocity"] = np.hstack([state.reciprocity[:, :real], state.reciprocity[:, :real] ** 2])
         found["unreciprocated"] = ((residuals - rho * residuals.mT) ** 2 / (1 - rho**2)).sum((2, 3))
         found["senders as receivers"] = np.multiply(*kind.ends(u)).sum(-1) ** 2
+    if target.anchors is not None:
+        found["at the anchors"] = (u * target.anchors[:real]).sum(-1)
     if layers.lone is not None:
         lone = layers.lone.values - layers.lone.observed * fitted(state, kind, layers.lone.covariates)
         found["lone residuals"] = precision * (lone**2).sum((2, 3))

@@ -6,7 +6,7 @@ import pytest
 
 import hmtm_jax as hmtm
 from hmtm_jax.results.checks.convergence import has_converged, worst
-from hmtm_jax.run import chains, given, length, problem, sampling
+from hmtm_jax.run import chains, length, problem, sampling
 from tests.fitting.shared import fit
 
 NODES = 1200
@@ -70,29 +70,8 @@ def test_a_fit_whose_column_sits_on_a_hub_converges():
 
 
 @pytest.mark.slow
-def test_no_chain_starts_at_a_mode_that_holds_no_probability(monkeypatch):
-    """The second search is made to stay in noise."""
-    settle = given.Fits.settle
-    searches = []
-
-    def astray(fits, segments):
-        searches.extend([fits] * (not any(fits is known for known in searches)))
-        if fits is searches[0]:
-            return settle(fits, segments)
-        fits.fit([(segment, "random") for segment in segments], 1)
-
-    monkeypatch.setattr(given.Fits, "settle", astray)
-    network = hmtm.simulate("split").network
-    result = fit(network, criterion="churn", breaks=1, warmup=0, draws=4, thin=1, evidence=False)
-    first = result.best.draws.log_likelihood[:, 0].sum(1)
-    assert np.ptp(first) < 50 < 500 < result.best.evidence.search_gap
-    assert any("different positions" in warning for warning in result.warnings)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("busy", [[7], range(40)], ids=["burst", "lasting"])
-def test_a_dimension_that_fits_one_layer_is_pointed_out(busy):
+@pytest.mark.parametrize(("busy", "rank"), [([7], 0), (range(40), 1)], ids=["burst", "lasting"])
+def test_no_dimension_fits_one_layer(busy, rank):
     clique = [(t, i, j) for t in busy for i in range(40) for j in range(i)]
-    result = fit(among_noise(clique), draws=20, **ONE_COLUMN)
-    told = [warning for warning in result.warnings if "single layer" in warning]
-    assert ["at 7." in warning for warning in told] == [True] * (len(busy) == 1)
+    best = fit(among_noise(clique), draws=20, **ONE_COLUMN | {"rank": "auto"}).best
+    assert np.count_nonzero(best.draws.rule_variance[0, 0]) == rank

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
-from hmtm_jax.results.structure.means import margins, pair_means
 
 import hmtm_jax as hmtm
-from hmtm_jax.correction.dimensions import supported_rank
+from hmtm_jax.correction.dimensions import supported_patterns
 from hmtm_jax.correction.pipeline import corrected
 from hmtm_jax.stacks.spectrum import as_array, leading
 from tests.sparse.networks import KINDS, both_forms, regrouped
@@ -75,7 +74,9 @@ def test_many_nodes_give_the_same_scan_and_rank_from_products_alone():
     close(sparse.breaks()["z"], dense.breaks()["z"])
     for network in networks:
         layers = corrected(network.stack, {}, "eigen", False, True).layers
-        assert [supported_rank(layers.take(span), 12) for span in (slice(5), slice(5, 10))] == [2, 2]
+        assert [
+            supported_patterns(layers.take(span), 12).rows.shape[1] for span in (slice(5), slice(5, 10))
+        ] == [2, 2]
 
 
 def test_a_few_movers_among_many_nodes_are_found():
@@ -97,12 +98,12 @@ def test_the_correction_is_the_same(kind, absent, method):
 
 
 @every_kind
-def test_the_means_of_pairs_are_the_same(kind):
-    found = []
-    for stack in (network.stack for network in both_forms(kind)):
-        means = pair_means(stack, [slice(6), slice(6, 12)], 2)
-        found.append([means.cells, *np.concatenate([*margins(stack, means.means[1] + means.variances[0])])])
-    close(*found)
+@with_absences
+def test_the_images_of_corrected_layers_are_the_same(kind, absent):
+    sparse, dense = (corrected(n.stack, {}, "eigen", False, True).layers for n in both_forms(kind, absent))
+    for transposed in (False, True):
+        vectors = np.random.default_rng(0).normal(size=(dense.shape[2 - transposed], 3))
+        close(sparse.images(vectors, transposed), dense.images(vectors, transposed))
 
 
 def test_the_leading_values_are_those_of_a_whole_decomposition():

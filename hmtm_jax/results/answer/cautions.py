@@ -127,7 +127,7 @@ def _mimicked(fit: Posterior) -> Iterator[str]:
 
 def _interrupted(result: Comparison) -> Iterator[str]:
     kept, asked = result.best.draws.acceptance.shape[1], result.settings.draws
-    if result.is_interrupted:
+    if kept < asked:
         yield (
             f"The run was interrupted after {kept} of {asked} draws per chain, and these results use those. "
             "Run it again to finish; with a checkpoint it goes on from where it stopped."

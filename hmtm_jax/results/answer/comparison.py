@@ -61,10 +61,6 @@ class Comparison(Mapping[int, F]):
         """Whether the marginal likelihood is left until it is asked for, and has not been."""
         return self.settings.evidence is None and bool(np.isnan(self.best.evidence.log_marginal))
 
-    @property
-    def is_interrupted(self) -> bool:
-        return self.best.draws.acceptance.shape[1] < self.settings.draws
-
     def evidence_table(self) -> pd.DataFrame:
         """The first columns of `compare`, which cost nothing."""
         rows = [(fit.evidence.log_marginal, fit.evidence.error) for fit in self.values()]

@@ -6,6 +6,7 @@ from jaxtyping import Float
 from hmtm_jax.results.structure.space import Points, Sides, Space
 
 REWEIGHTINGS = 12
+EVEN = 0.02  # of their mean square, is added to the scatter of nodes, which may hardly differ
 
 PerDraw = Float[np.ndarray, " draw"]
 
@@ -28,7 +29,12 @@ def turn(before: Space, after: Space) -> tuple[PerDraw, float]:
     the nodes present in both. So axes count by their strength, and a rotation within a space for nothing.
     """
     shared = before.present & after.present
-    points = [x.points[:, shared] / (np.linalg.norm(x.mean[shared]) or 1) for x in (before, after)]
+    sizes = (
+        x.mean[shared].var(0).sum() + EVEN * (x.mean[shared] ** 2).mean(0).sum() for x in (before, after)
+    )
+    points = [
+        x.points[:, shared] / np.sqrt(size or 1) for x, size in zip((before, after), sizes, strict=True)
+    ]
     spaces = [np.linalg.qr(own)[0] * own.any(1, keepdims=True)[..., : own.shape[1]] for own in points]
     scatter = sum(own.var(1).sum(1) for own in points) * shared.sum()
 

@@ -70,7 +70,7 @@ def _effect(fit: Segmented, regime: int, residuals: Float[np.ndarray, "time row 
     beside = mean - rows @ (rows.T @ mean)
     lasting = mean - beside + beside @ columns @ columns.T
     information, by_cell = np.zeros((2, size, size))
-    own_squares, all_squares = np.zeros((2, size))
+    own_squares, all_squares, beside_effect = np.zeros((3, size))
     by_pair, by_layer = np.zeros((size, *modelled.shape)), []
     for time in range(span.start, span.stop):
         if not (seen := modelled & ~np.isnan(residuals[time])).any():
@@ -78,8 +78,12 @@ def _effect(fit: Segmented, regime: int, residuals: Float[np.ndarray, "time row 
         own = (fit.covariates.layer(time) - lasting) * ~np.isnan(residuals[time])
         own = (own - rows @ (rows.T @ own @ columns) @ columns.T) * seen
         given = fit.network.covariates.layer(time)[:, seen]
+        given = given - given.mean(1, keepdims=True)
         own_squares += (fit.in_data_units(own) ** 2).sum((1, 2))
-        all_squares += given.var(1) * seen.sum()
+        all_squares += (given**2).sum(1)
+        beside_effect += given @ (
+            fit.network.values[time][seen] / fit.layer_units[time] - coefficients.mean(0) @ given
+        )
         weighted = own * precision[time]
         if draws.is_directed:
             weighted = np.where(
@@ -98,7 +102,11 @@ def _effect(fit: Segmented, regime: int, residuals: Float[np.ndarray, "time row 
     wavering, freedom = _wavering(
         np.reshape(by_layer, (-1, size)) @ solve.T, (solve @ by_cell * solve).sum(1)
     )
-    coefficients = np.where(own_squares < LEAST_OWN * all_squares, np.nan, coefficients)
+    # The positions could mimic the covariate, and they carry more of its slope than its coefficient does.
+    mimicked = (own_squares < LEAST_OWN * all_squares) & (
+        abs(beside_effect) > abs(coefficients.mean(0)) * all_squares
+    )
+    coefficients = np.where(mimicked, np.nan, coefficients)
     return Effect(coefficients, solve @ by_pair[:, modelled], wavering, wavering**2 / freedom)
 
 

@@ -22,6 +22,7 @@ NEGLIGIBLE = 0.003  # of the expected ties' variance. Groups that explain less a
 CLEAN = 0.75  # a silhouette width that blocks reach, and that cuts through a continuum do not
 FEWEST = 3  # nodes in a group, or two in a network of under 15. Any hub or heavy pair has an axis.
 LEVELS = 0.85  # of the variance of log degrees, between two levels. An even spread gives 0.75.
+BENT = 0.3  # of the variance along such an axis, that the degrees explain. Most of the rest is error.
 LEVELS_RATIO = 1.3  # of the core's degree to the periphery's
 LEVELS_APART = 5.0  # standard errors of a node. Two halves of one level lie 1.6 apart.
 
@@ -146,6 +147,14 @@ def _on_one_axis(space: Space) -> Partition:
     return Partition(one, place, errors, 1.0)
 
 
+def _follows_degree(space: Space, halves: Labels) -> bool:
+    """Whether a second axis only bends the first, as where ties add up the ends' activity or saturate."""
+    place, groups = space.excess[space.tied, 0] / space.activity[space.tied], members(halves[space.tied])
+    if space.rank > 2 or (groups @ (place @ groups / groups.sum(0))).var() >= LEVELS * place.var():
+        return False
+    return bool(np.corrcoef(place, np.log(space.activity[space.tied]))[0, 1] ** 2 > BENT)
+
+
 def partitions(space: Space, n_groups: int | None) -> list[Partition]:
     """Candidates for each number of groups, or for the one given. k groups are sought on the first k axes."""
     if n_groups == 1 or space.tied.sum() < 2:
@@ -159,24 +168,25 @@ def partitions(space: Space, n_groups: int | None) -> list[Partition]:
     if n_groups:
         return [own for own in found if own.labels.max() == found[0].labels.max()]
     explained = max(own.score for own in found) ** 2 / space.tied.sum() ** 2
-    if not explained > NEGLIGIBLE * space.scatter:
+    if not explained > NEGLIGIBLE * space.scatter or _follows_degree(space, found[0].labels):
         return [_on_one_axis(space)]
     # As many clean groups as axes stay apart, though the score hardly sees two small ones beside a large.
     clean = space.rank < USUAL_MOST and any(
         own.labels.max() + 1 == space.rank
         and members(own.labels).sum(0).min() >= FEWEST
-        and silhouette(unit(embedded), own.labels) > CLEAN
+        and silhouette(unit(embedded), own.labels, worst=True) > CLEAN
         for own in found
     )
     return [own for own in found if own.labels.max() + 1 >= space.rank * clean]
 
 
-def silhouette(profiles: Float[np.ndarray, "node feature"], labels: Labels) -> float:
-    """The mean silhouette width: near 1 for tight groups far apart, and NaN for a single group."""
+def silhouette(profiles: Float[np.ndarray, "node feature"], labels: Labels, worst: bool = False) -> float:
+    """The mean silhouette width, or the `worst` group's: near 1 for tight groups far apart. NaN for one."""
     some = np.random.default_rng(0).permutation(np.flatnonzero(labels >= 0))[:MOST_POINTS]
     if (member := members(labels[some]) > 0).shape[1] < 2:
         return np.nan
     totals, sizes = scipy.spatial.distance.cdist(profiles[some], profiles[some]) @ member, member.sum(0)
     others = member @ sizes - 1
     own, nearest = totals[member] / np.maximum(others, 1), np.where(member, np.inf, totals / sizes).min(1)
-    return float(np.mean((others > 0) * (nearest - own) / np.maximum(np.maximum(own, nearest), 1e-300)))
+    widths = (others > 0) * (nearest - own) / np.maximum(np.maximum(own, nearest), 1e-300)
+    return float((widths @ member / sizes).min() if worst else widths.mean())

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from hmtm_jax.correction.balance import Scales, sides_of
+from hmtm_jax.correction.layers import dyads
 from hmtm_jax.correction.pipeline import corrected
 from hmtm_jax.data import Label, Network
 from hmtm_jax.data.covariates import Covariates
@@ -102,7 +103,7 @@ class Segmented:
         return [np.array([side[span].sum(0) for span in self.spans]) for side in margins]
 
     @cached_property
-    def _layer_units(self) -> Float[np.ndarray, " time"]:
+    def layer_units(self) -> Float[np.ndarray, " time"]:
         """By which `common_scale` divided each layer."""
         if not self.settings.common_scale:
             return np.ones(len(self.layers))
@@ -120,14 +121,18 @@ class Segmented:
             np.ones(sum(layers.shape[1:])) if self.node_scales is None else 1 / self.node_scales, layers.shape
         )
         if self.node_scales is not None or self.settings.common_scale:
-            ties = ties.scaled(*scales, 1 / self._layer_units[span])
+            ties = ties.scaled(*scales, 1 / self.layer_units[span])
         if self.covariates and self.network.covariates and self.draws.coefficients is not None:
             slopes = self.draws.coefficients[0, :, regime].mean(0)
             given, fitted = (
                 np.nan_to_num([np.tensordot(slopes, x.layer(t), 1) for t in range(span.start, span.stop)])
                 for x in (self.network.covariates, self.covariates)
             )
-            given = (given - given.mean((1, 2), keepdims=True)) * np.outer(*scales)
+            # The same constant goes back to every regime, so that no covariate's origin swamps the ties.
+            usual = self.draws.coefficients[0].mean((0, 1)) @ [
+                np.nanmean(x) for x in self.network.covariates.values
+            ]
+            given = (given - usual) * np.outer(*scales)
             return DenseStack(ties.dense() - given, *kind), DenseStack(layers.dense() - fitted, *kind)
         if self.network.sparse and not is_crowded(self.network):
             return DenseStack(ties.dense(), *kind), DenseStack(layers.dense(), *kind)
@@ -153,11 +158,16 @@ class Segmented:
 
     def expected(self) -> Layers:
         """See `Fit.expected`."""
-        units = self._layer_units[:, None, None].astype(self.layers.dtype)
+        units = self.layer_units[:, None, None].astype(self.layers.dtype)
         taken = self.network.stack.dense() - self.in_data_units(self.layers.dense()) * units
-        for span in self.spans:
-            np.copyto(taken[span], mean_layer(taken[span]), where=np.isnan(taken[span]), casting="same_kind")
-        return taken + self.in_data_units(self.fitted()) * units
+        found, values = self.in_data_units(self.fitted()) * units, self.network.stack.dense()
+        for m, span in enumerate(self.spans):
+            found[span] += np.where(np.isnan(taken[span]), mean_layer(taken[span]), taken[span])
+            # The correction leaves a little of the volume behind, too faint to earn a dimension.
+            volume = np.outer(self.degrees[0][m], self.degrees[-1][m]) * dyads(values, self.network.two_mode)
+            rest = mean_layer(values[span] - found[span])
+            found[span] += volume * np.nansum(rest * volume) / (np.sum(volume**2 * ~np.isnan(rest)) or 1)
+        return found
 
     def fitted(self) -> Layers:
         return self.sample(FITTED_DRAWS).mean_fitted(self.layers.dtype, self.covariates)

@@ -1,7 +1,7 @@
 """Each regime's latent space, from its expected layer: the model's fit plus what the correction took off.
 
-That layer is identified even where U is not, and it has a low rank. A node's place is its row of it, in the
-coordinates of the layer's own axes. A directed or two-mode network has a space for each side.
+That layer is identified even where U is not, and it has a low rank. A node's place is its mean ties along
+that layer's axes. A directed or two-mode network has a space for each side.
 """
 
 from dataclasses import dataclass
@@ -229,10 +229,11 @@ def find_spaces(
     metrics, normal_sizes = _metric(axes, sizes, activity)
 
     def side(at: int) -> Space:
-        drawn = ends[at] @ (rules.mT * (ends[1 - at].mT @ axes[1 - at]))
+        ties_of = mean.T if at else mean
+        rows, drawn = ties_of @ axes[1 - at], ends[at] @ (rules.mT * (ends[1 - at].mT @ axes[1 - at]))
         shares = counts[at] / max(seen[1 - at].sum() - (not ties.two_mode), 1)
         points, volume = _with_churn(
-            axes[at] * sizes + drawn - drawn.mean(0), ties.images(axes[1 - at], at > 0), shares, rng
+            rows + drawn - drawn.mean(0), ties.images(axes[1 - at], at > 0), shares, rng
         )
         points *= present[at][:, None]
         size = np.abs(np.tensordot(points, axes[at] * sizes, 2)) / (np.linalg.norm(sizes) or 1)
@@ -247,7 +248,7 @@ def find_spaces(
             partners=axes[1 - at],
             partner_activity=activity[1 - at],
             is_own_partner=draws.is_symmetric,
-            ties=mean.T if at else mean,
+            ties=ties_of,
             metric=metrics[at],
             normal_sizes=normal_sizes,
         )
