@@ -1,4 +1,4 @@
-"""Draw the figures of the README and of docs/changes.md from simulated data.
+"""Draw the figures of the README and of docs/figures.md from simulated data.
 
 Run it as `python -m experiments.readme_figure`.
 """

@@ -125,7 +125,7 @@ def test_a_chain_that_is_not_finite_is_named(planted):
 
 
 @pytest.mark.slow
-def test_a_covariate_that_the_positions_mimic_is_named():
+def test_a_covariate_that_the_positions_could_mimic_keeps_its_slope():
     """Ties follow two blocs, and the covariate marks the second against everybody else."""
     blocs = np.repeat([0, 1, 2], [16, 8, 6])
     values = noisy(np.tile((blocs[:, None] == blocs) * (blocs < 2) * 1.0, (12, 1, 1)))
@@ -133,9 +133,19 @@ def test_a_covariate_that_the_positions_mimic_is_named():
     covariates = {"side": 1.0 * ((blocs[:, None] == 1) == (blocs == 1)), "other": place + place.T}
     result = fit(values + 0.2 * covariates["other"], breaks=0, covariates=covariates)
     side, other = result.best.coefficients()["mean"]
-    assert (
-        np.isnan(side) and mentions(result, "'side' cannot be told") and other == pytest.approx(0.2, abs=0.02)
-    )
+    pairs = ~np.eye(30, dtype=bool)
+    slope = np.polyfit(covariates["side"][pairs], values.mean(0)[pairs], 1)[0]
+    assert side == pytest.approx(slope, abs=0.1) and other == pytest.approx(0.2, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_covariate_whose_slope_the_positions_take_is_named(data_dir):
+    """Being on the same side of the Warsaw Pact, while it stood."""
+    saved = np.load(next(Path(data_dir).glob("*/atop_europe_1956_2018.npz")))
+    east = np.isin(saved["nodes"], ["POL", "HUN", "CZE", "ALB", "BUL", "ROM", "RUS"])
+    network = hmtm.Network(saved["values"][:13], time_axis=0)
+    result = fit(network, breaks=0, covariates={"side": ("match", east)})
+    assert result.best.coefficients()["mean"].isna().all() and mentions(result, "'side' cannot be told")
 
 
 def test_a_saved_result_of_version_five_stays_readable():

@@ -1,4 +1,5 @@
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -14,7 +15,7 @@ NOTEBOOKS = Path(__file__).parents[2] / "notebooks"
 EXPECTED = {
     "quick-start": ("Planted: [20]  Found: [20]", 6),
     "kinds": ("The effect of distance changed", 4),
-    "many-chains": ("new regimes start at 10, 30", 2),
+    "arviz": ("new regimes start at 10, 30", 3),
     "your-edge-list": ("report.html", 2),
     "signals": ("States of the regimes: [0, 1, 0, 2]", 3),
     "alliances": ("confidence against churn", 8),
@@ -40,10 +41,21 @@ def kernel(tmp_path_factory):
     run_sync(manager.shutdown_kernel)(now=True)
 
 
-def test_every_notebook_is_run_and_stored_without_outputs():
+def check_outputs(notebook, name):
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    text, n_figures = EXPECTED[name]
+    shown = [output.get("data", {"text/plain": output.get("text", "")}) for output in outputs]
+    written = "".join(one.get(kind, "") for one in shown for kind in ("text/plain", "text/html"))
+    assert text in written and sum("image/png" in one for one in shown) == n_figures
+    return written
+
+
+def test_every_notebook_installs_the_package_and_is_stored_with_its_outputs():
     assert {path.stem for path in NOTEBOOKS.glob("*.ipynb")} == set(EXPECTED)
     for path in NOTEBOOKS.glob("*.ipynb"):
-        assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
+        notebook = nbformat.read(path, 4)
+        assert "%pip install" in notebook.cells[1].source
+        assert not re.search(r"site-packages|/(home|tmp|work|Users)/", check_outputs(notebook, path.stem))
 
 
 @pytest.mark.parametrize("name", EXPECTED)
@@ -58,8 +70,4 @@ def test_notebook_runs(name, request):
         client.execute()
     finally:
         client.kc.stop_channels()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    text, n_figures = EXPECTED[name]
-    shown = [output.get("data", {"text/plain": output.get("text", "")}) for output in outputs]
-    assert text in "".join(one.get(kind, "") for one in shown for kind in ("text/plain", "text/html"))
-    assert sum("image/png" in one for one in shown) == n_figures
+    check_outputs(notebook, name)

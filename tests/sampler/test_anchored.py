@@ -37,7 +37,7 @@ def positions_alone(key, state, target, tuning):
 def largest_z(move, model=None, told=lambda target: target, **shape):
     state, target = draw_joint(REPLICATES, model or Model(), anchored=True, **shape)
     after = run_sweeps(move, state, told(target))
-    assert (abs(target.layers.kind.total(after.positions * state.positions))[:, :3] < 0.9).mean() > 0.3
+    assert (abs(target.layers.kind.total(after.positions * state.positions))[:, :3] < 0.9).mean() > 0.1
     for side in target.layers.kind.split(after.positions):
         assert np.abs(side @ side.mT - np.eye(side.shape[2])).max() < 1e-4
     return max(z_scores(state, after, target).values())

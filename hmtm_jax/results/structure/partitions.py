@@ -22,7 +22,7 @@ NEGLIGIBLE = 0.003  # of the expected ties' variance. Groups that explain less a
 CLEAN = 0.75  # a silhouette width that blocks reach, and that cuts through a continuum do not
 FEWEST = 3  # nodes in a group, or two in a network of under 15. Any hub or heavy pair has an axis.
 LEVELS = 0.85  # of the variance of log degrees, between two levels. An even spread gives 0.75.
-BENT = 0.3  # of the variance along such an axis, that the degrees explain. Most of the rest is error.
+BENT = 0.6  # of an axis's variance, that a curve in the degrees explains. A bend gives 0.8, and groups 0.1.
 LEVELS_RATIO = 1.3  # of the core's degree to the periphery's
 LEVELS_APART = 5.0  # standard errors of a node. Two halves of one level lie 1.6 apart.
 
@@ -149,10 +149,12 @@ def _on_one_axis(space: Space) -> Partition:
 
 def _follows_degree(space: Space, halves: Labels) -> bool:
     """Whether a second axis only bends the first, as where ties add up the ends' activity or saturate."""
-    place, groups = space.excess[space.tied, 0] / space.activity[space.tied], members(halves[space.tied])
+    excess, busy = space.excess[space.tied, 0], space.activity[space.tied]
+    place, groups = excess / busy, members(halves[space.tied])
     if space.rank > 2 or (groups @ (place @ groups / groups.sum(0))).var() >= LEVELS * place.var():
         return False
-    return bool(np.corrcoef(place, np.log(space.activity[space.tied]))[0, 1] ** 2 > BENT)
+    curves = np.vander(np.log(busy), 3) * busy[:, None]
+    return bool(excess @ curves @ np.linalg.lstsq(curves, excess)[0] > BENT * excess @ excess)
 
 
 def partitions(space: Space, n_groups: int | None) -> list[Partition]:
