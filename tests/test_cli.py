@@ -71,7 +71,7 @@ def test_a_missing_file_gives_no_traceback(tmp_path):
 def test_the_alliance_data(data_dir, file, flags, size, answer, planted, capsys):
     assert main(["fit", str(data_dir / file), *flags, *QUICK]) == 0
     printed = " ".join(capsys.readouterr().out.split())
-    for expected in (size, "log_marginal", answer, "ordinary churn"):
+    for expected in (size, "churn_score", answer, "ordinary churn"):
         assert expected in printed
     assert "nan" not in printed and "largest one tried" not in printed
     assert main(["fit", str(data_dir / file), *flags, *QUICK, "--criterion", "marginal"]) == 0

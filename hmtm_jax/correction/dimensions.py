@@ -21,6 +21,8 @@ FAINTEST = 0.01  # of the largest eigenvalue; without noise, what is smaller is 
 ROUNDS = 8  # of balancing and of filling in, each of which settles in a few
 SETTLED = 0.002  # of the bar; a round that moves no eigenvalue by more is the last
 WELL_SEEN = 0.7  # of the best seen pattern. One with less fills in last, or it keeps up the gap that made it.
+FEWEST_FOR_BULK = 15  # nodes. With fewer, the median eigenvalue can belong to the structure.
+SCALED_EDGE = 2.0  # of noise that is fresh in each layer, once the variances in each row add up to one
 PROBES = 8  # random vectors, whose images give a large matrix's sum of squares to within 2%
 USUAL_MOST = 12  # dimensions, at about ten times the cost of two
 GAP, STRONG = 1.5, 0.2  # a further one's eigenvalue over the next, and over the first
@@ -152,7 +154,8 @@ def _whole_spectrum(
         taken = np.tensordot(given_back, design, 1)
         known = (total + taken) / np.maximum(count, 1) * weight
         left, sizes, right = np.linalg.svd(np.where(count > 0, known, filled), False, hermitian=symmetric)
-        edges = [np.median(sizes[r + 1 :]) / median for r in range(min(most, size // 2))]
+        edges = np.array([np.median(sizes[r + 1 :]) / median for r in range(min(most, size // 2))])
+        edges = np.minimum(edges, SCALED_EDGE if size < FEWEST_FOR_BULK else np.inf)
         kept = slice(_last((excess := _over_bar(sizes, edges, mean.size)) > 1))
         if np.abs(sizes - before).max() < SETTLED * max(min(edges, default=np.inf), FAINTEST * sizes[0]):
             break

@@ -22,6 +22,7 @@ SHORTEST_WITH_BURST = 4  # layers; in fewer, one is a fair part of the regime
 ROUNDS = 8  # of filling in the mean layer; a pattern that is half unseen is then within 1% of its size
 LAYER_ROUNDS = 3  # for each layer, which starts from that mean
 LEAST_SEEN = 0.25  # of a pattern, off the diagonal. Less is a single node, whose weight nothing tells.
+OWN_EDGE = 0.75  # of the squared edge of a pattern's own noise. A star of chance ties reaches a half.
 DEPTH = 3  # of Krylov steps, which find a pattern twice as strong as noise to a few percent
 
 
@@ -45,14 +46,18 @@ class Lasting:
             effect = sum(slope * np.nan_to_num(x) for slope, x in zip(coefficients, covariates, strict=True))
             layers = DenseStack(layers.dense() - effect, layers.symmetric, layers.two_mode)
         rows, columns = (np.linalg.qr(side)[0] for side in sides)
-        cores = rows.T @ layers.images(columns := rows if layers.symmetric else columns)
+        images = layers.images(columns := rows if layers.symmetric else columns)
+        cores = rows.T @ images
         left, _, right = np.linalg.svd(cores.sum(0), hermitian=layers.symmetric)
         right = left if layers.symmetric else right.T
         rows, columns, weights = rows @ left, columns @ right, (left * (cores @ right)).sum(1)
         if not layers.two_mode:  # least squares without the diagonal
             shares, turn = np.linalg.eigh(np.eye(len(left)) - (rows * columns).T @ (rows * columns))
             weights = weights @ turn / shares.clip(LEAST_SEEN) @ turn.T
-        kept = _lasts(weights, np.sqrt(layers.squares()[0].sum(1)))
+        # A hub's chance partners make a pattern far above the bulk, but not above the noise in its own rows.
+        noise = (right * ((_scatter(images) - _scatter(cores)) @ right)).sum(0)
+        edge = noise * (1 + np.sqrt(len(columns) / len(rows))) ** 2
+        kept = _lasts(weights, np.sqrt(layers.squares()[0].sum(1))) & (weights.sum(0) ** 2 > OWN_EDGE * edge)
         return cls(layers, coefficients, rows[:, kept], columns[:, kept], weights[:, kept])
 
     @property
@@ -102,6 +107,12 @@ class Lasting:
             errors = (values - found) * seen
             found += errors.mT * (errors * errors.mT).sum() / ((errors**2 * seen.mT).sum() or 1)
         return (found + found.mT) / 2 * ~seen if layers.symmetric else found * ~seen
+
+
+def _scatter(images: Float[np.ndarray, "time row rank"]) -> Float[np.ndarray, "rank rank"]:
+    """Around their mean over time."""
+    total = images.sum(0)
+    return (images.mT @ images).sum(0) - total.T @ total / len(images)
 
 
 def _lasts(

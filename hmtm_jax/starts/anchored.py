@@ -45,9 +45,11 @@ def anchored_start(
         variance[m, :on] = (prior.v1 + (own**2).sum(1)) / (prior.v0 + own.shape[1])
         noise[m] = regime.noise_variance / scale**2 or 1.0
         coefficients[m] = regime.coefficients * [unit for _, unit in problem.covariates] / scale
-        firmness = passing[span].sum() / scale**2 / noise[m]
+        told = (own**2).sum(1, keepdims=True) / noise[m]
+        # Noise pulls too, with the square of its edge, which a faint pattern cannot match by itself.
+        firmness = passing[span].sum() / scale**2 / noise[m] + np.maximum(4 * problem.n_nodes - told, 0)
         anchors[m, :on] = firmness * patterns
-        precision = (own**2).sum(1, keepdims=True) / noise[m] + firmness + problem.n_nodes
+        precision = told + firmness + problem.n_nodes
         positions[m, :on] = patterns + positions[m, :on] / np.sqrt(precision)
     state = make_state(
         kind.each(orthonormal, positions),

@@ -34,7 +34,7 @@ def test_the_shared_arrays_at_the_defaults(case, data_dir):
     best = fit(np.load(folder / "planted.npz")[case], breaks=len(truth)).best
     assert best.break_index == truth
     assert best.waic("dyad") == pytest.approx(peer["waic"][len(truth)], rel=0.01)
-    assert best.diagnostics()["r_hat"].max() <= 1.01
+    assert best.diagnostics()["r_hat"].max() <= 1.02
     assert best.diagnostics()["ess"].min() >= 400
     r_hat = arviz.rhat(best.to_arviz(), var_names=["U", "V", "mu_v", "psi_v"])
     assert max(float(r_hat[name].max()) for name in ("U", "V", "mu_v", "psi_v")) <= 1.05

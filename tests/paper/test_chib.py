@@ -26,7 +26,7 @@ PRIORS = hmtm.Priors(u0=10, u1=1, v0=5, v1=90, c0=2, d0=0.1, b0=0.2, B0=0.5, nu0
 def stored_fit(layers, draws, priors=PRIORS, **options):
     defaults = {k: v for k, v in hmtm.fit.__kwdefaults__.items() if k in Settings.__dataclass_fields__}
     fixed = {"breaks": draws.breaks.shape[-1], "priors": priors, "intercept": True, "correction": "none"}
-    settings = Settings.check(TIMES, NODES, **defaults | fixed | {"chains": 2} | options)
+    settings = Settings.check(TIMES, NODES, **defaults | fixed | {"chains": 2, "rank": RANK} | options)
     return Fit(hmtm.read(layers), layers, settings, draws, Evidence(np.nan, np.nan, np.nan))
 
 

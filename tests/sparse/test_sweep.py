@@ -87,7 +87,5 @@ def test_more_pairs_than_int32_counts_can_be_traced():
     target = Target(layers, make_prior(priors), make_candidate(priors, 4, 0), Model())
     start = Start(np.array([[0, 4]]), state.positions, np.array([True]), np.ones((1, 2), bool))
     fit = jax.eval_shape(fit_segments, layers, target.prior, Model(), Effort(1, 0.0), start)
-    moved, _ = jax.eval_shape(
-        sweep, jax.random.key(0), state, target, Tuning(np.ones(1), False, False, hold_intercept=None)
-    )
+    moved, _ = jax.eval_shape(sweep, jax.random.key(0), state, target, Tuning(np.ones(1), False, False))
     assert fit.positions.shape == moved.positions.shape == (1, 2, nodes)

@@ -29,6 +29,8 @@ ABSENT = -1
 STEADINESS = 0.15  # of a regime's best score, which it gives up to share its groups with a neighbour
 UNCHANGED = 0.05  # of the squared distance between two groups' rows. Half of a group that splits moves 0.3.
 TAILS = 4  # degrees of freedom of a node's distance from its group, since some nodes fit no group well
+CENTRINGS = 4  # rounds in which such a node, as a hub, loses its pull on the group's centre
+UNLIKE = 1.0  # the squared distance of profiles that are 60° apart
 RARE = 0.05  # nodes that are taken to make a move that none is seen to make
 ROUNDS = 15  # of estimating the rates of moves
 
@@ -119,16 +121,22 @@ def _likelihood(space: Space, partition: Partition) -> Float[np.ndarray, "node g
     groups, untied = members(labels), space.present & ~space.tied
     found = np.ones(groups.shape)
     if groups.shape[1] > 1:
-        weights, freedom = (
-            groups / (errors + np.median(errors[space.tied]) + 1e-12)[:, None],
-            max(profiles.shape[1] - 1, 1),
-        )
-        squares = scipy.spatial.distance.cdist(
-            profiles, weights.T @ profiles / weights.sum(0)[:, None], "sqeuclidean"
-        )
-        excess = np.average((squares * groups).sum(1) / freedom - errors, weights=weights.sum(1))
-        variance = errors + max(excess, 0) + 1e-12
+        usual, freedom = np.median(errors[space.tied]), max(profiles.shape[1] - 1, 1)
+        weights = plain = groups / (errors + usual + 1e-12)[:, None]
+        for _ in range(CENTRINGS):
+            centres = weights.T @ profiles / weights.sum(0)[:, None]
+            squares = scipy.spatial.distance.cdist(profiles, centres, "sqeuclidean")
+            excess = max(np.average((squares * groups).sum(1) / freedom - errors, weights=plain.sum(1)), 0)
+            variance = errors + excess + 1e-12
+            weights = plain / (TAILS + squares / variance[:, None])
         found = softmax(-(TAILS + freedom) / 2 * np.log1p(squares / (TAILS * variance[:, None])), 1)
+        # The partition decides between groups of one profile, as a bloc and its hub's clients have, and
+        # for a node that is like no group.
+        alike = groups @ (scipy.spatial.distance.cdist(centres, centres, "sqeuclidean") <= excess + usual)
+        alike[squares.min(1) > UNLIKE + freedom * errors] = 1
+        found = (
+            found * (1 - (alike := alike * space.tied[:, None])) + groups * (found * alike).sum(1)[:, None]
+        )
     if untied.any() or not found.size:
         found = np.c_[found * ~untied[:, None], untied]
     return np.where(space.present[:, None], found, 1) + 1e-300

@@ -10,7 +10,7 @@ import numpy as np
 import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Float, Int
 
-from hmtm_jax.correction.dimensions import USUAL_MOST
+from hmtm_jax.correction.dimensions import FEWEST_FOR_BULK, USUAL_MOST
 from hmtm_jax.results.structure.space import Space, unit
 from hmtm_jax.settings import CROWD
 
@@ -20,7 +20,7 @@ REFINEMENTS = 3  # rounds in which each node joins the group whose ties are most
 SPARE = 2  # groups beyond the number of axes. A few nodes can stand apart without having one.
 NEGLIGIBLE = 0.003  # of the expected ties' variance. Groups that explain less are a few quirks in one bloc.
 CLEAN = 0.75  # a silhouette width that blocks reach, and that cuts through a continuum do not
-FEWEST = 3  # nodes in a group, or two in a network of under 15. Any hub or heavy pair has an axis.
+FEWEST = 3  # nodes in a group, or two among few nodes. Any hub or heavy pair has an axis.
 LEVELS = 0.85  # of the variance of log degrees, between two levels. An even spread gives 0.75.
 BENT = 0.6  # of an axis's variance, that a curve in the degrees explains. A bend gives 0.8, and groups 0.1.
 LEVELS_RATIO = 1.3  # of the core's degree to the periphery's
@@ -123,7 +123,7 @@ def tidied(space: Space, labels: Labels) -> Labels:
     for group in range(labels.max() + 1):
         own = labels == group
         others = (labels >= 0) & ~own & np.isin(parts, parts[own])
-        if own.sum() < FEWEST - (len(labels) < 15) and others.any():
+        if own.sum() < FEWEST - (len(labels) < FEWEST_FOR_BULK) and others.any():
             labels[own] = np.bincount(labels[others], space.ties[own].sum(0)[others].clip(0) + 1e-12).argmax()
     return compact(labels)
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Bool, Float
 
-from hmtm_jax.correction.dimensions import BEYOND
+from hmtm_jax.correction.dimensions import BEYOND, FEWEST_FOR_BULK
 from hmtm_jax.draws.record import Draws
 from hmtm_jax.stacks import DenseStack, LayerOperator, LayerStack
 from hmtm_jax.stacks.spectrum import leading, strongest_pattern
@@ -132,9 +132,10 @@ def _axes(
         unseen = np.isnan(mean) | (np.eye(len(mean), mean.shape[1]) > ties.two_mode)
         left_over = np.where(unseen, 0, modelled - fitted[0] @ fitted[1].T)
         expected = np.where(unseen, 0, mean - left_over)
-        for _ in range(FILLINGS):
+        # Among few nodes, all the axes could keep up a diagonal of zeros. So the strongest fill it first.
+        for used in np.repeat(range(1 if len(mean) < FEWEST_FOR_BULK else most, most + 1), FILLINGS):
             left, sizes, right = leading(expected, most + 2, 4)
-            np.copyto(expected, (left * sizes)[:, :most] @ right.T[:most], where=unseen)
+            np.copyto(expected, (left * sizes)[:, :used] @ right.T[:used], where=unseen)
         mean = expected + left_over
     else:
         first, second = map(scipy.sparse.linalg.aslinearoperator, (fitted[0], fitted[1].T))
