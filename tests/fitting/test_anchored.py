@@ -164,3 +164,18 @@ def test_an_anchored_checkpoint_goes_on(tmp_path):
     draws = fit(saved.network, dates=[6], chains=2, warmup=20, draws=12, thin=1, checkpoint=path).best.draws
     np.testing.assert_allclose(draws.layer_terms()[:, :6], saved.best.draws.layer_terms(), 1e-5)
     assert draws.rule_term.shape[1] == 12 and np.isfinite(draws.layer_terms()).all()
+
+
+@pytest.mark.slow
+def test_three_cliques_among_seven_nodes_are_three_groups():
+    cliques = np.array([0, 0, 0, 1, 1, 2, 2])
+    values = noisy(np.tile(2.0 * (cliques[:, None] == cliques), (6, 1, 1)))
+    assert agreement(fit(values, breaks=0).best.groups().labels[0], cliques) == 1
+
+
+@pytest.mark.slow
+def test_the_postwar_blocs_stay_apart_and_keep_their_hubs(data_dir):
+    best = fit(hmtm.datasets.postwar_alliances(), breaks=2).best
+    group = dict(zip(best.network.nodes, best.groups().labels.T, strict=True))
+    assert (group["Russia"] != group["United States"]).all() and (group["Poland"] != group["France"]).all()
+    assert group["Russia"][1] == group["Poland"][1] != group["Senegal"][1] != group["North Korea"][1]
