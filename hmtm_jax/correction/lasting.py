@@ -35,6 +35,7 @@ class Lasting:
     rows: Float[np.ndarray, "row rank"]
     columns: Float[np.ndarray, "column rank"]
     weights: Float[np.ndarray, "time rank"]
+    supported: int  # the patterns above the mean layer's noise, whether they last or not
 
     @classmethod
     def of(
@@ -58,7 +59,7 @@ class Lasting:
         noise = (right * ((_scatter(images) - _scatter(cores)) @ right)).sum(0)
         edge = noise * (1 + np.sqrt(len(columns) / len(rows))) ** 2
         kept = _lasts(weights, np.sqrt(layers.squares()[0].sum(1))) & (weights.sum(0) ** 2 > OWN_EDGE * edge)
-        return cls(layers, coefficients, rows[:, kept], columns[:, kept], weights[:, kept])
+        return cls(layers, coefficients, rows[:, kept], columns[:, kept], weights[:, kept], len(kept))
 
     @property
     def rank(self) -> int:

@@ -62,7 +62,10 @@ def with_own_ranks(
     settings = lasting.settings
 
     def supported(segment: Segment) -> int:
-        return begun[1][segment] if begun and segment in begun[1] else lasting[segment].rank
+        if begun and segment in begun[1]:
+            return begun[1][segment]
+        # Without anchors, nothing would keep the columns to the patterns that last.
+        return lasting[segment].rank if settings.anchored else lasting[segment].supported
 
     if begun or settings.rank != "auto":
         rank = begun[0] if begun else problem.rank

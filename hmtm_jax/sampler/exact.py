@@ -31,7 +31,8 @@ class Tuning(NamedTuple):
     pool: Pool | None = None
     # Also accept any move that raises the density. Far from the mode, an exact step would have to be tiny.
     settling: Bool[Array, ""] | bool = False
-    given_dates: bool = False  # the breaks never move; fixed when the sweep is compiled
+    # True if the breaks never move. It is fixed when the sweep is compiled, and None is no leaf to trace.
+    given_dates: bool | None = None
 
 
 class Draw(NamedTuple):
@@ -49,15 +50,11 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     The order matters. The first blocks integrate V out, so V is drawn afresh before any block that
     conditions on it. The incoming μ_v is never read, and V only for whole layers.
     """
-    noise = draw_noise(key, state)
+    noise, given = draw_noise(key, state), bool(tuning.given_dates)
     if target.layers.kind.whole:
-        state, projection = spin_positions(
-            key, state, target, tuning.pool, tuning.given_dates, tuning.settling
-        )
+        state, projection = spin_positions(key, state, target, tuning.pool, given, tuning.settling)
     else:
-        state, projection = turn_positions(
-            noise, state, target, tuning.peaks, tuning.pool, tuning.given_dates
-        )
+        state, projection = turn_positions(noise, state, target, tuning.peaks, tuning.pool, given)
     if target.model.intercept:
         state = blocks.draw_intercept(noise, state, target, projection)
     if target.layers.covariates:
@@ -66,7 +63,7 @@ def sweep(key: PRNGKeyArray, state: State, target: Target, tuning: Tuning) -> tu
     collapsed = blocks.collapse_rules(state, target, projection)
     state = blocks.draw_rule_mean(noise, state, collapsed)
     state = blocks.draw_stay(noise, state, target)
-    if not tuning.given_dates:
+    if not given:
         state = unless(tuning.hold_breaks, state, blocks.draw_breaks(noise, state, target, collapsed))
     state = blocks.draw_rules(noise, state, collapsed)
     state = blocks.draw_rule_spread(noise, state, target)
