@@ -1,5 +1,7 @@
 """rank="auto", and the warning that a fixed rank is too low."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -18,7 +20,8 @@ def supported_rank(layers, most, intercept=False):
 
 def support(monkeypatch, rank):
     """Make each regime's rank a function of its length."""
-    monkeypatch.setattr(Lasting, "rank", property(lambda self: rank(len(self.layers))))
+    of = Lasting.of
+    monkeypatch.setattr(Lasting, "of", lambda own, *rest: replace(of(own, *rest), supported=rank(len(own))))
 
 
 @pytest.mark.parametrize("criterion", ["churn", "marginal"])
