@@ -10,6 +10,7 @@ import numpy as np
 
 from hmtm_jax.churn.findings import Findings
 from hmtm_jax.correction.balance import Scales
+from hmtm_jax.correction.dimensions import FEWEST_FOR_BULK
 from hmtm_jax.correction.pipeline import corrected
 from hmtm_jax.data import Network
 from hmtm_jax.data.covariates import Covariates
@@ -30,7 +31,6 @@ from hmtm_jax.settings import Settings, is_crowded, is_dear
 from hmtm_jax.stacks import DenseStack, LayerOperator
 
 # With fewer nodes too few eigenvalues are left to judge a dimension by, and one that fits noise still mixes.
-FEWEST_NODES = 15
 
 
 class Sampled(NamedTuple):
@@ -97,7 +97,7 @@ def sample(
     lasting, best = Segments(held, fields, settings, scale), dates and segments_of(dates[chosen], len(layers))
     complete = partial(lasting.made_whole, best) if best and settings.anchored else None
     problem = make_problem(lasting.layers, scale, settings, data_shards, fields, complete)
-    every_column |= min(layers.shape[1:]) < FEWEST_NODES
+    every_column |= min(layers.shape[1:]) < FEWEST_FOR_BULK
     if settings.rank == "auto" or settings.anchored or (best and not every_column):
         problem = with_own_ranks(problem, lasting, best or None, saved.ranks() if saved else None)
     if settings.rank == "auto":  # only now is the size of a draw known

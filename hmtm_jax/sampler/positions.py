@@ -265,9 +265,8 @@ def _move_column(
     # The log likelihood can be millions of nats, so its change is formed from differences.
     linear, *rest = jax.tree.map(jnp.add, before[0], after[0])
     slope = linear / 2 - cubic(start + end, *rest) / 4
-    if (
-        anchor is not None
-    ):  # the step is orthogonal to the ends' sum, but for rounding that this would magnify
+    if anchor is not None:
+        # The step is orthogonal to the ends' sum, but for rounding that the anchor would magnify.
         slope, middle = free(slope + anchor), start + end
         slope -= middle * along(middle, slope) / along(middle, middle)
     change = _dot(end - start, slope) + after[1] - before[1]

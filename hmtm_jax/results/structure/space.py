@@ -12,14 +12,13 @@ import numpy as np
 import scipy  # its parts load on first use, so a fit does not wait for them
 from jaxtyping import Bool, Float
 
-from hmtm_jax.correction.dimensions import BEYOND, FEWEST_FOR_BULK
+from hmtm_jax.correction.dimensions import BEYOND, FAINTEST, FEWEST_FOR_BULK
 from hmtm_jax.draws.record import Draws
 from hmtm_jax.stacks import DenseStack, LayerOperator, LayerStack
 from hmtm_jax.stacks.spectrum import leading, strongest_pattern
 
 FILLINGS = 4  # of the cells that the regime never observes, from the axes found so far
 HIGHEST_CORRELATION = 0.9  # of one layer with the next, so that a regime is always worth a few
-FAINTEST = 0.01  # of the first axis. Without noise, what is weaker is rounding.
 
 Points = Float[np.ndarray, "draw node axis"]
 Layers = Float[np.ndarray, "time node node"]
