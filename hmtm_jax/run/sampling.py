@@ -30,8 +30,6 @@ from hmtm_jax.sampler.prepare import float_type
 from hmtm_jax.settings import Settings, is_crowded, is_dear
 from hmtm_jax.stacks import DenseStack, LayerOperator
 
-# With fewer nodes too few eigenvalues are left to judge a dimension by, and one that fits noise still mixes.
-
 
 class Sampled(NamedTuple):
     settings: Settings  # with the thinning and draws that were chosen, and the numbers of breaks finished
@@ -97,6 +95,7 @@ def sample(
     lasting, best = Segments(held, fields, settings, scale), dates and segments_of(dates[chosen], len(layers))
     complete = partial(lasting.made_whole, best) if best and settings.anchored else None
     problem = make_problem(lasting.layers, scale, settings, data_shards, fields, complete)
+    # Few nodes leave too few eigenvalues to judge a dimension by, and one that fits noise still mixes.
     every_column |= min(layers.shape[1:]) < FEWEST_FOR_BULK
     if settings.rank == "auto" or settings.anchored or (best and not every_column):
         problem = with_own_ranks(problem, lasting, best or None, saved.ranks() if saved else None)
